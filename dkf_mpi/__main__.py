@@ -1,0 +1,3 @@
+from dkf_mpi.cli.main import main
+
+raise SystemExit(main())

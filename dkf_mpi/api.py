@@ -1,0 +1,151 @@
+"""The Python interface. Calls that take `comm` are collective on it."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dkf_mpi.arrays import Floats, Ints
+from dkf_mpi.case.document import CaseSource, Document
+from dkf_mpi.case.load import load_case
+from dkf_mpi.errors import InputError, NumericalError
+from dkf_mpi.filters.registry import choose
+from dkf_mpi.loop.run import Request, run_case
+from dkf_mpi.parallel.launch import require_sound_launch
+from dkf_mpi.parallel.resources import CoreShare
+from dkf_mpi.parallel.team import Communicator, Team
+from dkf_mpi.store import result as stored
+from dkf_mpi.store.result import Result
+
+__all__ = ["Filter", "Result", "open_result", "run"]
+
+
+def run(
+    case: CaseSource,
+    output: str | os.PathLike[str] | None = None,
+    comm: Communicator | None = None,
+    *,
+    steps: int | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+) -> Result:
+    """Filters a case: a TOML file's path, or a dict of the same shape that may hold arrays.
+
+    With `output`, a folder, the result and checkpoints are written there. Without it, every rank gets
+    the whole result in memory. `steps`, `resume` and `overwrite` act as on the command line.
+    """
+    team = _team(comm)
+    with team.ending_together():
+        if steps is not None and not (isinstance(steps, int | np.integer) and steps >= 1):
+            raise InputError(f"steps: expected a whole number from 1 on, not {steps!r}")
+        if resume and (overwrite or output is None):
+            raise InputError("resume needs an output folder, and does not go with overwrite")
+        with team.together():
+            document = Document.read(case)
+        request = Request(None if output is None else Path(output), steps and int(steps), resume, overwrite)
+        return run_case(team, load_case(document, team), request)
+
+
+def open_result(path: str | os.PathLike[str]) -> Result:
+    """Opens a run's folder or its result.h5. Not collective."""
+    return stored.open_result(Path(path))
+
+
+class Filter:
+    """A filter to step by hand. It starts at [initial], so the first call is normally `update`."""
+
+    def __init__(self, case: CaseSource, comm: Communicator | None = None) -> None:
+        self._team = team = _team(comm)
+        self._cores, self._failed = CoreShare(team), False
+        with self._working():
+            with team.together():
+                document = Document.read(case)
+            loaded = load_case(document, team)
+            choice = choose(team, loaded)
+            self._system, self._filter = loaded.system, choice.plan.build()
+        self.method: str = choice.method
+
+    @property
+    def owned(self) -> Ints:
+        """The states that this rank owns, in the order of `local_mean` and `local_variance`."""
+        return self._filter.layout.owned.copy()
+
+    @property
+    def local_mean(self) -> Floats:
+        return self._filter.mean.copy()
+
+    @property
+    def local_variance(self) -> Floats:
+        return self._filter.variance.copy()
+
+    @property
+    def mean(self) -> Floats:
+        """Collective. All states, in the user's order, on every rank."""
+        return self._gathered(self._filter.mean)
+
+    @property
+    def variance(self) -> Floats:
+        """Collective. All states, in the user's order, on every rank."""
+        return self._gathered(self._filter.variance)
+
+    def predict(self, u: ArrayLike | None = None) -> None:
+        """Collective. Advances one step; `u` has a value for each column of B."""
+        with self._working():
+            B, inputs = self._system.B, None
+            with self._team.together():
+                if (B is None) != (u is None):
+                    raise InputError("u: " + ("the model has no B" if B is None else "model.B needs an input"))
+                if B is not None:
+                    inputs = _vector("u", u, B.shape[1], "columns of model.B")
+                    if np.isnan(inputs).any():
+                        raise InputError("u: inputs can have no gaps")
+            self._filter.predict(inputs)
+
+    def update(self, y: ArrayLike) -> float:
+        """Collective. Takes a value for every sensor, NaN in a gap, and returns the row's log-likelihood."""
+        with self._working():
+            with self._team.together():
+                values = _vector("y", y, self._system.sensors, "sensors")
+            evidence = self._filter.update(values[self._filter.sensors])
+            if self._team.any(not np.isfinite(self._filter.mean + self._filter.variance).all()):
+                raise NumericalError("the estimate has overflowed. Check that the model is stable.")
+            return evidence.loglikelihood
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        if self._failed:
+            raise NumericalError("this filter failed in an earlier step; build a new one")
+        with self._team.ending_together(), self._cores.held():
+            try:
+                yield
+            except NumericalError:
+                self._failed = True
+                raise
+
+    def _gathered(self, owned: Floats) -> Floats:
+        whole = np.empty(self._system.states)
+        whole[self._team.joined(self._filter.layout.owned)] = self._team.joined(owned)
+        return whole
+
+
+def _team(comm: Communicator | None) -> Team:
+    team = Team(comm)
+    if comm is None:
+        require_sound_launch(team)
+    return team
+
+
+def _vector(name: str, given: Any, size: int, items: str) -> Floats:
+    try:
+        values = np.ma.asarray(given, float).filled(np.nan).reshape(-1)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name}: expected numbers: {error}") from None
+    if len(values) != size:
+        raise InputError(f"{name}: {len(values)} values for {size} {items}")
+    if np.isinf(values).any():
+        raise InputError(f"{name}: the value at index {np.isinf(values).argmax()} is infinite")
+    return values

@@ -1,0 +1,45 @@
+"""Tables of places: an id, then x[,y[,z]] or lon,lat."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from dkf_mpi.case.sheets import Sheet
+from dkf_mpi.case.sources import Sources, digest
+from dkf_mpi.errors import InputError
+from dkf_mpi.models.geometry import Points, on_globe
+
+_LONGITUDE = ("lon", "long", "lng", "longitude")
+_LATITUDE = ("lat", "latitude")
+
+
+def read_coordinates(sources: Sources, key: str, value: object, count: int) -> Points:
+    """Arrays hold the coordinates alone, without ids."""
+    loaded, name = sources.load(key, value), sources.name(key, value)
+    if isinstance(loaded, Sheet):
+        points = _from_table(loaded, name)
+    else:
+        array = np.asarray(loaded.toarray() if sp.issparse(loaded) else loaded, float)
+        points = Points(array.reshape(len(np.atleast_1d(array)), -1))
+    rows, axes = points.coordinates.shape
+    if rows != count or not 1 <= axes <= 3:
+        raise InputError(f"{name}: {rows} rows of {axes} coordinates for {count} states. Give each state 1 to 3.")
+    for bad in np.flatnonzero(~np.isfinite(points.coordinates).all(axis=1))[:1]:
+        raise InputError(f"{name}: the place of state {bad} is not finite. Correct it.")
+    sources.digests[key] = digest(points.coordinates)
+    return points
+
+
+def _from_table(sheet: Sheet, name: str) -> Points:
+    if sheet.header is None:
+        raise InputError(f"{name}: the header is missing. Start with a line such as id,x,y or id,lon,lat.")
+    names = [column.lower().partition("(")[0].strip() for column in sheet.header]
+    start = int(names[0] not in ("x", "y", *_LONGITUDE, *_LATITUDE))
+    values, names = sheet.complete_numbers(start), names[start:]
+    lon, lat = ([i for i, column in enumerate(names) if column in known] for known in (_LONGITUDE, _LATITUDE))
+    if not lon and not lat:
+        return Points(values)
+    if len(names) != 2 or len(lon) != 1 or len(lat) != 1:
+        raise InputError(f"{name}: the columns are {', '.join(sheet.header)}. On the globe they are id,lon,lat.")
+    if np.abs(values[:, lat[0]]).max() > 90:
+        raise InputError(f"{name}: a latitude lies beyond ±90. Are lon and lat swapped?")
+    return on_globe(values[:, lon[0]], values[:, lat[0]])

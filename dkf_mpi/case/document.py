@@ -1,0 +1,136 @@
+"""From a TOML file or a dict, and `--set` overrides, to validated settings."""
+
+import difflib
+import os
+import tomllib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar, get_args
+
+import numpy as np
+from pydantic import BaseModel, ValidationError
+
+from dkf_mpi.case.schema import MODELS, Settings
+from dkf_mpi.case.text import open_text
+from dkf_mpi.errors import InputError
+
+CaseSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
+Schema = TypeVar("Schema", bound=BaseModel)
+
+
+@dataclass(frozen=True)
+class Document:
+    content: dict[str, Any]
+    folder: Path  # that relative paths start from
+    name: str  # for messages
+
+    @classmethod
+    def read(cls, source: CaseSource, overrides: Sequence[str] = ()) -> "Document":
+        if isinstance(source, Mapping):
+            document = cls(_plain(source), Path(), "case")
+        elif isinstance(source, str | os.PathLike):
+            path = Path(source)
+            try:
+                with open_text(path) as file:
+                    document = cls(tomllib.loads(file.read()), path.parent, str(path))
+            except (tomllib.TOMLDecodeError, RecursionError) as error:
+                raise InputError(f"{path}: not valid TOML: {error}. Correct that line.") from None
+        else:
+            raise InputError(f"a case is a path or a dict, not {type(source).__name__}")
+        for override in overrides:
+            document = document.setting(*_parse_override(override))
+        return document
+
+    def setting(self, key: str, value: Any) -> "Document":
+        """A copy with one dotted key changed."""
+        content = table = _plain(self.content)
+        *sections, last = key.split(".")
+        for section in sections:
+            table = table.setdefault(section, {})
+            if not isinstance(table, dict):
+                raise InputError(f"--set {key}: {section} is a value, not a section")
+        table[last] = value
+        return Document(content, self.folder, self.name)
+
+    def settings(self) -> Settings:
+        content = dict(self.content)
+        if isinstance(content.get("model"), dict):
+            content["model"] = {"kind": "matrices", **content["model"]}
+        return self.validated(Settings, content)
+
+    def validated(self, schema: type[Schema], content: Mapping[str, Any]) -> Schema:
+        try:
+            return schema.model_validate(content)
+        except ValidationError as error:
+            # A misspelt key also shows as a missing one, and the spelling is the cause.
+            first = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+            raise InputError(f"{self.name}: {_explain(schema, first)}") from None
+
+
+def _plain(value: Any) -> Any:
+    """A copy of the tables, with NumPy scalars and tuples as TOML would give them."""
+    if isinstance(value, Mapping) and not hasattr(value, "tocsr"):
+        return {key: _plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _parse_override(override: str) -> tuple[str, Any]:
+    key, equals, text = (part.strip() for part in override.partition("="))
+    if not equals or "." not in key or not all(key.split(".")):
+        raise InputError(f"--set {override}: write it as section.key=value, as in filter.bandwidth=20")
+    try:
+        return key, tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        try:
+            return key, float(text)  # TOML has no .5 or 5.
+        except ValueError:
+            return key, text
+
+
+def _sections(schema: type[BaseModel], key: str) -> list[type[BaseModel]]:
+    annotation = schema.model_fields[key].annotation
+    options = get_args(annotation) or [annotation]
+    return [option for option in options if isinstance(option, type) and issubclass(option, BaseModel)]
+
+
+def _explain(schema: type[BaseModel], problem: Any) -> str:
+    path, owner = [], schema
+    for part in problem["loc"]:
+        if path == ["model"] and part in MODELS:
+            owner = MODELS[part]
+        elif part in owner.model_fields:
+            path.append(part)
+            owner = next(iter(_sections(owner, part)), owner)
+    key, kind, given = ".".join(path), problem["type"], problem["input"]
+    if kind == "extra_forbidden":
+        return _unknown_key(schema, owner, key, str(problem["loc"][-1]))
+    if kind == "missing":
+        return f"the section [{key}] is missing; add it" if len(path) == 1 else f"{key} is missing; add it"
+    if kind == "union_tag_invalid":
+        return f"model.kind: {given['kind']!r} is unknown.{_suggestion(str(given['kind']), MODELS)}"
+    if kind == "value_error":
+        return f"[{key}]: {problem['ctx']['error']}"
+    if kind in ("model_type", "model_attributes_type"):
+        return f"{key} must be a section; write [{key}] on a line of its own, and its keys below"
+    return f"{key}: {problem['msg'].replace('Input should', 'it should')}, but is {given!r:.60}"
+
+
+def _unknown_key(schema: type[BaseModel], owner: type[BaseModel], section: str, key: str) -> str:
+    homes = [f"[{name}]" for name in schema.model_fields for s in _sections(schema, name) if key in s.model_fields]
+    start = f"{section}.{key}: unknown key." if section else f"{key}: unknown section."
+    if section == "model" and "[model]" in homes:
+        kinds = " or ".join(f'"{kind}"' for kind, model in MODELS.items() if key in model.model_fields)
+        return f"{start} It belongs to kind = {kinds}."
+    if homes:
+        return f"{start} It belongs in {' or '.join(dict.fromkeys(homes))}."
+    return start + _suggestion(key, owner.model_fields)
+
+
+def _suggestion(word: str, known: Iterable[str]) -> str:
+    names = {name.lower(): name for name in known}
+    for nearest in difflib.get_close_matches(word.lower(), names, n=1):
+        return f" Did you mean {names[nearest]}?"
+    return f" The choices are {', '.join(names.values())}."

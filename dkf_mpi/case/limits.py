@@ -1,0 +1,24 @@
+"""Sizes far above real use, past which input is refused before anything is allocated for it."""
+
+import math
+
+from dkf_mpi.errors import InputError
+
+MATRIX_SIDE = 2**28
+GRID_CELLS = 2**40
+STEPS = 10**8
+
+
+def require_shape(name: str, shape: tuple[int, ...]) -> None:
+    if max(shape, default=0) > MATRIX_SIDE:
+        raise InputError(f"{name}: a side of {max(shape)} is past the limit of {MATRIX_SIDE}. Check its header.")
+
+
+def require_grid(shape: list[int]) -> None:
+    if math.prod(shape) > GRID_CELLS:
+        raise InputError(f"model.shape: {math.prod(shape)} cells are past the limit of {GRID_CELLS}. Coarsen it.")
+
+
+def require_steps(name: str, steps: int) -> None:
+    if steps > STEPS:
+        raise InputError(f"{name}: {steps} steps are past the limit of {STEPS}. Split the run.")

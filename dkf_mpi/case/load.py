@@ -1,0 +1,118 @@
+"""A whole case, read and cross-checked."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dkf_mpi.case.covariances import read_covariance
+from dkf_mpi.case.document import Document
+from dkf_mpi.case.dynamics import read_dynamics
+from dkf_mpi.case.limits import require_steps
+from dkf_mpi.case.network import read_network
+from dkf_mpi.case.schema import Settings, Twin
+from dkf_mpi.case.series import Series, read_series
+from dkf_mpi.case.sources import Sources
+from dkf_mpi.errors import InputError
+from dkf_mpi.models.grid import Grid
+from dkf_mpi.models.operators import StoredMatrix
+from dkf_mpi.models.system import System
+from dkf_mpi.parallel.team import Team
+
+
+@dataclass(frozen=True)
+class Case:
+    document: Document
+    settings: Settings
+    system: System
+    values: Series | None
+    inputs: Series | None
+    #: of the numbers behind each key that gives or names an array
+    digests: dict[str, str]
+
+    @property
+    def twin(self) -> Twin:
+        return self.settings.twin or Twin()
+
+    @property
+    def steps(self) -> int:
+        return self.twin.steps if self.values is None else self.values.steps
+
+    def require_data(self) -> None:
+        """A filter that is stepped by hand needs neither observations nor inputs; a run needs both."""
+        if self.values is None and self.settings.twin is None:
+            raise InputError(
+                f"{self.document.name}: there is nothing to filter. Give observations.values, "
+                "or add [twin] with steps and seed to draw them."
+            )
+        self.require_inputs(self.steps)
+
+    def require_inputs(self, steps: int) -> None:
+        if self.system.B is not None and self.inputs is None:
+            raise InputError(f"{self.document.name}: model.B needs model.inputs, with a row for each step.")
+        if self.inputs is not None and self.inputs.steps < steps - 1:
+            raise InputError(
+                f"{self.inputs.name}: {self.inputs.steps} rows, but {steps} steps need {steps - 1}. "
+                "Row k drives the step from k to k + 1."
+            )
+
+    def resolved(self) -> dict[str, Any]:
+        """The settings with their defaults, fit for JSON; arrays given in memory appear by their shape."""
+        return _printable(self.settings.model_dump(exclude_none=True))
+
+
+def load_case(document: Document, team: Team) -> Case:
+    """Collective."""
+    with team.together():
+        settings = document.settings()
+        sources = Sources(document.folder, settings.tables)
+        system = _read_system(sources, settings)
+        require_steps("twin.steps", (settings.twin or Twin()).steps)
+    values = inputs = None
+    observations = settings.observations
+    if observations.values is not None:
+        values = read_series(team, sources, "observations.values", observations.values, observations.missing)
+        _require_width(values, system.sensors, "sensors")
+        if settings.twin is not None and settings.twin.dropout:
+            sources.warnings.append("twin.dropout has no effect on a run, since observations.values is given")
+    if system.B is not None and settings.model.inputs is not None:
+        inputs = read_series(team, sources, "model.inputs", settings.model.inputs, None)
+        _require_width(inputs, system.B.shape[1], "columns of model.B")
+    for warning in sources.warnings:
+        team.warn(warning)
+    return Case(document, settings, system, values, inputs, sources.digests)
+
+
+def _read_system(sources: Sources, settings: Settings) -> System:
+    F, geometry = read_dynamics(sources, settings.model)
+    states, B = F.shape[0], None
+    if settings.model.B is not None:
+        B = StoredMatrix(sources.matrix("model.B", settings.model.B, vector_is_column=True))
+        if B.shape[0] != states:
+            name = sources.name("model.B", settings.model.B)
+            raise InputError(f"{name}: {B.shape[0]} rows for {states} states. It needs a row for each.")
+    Q = read_covariance(sources, "process_noise", settings.process_noise, states, "states", lambda: geometry)
+    prior = read_covariance(sources, "initial", settings.initial, states, "states", lambda: geometry)
+    shape = geometry.shape if isinstance(geometry, Grid) else ()
+    mean = sources.vector("initial.mean", settings.initial.mean, states, "states", shape)
+    H, R = read_network(sources, settings.observations, states, geometry, (settings.twin or Twin()).seed)
+    return System(F, B, Q, H, R, mean, prior, geometry)
+
+
+def _require_width(series: Series, count: int, items: str) -> None:
+    if series.width != count:
+        after = " after the time label" if series.labels is not None else ""
+        raise InputError(f"{series.name}: {series.width} columns{after} for {count} {items}. Give one for each.")
+
+
+def _printable(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _printable(item) for key, item in value.items()}
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, str | int | float):
+        return value
+    if isinstance(value, list) and np.size(value) <= 1000 and not any(hasattr(item, "shape") for item in value):
+        return value
+    return f"<array {' × '.join(map(str, np.shape(value)))}>"

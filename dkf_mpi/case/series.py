@@ -1,0 +1,122 @@
+"""Observations and inputs: a row a step, read as the run needs them."""
+
+import tempfile
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from dkf_mpi.arrays import Array, Floats, Ints
+from dkf_mpi.case.numbers import parse_number
+from dkf_mpi.case.sheets import Sheet
+from dkf_mpi.case.sources import Sources
+from dkf_mpi.errors import InputError, StorageError
+from dkf_mpi.kernels import hashing
+from dkf_mpi.parallel.layout import even_bounds
+from dkf_mpi.parallel.team import Team
+
+_IN_MEMORY = 2**22  # bytes of a parsed table, beyond which it goes to a temporary file
+
+
+@dataclass(frozen=True)
+class Series:
+    """All ranks must ask for the same row together."""
+
+    name: str
+    steps: int
+    width: int
+    labels: list[str] | None
+    #: the values at the given step and columns, NaN in a gap
+    row: Callable[[int, Ints], Floats]
+    team: Team
+
+    @cached_property
+    def digests(self) -> Array:
+        """Collective. A checksum of each row, for which each rank reads a share of the columns."""
+        first, last = even_bounds(self.width, self.team.size)[self.team.rank :][:2]
+        columns, digests = np.arange(first, last), np.zeros(self.steps, np.uint64)
+        for step in range(self.steps):
+            values = self.row(step, columns)
+            words = np.where(np.isnan(values), np.inf, values + 0.0).view(np.uint64)
+            digests[step] = hashing.checksum(words, first)
+        return self.team.wrapping_sum(digests)
+
+
+def read_series(
+    team: Team, sources: Sources, key: str, value: object, missing: Sequence[float | str] | None
+) -> Series:
+    """Collective. With `missing` None, the series may have no gaps."""
+    words = [mark.strip() for mark in missing or () if isinstance(mark, str)]
+    marks = [m for m in (parse_number(m) if isinstance(m, str) else m for m in missing or ()) if m is not None]
+    name = sources.name(key, value)
+    with team.together():
+        loaded = sources.load(key, value)
+    labels = None
+    if isinstance(loaded, Sheet):
+        spool = _Spool(team, loaded, words)
+        labels, read, shape = spool.labels, spool.row, (len(spool.labels), loaded.width - 1)
+    else:
+        array = loaded.toarray() if sp.issparse(loaded) else loaded
+        if array.ndim not in (1, 2) or not array.size:
+            raise InputError(f"{name}: the shape is {array.shape}. Give a row a step and a column a series.")
+        array = array.reshape(len(array), -1)
+        read, shape = lambda step, columns: array[step, columns], array.shape
+
+    def row(step: int, columns: Ints) -> Floats:
+        stored = read(step, columns)
+        values = stored.astype(float)
+        for mark in marks:  # compared in the stored precision, where a fill value may have been rounded
+            values[stored == mark] = np.nan
+        return values
+
+    series = Series(name, shape[0], shape[1], labels, row, team)
+    _require_finite(series, gaps=missing is not None)
+    return series
+
+
+def _require_finite(series: Series, gaps: bool) -> None:
+    team, fault = series.team, None
+    columns = np.arange(*even_bounds(series.width, team.size)[team.rank :][:2])
+    for step in range(series.steps):
+        values = series.row(step, columns)
+        for bad in np.flatnonzero(np.isinf(values) if gaps else ~np.isfinite(values))[:1]:
+            remedy = "Use NaN for a gap." if gaps else "Inputs can have no gaps; fill it in."
+            fault = fault or f"{series.name}: {values[bad]} at step {step}, column {columns[bad]}. {remedy}"
+    with team.together():
+        if fault:
+            raise InputError(fault)
+
+
+class _Spool:
+    """A text table that rank 0 has parsed and checked once, and serves row by row."""
+
+    def __init__(self, team: Team, sheet: Sheet, gaps: list[str]) -> None:
+        self._team, self._width = team, sheet.width - 1
+        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115  lives as long as the series
+        weakref.finalize(self, self._file.close)
+        self.labels = team.on_leader(lambda: self._parse(sheet, gaps))
+
+    def row(self, step: int, columns: Ints) -> Floats:
+        data = b""
+        if self._team.leads:
+            self._file.seek(8 * self._width * step)
+            data = self._file.read(8 * self._width)
+        return np.frombuffer(self._team.broadcast(data))[columns]
+
+    def _parse(self, sheet: Sheet, gaps: list[str]) -> list[str]:
+        if sheet.header is None:
+            raise InputError(
+                f"{sheet.path}, line {sheet.first_line}: the header is missing. "
+                "Start with a line that names the time column and each other column."
+            )
+        labels = []
+        for row in sheet.rows():
+            labels.append(row[1][0].strip())
+            try:
+                self._file.write(sheet.numbers(row, 1, gaps).tobytes())
+            except OSError as error:
+                raise StorageError(f"cannot buffer {sheet.path}: {error}. Point TMPDIR at free space.") from None
+        return labels

@@ -1,0 +1,113 @@
+"""Reads the values that case keys give or name, and remembers a digest of each."""
+
+import hashlib
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dkf_mpi.arrays import Array, Floats, Sparse, entry_rows
+from dkf_mpi.case.formats import read_numbers
+from dkf_mpi.case.schema import Tables
+from dkf_mpi.case.sheets import Sheet
+from dkf_mpi.errors import InputError
+
+
+def digest(*arrays: Array) -> str:
+    state = hashlib.sha256()
+    for array in arrays:
+        state.update(np.ascontiguousarray(array, "<f8" if array.dtype.kind == "f" else "<i8").data)
+    return state.hexdigest()[:16]
+
+
+def is_path(value: object) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+class Sources:
+    def __init__(self, folder: Path, options: Tables) -> None:
+        self.folder, self.options = folder, options
+        #: by key; equal numbers give an equal digest, whichever way they were stored
+        self.digests: dict[str, str] = {}
+        self.warnings: list[str] = []
+
+    def name(self, key: str, value: object) -> str:
+        """How a message refers to the value."""
+        return f"{key} ({self.path(value)})" if is_path(value) else key
+
+    def path(self, value: Any) -> Path:
+        return self.folder / Path(value).expanduser()
+
+    def load(self, key: str, value: object) -> Array | Sparse | Sheet:
+        """The numbers as they were stored, not yet checked for NaN."""
+        name = self.name(key, value)
+        if is_path(value):
+            try:
+                value = read_numbers(self.path(value), self.options)
+            except InputError as error:
+                raise InputError(f"{key}: {error}") from None
+        if isinstance(value, Sheet):
+            return value
+        if isinstance(value, np.ma.MaskedArray):
+            value = value.astype(float).filled(np.nan)
+        try:
+            array: Any = value if sp.issparse(value) else np.asarray(value)
+        except ValueError:
+            raise InputError(f"{name}: the rows differ in length. Give each the same number of entries.") from None
+        if array.dtype.kind not in "biuf" or isinstance(value, bool):
+            raise InputError(f"{name}: {_first_non_number(value)}. Give real numbers, or a file's name.")
+        return array
+
+    def matrix(self, key: str, value: object, vector_is_column: bool = False) -> Sparse:
+        loaded, name = self.load(key, value), self.name(key, value)
+        if isinstance(loaded, Sheet):
+            loaded = loaded.complete_numbers()
+        if loaded.ndim > 2 or 0 in loaded.shape:
+            raise InputError(f"{name}: expected a matrix, but the shape is {loaded.shape}. Give a list of rows.")
+        if loaded.ndim < 2:
+            loaded = loaded.reshape((-1, 1) if vector_is_column else (1, -1))
+        matrix = sp.csr_array(loaded.astype(float))
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        for bad in np.flatnonzero(~np.isfinite(matrix.data))[:1]:
+            place = f"row {entry_rows(matrix)[bad]}, column {matrix.indices[bad]}"
+            raise InputError(f"{name}: {matrix.data[bad]} at {place}. Every entry must be finite.")
+        self.digests[key] = digest(np.array(matrix.shape), matrix.indptr, matrix.indices, matrix.data)
+        return matrix
+
+    def array(self, key: str, value: object, size: int) -> Floats:
+        """Finite numbers of any shape. A table with `size` rows and two columns has ids in the first."""
+        loaded = self.load(key, value)
+        if isinstance(loaded, Sheet):
+            has_ids = loaded.width == 2 and sum(1 for _ in loaded.rows()) == size
+            loaded = loaded.complete_numbers(start=int(has_ids))
+        array = np.asarray(loaded.toarray() if sp.issparse(loaded) else loaded, float)
+        for bad in np.flatnonzero(~np.isfinite(array))[:1]:
+            raise InputError(f"{self.name(key, value)}: {array.flat[bad]} at index {bad}. It must be finite.")
+        if array.ndim:
+            self.digests[key] = digest(array)
+        return array
+
+    def vector(self, key: str, value: object, size: int, items: str, shape: tuple[int, ...] = ()) -> Floats:
+        """A number for each item, flat or in the given shape. One number stands for all, at no cost in memory."""
+        array = self.array(key, value, size)
+        if array.ndim == 0:
+            return np.broadcast_to(array, size)
+        if array.size != size or (max(array.shape) != size and array.shape != shape):
+            found = " × ".join(map(str, array.shape))
+            raise InputError(
+                f"{self.name(key, value)}: {found} values for {size} {items}. Give one each, or a single number."
+            )
+        return array.ravel()
+
+
+def _first_non_number(value: object, place: str = "") -> str:
+    if isinstance(value, list):
+        faults = (_first_non_number(item, f"{place}[{i}]") for i, item in enumerate(value))
+        return next((fault for fault in faults if fault), "")
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return ""
+    what = f"an array of {value.dtype}" if hasattr(value, "dtype") else f"{value!r:.40}"
+    return f"{what}{f' at {place}' if place else ''} is not a real number"

@@ -1,0 +1,83 @@
+"""The options of every subcommand. Nothing here starts MPI."""
+
+import argparse
+from pathlib import Path
+from typing import NoReturn
+
+from dkf_mpi.errors import InputError
+from dkf_mpi.version import __version__
+
+_EXAMPLES = """\
+examples:
+  dkf-mpi check case.toml
+  mpiexec -n 4 dkf-mpi run case.toml -o out --set twin.steps=500
+
+exit status:
+  0 done, 2 wrong input, 3 numerical failure, 75 stopped with a checkpoint, 1 anything else
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See: {self.prog} --help")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 on")
+    return int(text)
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(
+        prog="dkf-mpi",
+        description="Kalman filtering for fields too large for a dense covariance, under MPI.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    top.add_argument("--version", action="version", version=f"dkf-mpi {__version__}")
+    subcommands = top.add_subparsers(dest="subcommand", required=True, metavar="SUBCOMMAND")
+
+    def subcommand(name: str, summary: str, details: str) -> argparse.ArgumentParser:
+        description = f"{summary[0].upper()}{summary[1:]}. {details}"
+        sub = subcommands.add_parser(name, help=summary, description=description, allow_abbrev=False)
+        sub.add_argument("case", type=Path, metavar="CASE", help="the case file (TOML)")
+        sub.add_argument(
+            "--set",
+            action="append",
+            default=[],
+            metavar="SECTION.KEY=VALUE",
+            help="override a key of the case, as in filter.method=exact; may be repeated",
+        )
+        sub.add_argument("--json", action="store_true", help="print one JSON object on standard output")
+        return sub
+
+    def output(sub: argparse.ArgumentParser, text: str, required: bool = False) -> None:
+        sub.add_argument("-o", "--output", type=Path, metavar="DIR", required=required, help=text)
+
+    run = subcommand(
+        "run",
+        "filter a case and write DIR/result.h5",
+        "SIGUSR1, SIGTERM and Ctrl-C finish the step, write a checkpoint and exit with 75.",
+    )
+    output(run, "the result's folder (default: results/CASE, numbered if that is taken)")
+    run.add_argument("--steps", type=_count, metavar="K", help="stop once K rows in all are done, ready to resume")
+    again = run.add_mutually_exclusive_group()
+    again.add_argument("--resume", action="store_true", help="go on from DIR's checkpoint, or start if it has none")
+    again.add_argument("--overwrite", action="store_true", help="replace the result in DIR")
+
+    subcommand(
+        "check",
+        "validate a case and show the method, subsystems and memory",
+        "Start it on the number of ranks that you mean to use.",
+    )
+
+    simulate = subcommand(
+        "simulate",
+        "draw a truth and its observations",
+        "Writes truth.csv, y.csv and H.mtx; [twin] gives the steps and the seed.",
+    )
+    output(simulate, "the folder for the three files", required=True)
+    simulate.add_argument("--overwrite", action="store_true", help="replace those files in DIR")
+    return top

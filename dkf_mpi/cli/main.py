@@ -1,0 +1,50 @@
+"""The entry point: parses, dispatches, and turns failures into one message and an exit status."""
+
+import importlib
+import json
+import logging
+import sys
+from collections.abc import Sequence
+from contextlib import ExitStack, redirect_stdout
+
+from dkf_mpi.cli.arguments import parser
+from dkf_mpi.errors import DkfError, Stopped
+from dkf_mpi.loop.pace import StopRequest
+from dkf_mpi.parallel.launch import launched_as, require_sound_launch
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    speaks = launched_as()[1] == 0
+    with ExitStack() as cleanup:
+        try:
+            with redirect_stdout(sys.stdout if speaks else None):
+                arguments = parser().parse_args(argv)
+            if arguments.subcommand == "run":  # before the slow imports, so that an early signal is not fatal
+                arguments.stop = cleanup.enter_context(StopRequest().listening(until_exit=argv is None))
+            from dkf_mpi.parallel.team import Team
+
+            team = Team()
+            require_sound_launch(team)
+            speaks = team.leads
+            _show_warnings(cleanup)
+            with team.ending_together():
+                command = importlib.import_module(f"dkf_mpi.cli.{arguments.subcommand}")
+                facts = command.execute(team, arguments)
+                if speaks:
+                    print(json.dumps(facts, allow_nan=False) if arguments.json else command.as_text(facts), flush=True)
+                if facts.get("stopped"):
+                    raise Stopped(f"stopped after {facts['steps']} steps, with a checkpoint. Go on with --resume.")
+        except DkfError as error:
+            if speaks:
+                print(f"dkf-mpi: {'' if isinstance(error, Stopped) else 'error: '}{error}", file=sys.stderr, flush=True)
+            return error.exit_status
+        except KeyboardInterrupt:
+            return 1
+    return 0
+
+
+def _show_warnings(cleanup: ExitStack) -> None:
+    logger, handler = logging.getLogger("dkf_mpi"), logging.StreamHandler(sys.stderr)
+    handler.setFormatter(logging.Formatter("dkf-mpi: warning: %(message)s"))
+    logger.addHandler(handler)
+    cleanup.callback(logger.removeHandler, handler)

@@ -1,0 +1,42 @@
+"""dkf-mpi run"""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from dkf_mpi.cli.common import method_line, read_case, say, showing_progress, table
+from dkf_mpi.loop.run import Request, run_case
+from dkf_mpi.parallel.team import Team
+from dkf_mpi.store.folder import RESULT, default_folder
+
+
+def execute(team: Team, arguments: Namespace) -> dict[str, Any]:
+    case, reuse = read_case(team, arguments), arguments.resume or arguments.overwrite
+    folder = arguments.output or team.on_leader(lambda: default_folder(arguments.case.stem, latest=reuse))
+    with showing_progress(team) as progress:
+        request = Request(
+            folder,
+            arguments.steps,
+            arguments.resume,
+            arguments.overwrite,
+            arguments.stop,
+            lambda choice: say(team, f"method {method_line(choice.settings)}: {choice.reason}"),
+            progress,
+        )
+        return run_case(team, case, request).summary
+
+
+def as_text(facts: dict[str, Any]) -> str:
+    rows = [
+        ("size", f"{facts['states']} states, {facts['sensors']} sensors, {facts['steps']} steps"),
+        ("method", method_line(facts["filter"])),
+        ("log-likelihood", f"{facts['loglikelihood']:.4f}"),
+    ]
+    if facts["innovation_ratio"] is not None:
+        verdict = "they fit" if facts["innovations_fit"] else "they do not fit"
+        rows.append(("innovations", f"{facts['innovation_ratio']:.3f} of their predicted variance: {verdict}"))
+    if "rmse" in facts:
+        rows.append(("twin", f"RMSE {facts['rmse']:.4g} against a spread of {facts['spread']:.4g}"))
+    rows.append(("time", f"{facts['seconds_per_step']:.3g} s a step on {facts['ranks']} rank{'s' * (facts['ranks'] > 1)}"))
+    rows.append(("result", f"{Path(facts['output'], RESULT)}{'' if facts['complete'] else ' (unfinished)'}"))
+    return table(rows)

@@ -1,0 +1,1 @@
+"""How the states and sensors are split into overlapping subsystems."""

@@ -1,0 +1,140 @@
+"""Which states are near each other, counted in hops, and how the model's scales compare with a hop."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.spatial import KDTree
+
+from dkf_mpi.arrays import Floats, Ints, Sparse, distinct, pattern, pieces, restricted
+from dkf_mpi.models.covariance import Covariance, Diagonal
+from dkf_mpi.models.grid import Grid
+from dkf_mpi.models.operators import whole
+from dkf_mpi.models.system import System
+
+_THIN = 4  # cells along an axis that does not count as a dimension
+_JUMP = 4  # cells within which a hop crosses a mask, since correlated noise does
+_SPARSE_ROW = 30  # entries a row, up to which a covariance matrix's pattern counts as hops
+_SAMPLES, _PROBE_HOPS, _CROWDED = 15, 6, 5000
+_AT_ONE_LENGTH = 0.48  # matern32's correlation
+
+
+@dataclass(frozen=True)
+class Extent:
+    dimension: int
+    correlation_hops: float  # the noise's correlation length
+    local: bool  # whether a few hops reach only a modest number of states
+
+
+class Neighborhood:
+    """On a grid a hop is a step along an axis. Otherwise it follows F, and joins nearby correlated states."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._correlated = [c for c in (system.Q, system.initial_covariance) if not isinstance(c, Diagonal)]
+
+    def rows(self, states: Ints) -> Sparse:
+        """The states within one hop of each, itself included."""
+        grid = self._system.geometry
+        if not isinstance(grid, Grid):
+            return self.graph[states]
+        columns = [states]
+        for axis, sign in grid.directions():
+            found = grid.shifted(states, axis, sign)
+            for steps in range(2, _JUMP + 1) if grid.mask is not None and self._correlated else ():
+                found[found < 0] = grid.shifted(states[found < 0], axis, sign * steps)
+            columns.append(np.where(found < 0, states, found))
+        indices = np.column_stack(columns).ravel()
+        parts = np.ones(len(indices), bool), indices, np.arange(len(states) + 1) * len(columns)
+        return sp.csr_array(parts, shape=(len(states), grid.size))
+
+    def grow(self, states: Ints, hops: int) -> Ints:
+        """All states within so many hops of these, sorted."""
+        reached = frontier = distinct(states)
+        for _ in range(hops):
+            frontier = np.setdiff1d(distinct(self.rows(frontier).indices), reached, assume_unique=True)
+            if not len(frontier):
+                break
+            reached = distinct(np.concatenate([reached, frontier]))
+        return reached
+
+    def among(self, states: Ints) -> Sparse:
+        """The hops between the given sorted states, in their local numbering."""
+        return restricted(self.rows(states), states)
+
+    @cached_property
+    def graph(self) -> Sparse:
+        """Every hop of a model that is not a grid; each rank holds it whole."""
+        system, n = self._system, self._system.states
+        edges, unlinked = pattern(whole(system.F)) + sp.eye_array(n, dtype=bool), False
+        for covariance in self._correlated:
+            links = covariance.links()
+            if covariance.correlation is None and links is not None and links.nnz <= _SPARSE_ROW * n:
+                edges = edges + links
+            else:
+                unlinked |= covariance.correlation is not None or links is not None
+        if unlinked and system.geometry is not None:
+            edges = edges + gabriel_graph(system.geometry.points(np.arange(n)))
+        return sp.csr_array(edges + edges.T)
+
+    @cached_property
+    def extent(self) -> Extent:
+        """From the case alone, on a fixed sample of states."""
+        system, grid = self._system, self._system.geometry
+        centres = distinct((2 * np.arange(_SAMPLES) + 1) * system.states // (2 * _SAMPLES))
+        shells = [self._shells(centre) for centre in centres]
+        hops = max([self._correlation_hops(covariance, shells) for covariance in self._correlated[:1]], default=0)
+        if isinstance(grid, Grid):
+            return Extent(max(1, sum(count > _THIN for count in grid.shape)), hops, True)
+        sizes = np.median([[len(shell) for shell in sample] for sample in shells], axis=0)
+        # A shell's size grows as its radius to the power of the dimension less one.
+        dimension = 1 + round(np.log2(max(sizes[_PROBE_HOPS] / max(sizes[_PROBE_HOPS // 2], 1), 1)))
+        local = dimension <= 3 and sizes[:4].sum() < min(_CROWDED / 2, max(system.states / 2, 500))
+        return Extent(min(dimension, 3), hops, local)
+
+    def _shells(self, centre: int) -> list[Ints]:
+        """The states at exactly 0, 1, ... hops; empty once there are too many to be of use."""
+        shells, reached = [np.array([centre])], np.array([centre])
+        for _ in range(_PROBE_HOPS):
+            frontier = shells[-1] if len(reached) < _CROWDED else shells[-1][:0]
+            shells.append(np.setdiff1d(self.rows(frontier).indices, reached))
+            reached = np.concatenate([reached, shells[-1]])
+        return shells
+
+    def _correlation_hops(self, covariance: Covariance, shells: list[list[Ints]]) -> float:
+        geometry = self._system.geometry
+        if covariance.correlation is not None and isinstance(geometry, Grid):
+            return covariance.correlation.length / min(
+                (step for step, count in zip(geometry.spacing, geometry.shape, strict=True) if count > 1), default=1
+            )
+        estimates = []
+        for sample in shells:
+            centre, outer = sample[0], [shell[:200] for shell in sample[1:] if len(shell)]
+            if outer and covariance.correlation is not None and geometry is not None:
+                radius = np.linalg.norm(geometry.points(outer[-1]) - geometry.points(centre), axis=1).max()
+                estimates.append(covariance.correlation.length * len(outer) / radius if radius else 0)
+            elif outer:
+                bounds = (np.sqrt(covariance.diagonal(centre) * covariance.diagonal(shell)) for shell in outer)
+                found = (np.abs(covariance.block(centre, shell)[0]) for shell in outer)
+                estimates.append(sum(np.any(f > _AT_ONE_LENGTH * b) for f, b in zip(found, bounds, strict=True)))
+        return float(np.median(estimates)) if estimates else 0.0
+
+
+def gabriel_graph(points: Floats) -> Sparse:
+    """Joins two points unless a third lies in the ball between them. On a lattice it gives the axes."""
+    places, first, place_of = np.unique(points, axis=0, return_index=True, return_inverse=True)
+    rows, columns = [np.arange(len(points))], [first[place_of]]  # states at one place hang on the first
+    count = min(len(places), 17)
+    tree = KDTree(places)
+    for part in pieces(len(places) if count > 1 else 0, 4096):
+        near = tree.query(places[part], count)[1][:, 1:]
+        arms = places[near] - places[part, None]
+        products = arms @ arms.transpose(0, 2, 1)
+        squares = products.diagonal(axis1=1, axis2=2)
+        inside = products >= squares[:, :, None] * (1 - 1e-6)
+        origin, arm = np.nonzero(inside.sum(axis=1) == 1)  # each arm's own end counts once
+        rows.append(first[part][origin])
+        columns.append(first[near[origin, arm]])
+    edges = np.concatenate(rows), np.concatenate(columns)
+    return sp.csr_array((np.ones(len(edges[0]), bool), edges), shape=(len(points), len(points)))

@@ -1,0 +1,95 @@
+"""The order of the states along the band."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from dkf_mpi.arrays import Ints, Sparse, entry_rows, pattern, with_columns
+from dkf_mpi.models.operators import whole
+from dkf_mpi.models.sensors import SensorGroups
+from dkf_mpi.models.system import System
+from dkf_mpi.parallel.layout import even_runs
+from dkf_mpi.parallel.team import Team
+
+_CLIQUE_LIMIT = 64  # states of a sensor that are all linked; more are linked to its middle one
+
+
+class Ordering:
+    """Maps states to their positions in the filter. The given order needs no table."""
+
+    def __init__(self, order: Ints | None = None) -> None:
+        self.name = "given" if order is None else "rcm"
+        self._states = order
+        self._positions = None if order is None else np.argsort(order)
+
+    def states(self, positions: Ints) -> Ints:
+        return positions if self._states is None else self._states[positions]
+
+    def positions(self, states: Ints) -> Ints:
+        return states if self._positions is None else self._positions[states]
+
+
+@dataclass(frozen=True)
+class Reach:
+    """How far the model reaches along an ordering."""
+
+    below: int  # F's diagonals under the main one
+    above: int
+    span: int  # of the widest group of sensors
+
+    @property
+    def width(self) -> int:
+        return max(self.below, self.above, self.span)
+
+
+def by_position(groups: SensorGroups, ordering: Ordering, size: int) -> Sparse:
+    """The groups' supports, as sorted positions."""
+    support = with_columns(groups.support, ordering.positions(groups.states)[groups.support.indices], size)
+    support.sort_indices()
+    return support
+
+
+def spans(support: Sparse) -> Ints:
+    return support.indices[support.indptr[1:] - 1] - support.indices[support.indptr[:-1]]
+
+
+def middles(support: Sparse) -> Ints:
+    """The middle column of each row; a group of sensors belongs to the rank that owns it."""
+    return support.indices[(support.indptr[:-1] + support.indptr[1:]) // 2].astype(np.int64)
+
+
+def measure_reach(team: Team, system: System, ordering: Ordering) -> Reach:
+    """Collective."""
+    positions = even_runs(team, system.states).owned
+    states = ordering.states(positions)
+    F = system.F.rows(states)
+    shifts = ordering.positions(F.indices) - positions[entry_rows(F)]
+    span = spans(by_position(SensorGroups.reading(system, states), ordering, system.states))
+    return Reach(*(int(v) for v in team.max(-shifts.min(initial=0), shifts.max(initial=0), span.max(initial=0))))
+
+
+def choose_ordering(team: Team, system: System, choice: str) -> tuple[Ordering, Reach]:
+    """Collective. `auto` keeps the given order unless reverse Cuthill–McKee is narrower."""
+    given = Ordering()
+    reach = measure_reach(team, system, given)
+    if choice == "given" or (choice == "auto" and reach.width <= 1):
+        return given, reach
+    order = team.on_leader(lambda: reverse_cuthill_mckee(coupling_graph(system), symmetric_mode=True))
+    reordered = Ordering(order.astype(np.int64))
+    new_reach = measure_reach(team, system, reordered)
+    return (reordered, new_reach) if choice == "rcm" or new_reach.width < reach.width else (given, reach)
+
+
+def coupling_graph(system: System) -> Sparse:
+    """The system digraph's edges between states, undirected, and those between states that share a sensor."""
+    groups = SensorGroups.reading(system, np.arange(system.states))
+    support = by_position(groups, Ordering(), system.states)
+    large = np.diff(support.indptr) > _CLIQUE_LIMIT
+    small, wide = support[np.flatnonzero(~large)], support[np.flatnonzero(large)]
+    stars = sp.csr_array((wide.data, (middles(wide)[entry_rows(wide)], wide.indices)), shape=system.F.shape)
+    edges = pattern(whole(system.F)) + small.T @ small + stars + sp.eye_array(system.states, dtype=bool)
+    graph = sp.csr_array(edges + edges.T)
+    graph.sort_indices()
+    return graph

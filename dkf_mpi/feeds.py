@@ -1,0 +1,62 @@
+"""Where a run's rows come from: the user's series, or a twin that draws them."""
+
+import numpy as np
+
+from dkf_mpi.arrays import Array, Floats, Ints
+from dkf_mpi.case.load import Case
+from dkf_mpi.models.draws import Purpose, key_for, uniform
+from dkf_mpi.models.propagator import Product, Propagator
+from dkf_mpi.parallel.layout import Layout
+from dkf_mpi.parallel.team import Team
+
+
+class Feed:
+    """The recorded observations of some sensors. All methods are collective."""
+
+    truth: Floats | None = None
+
+    def __init__(self, case: Case, sensors: Ints) -> None:
+        self._case, self._sensors = case, sensors
+
+    def inputs(self, step: int) -> Floats | None:
+        """What drives the state into this step."""
+        series = self._case.inputs
+        return None if series is None or step == 0 else series.row(step - 1, np.arange(series.width))
+
+    def observe(self, step: int, inputs: Floats | None) -> Floats:
+        """Steps must come in order."""
+        assert self._case.values is not None
+        return self._case.values.row(step, self._sensors)
+
+    def snapshot(self) -> dict[str, Array]:
+        return {} if self.truth is None else {"truth": self.truth}
+
+
+class TwinFeed(Feed):
+    """Draws the truth on the owned states, and what the sensors see of it."""
+
+    truth: Floats
+
+    def __init__(self, team: Team, case: Case, layout: Layout, sensors: Ints) -> None:
+        super().__init__(case, sensors)
+        system = case.system
+        self._propagate = Propagator(team, layout, system)
+        self._read = Product(team, layout, system.H.rows(sensors))
+        self._state_noise, self._sensor_noise = system.Q.sampler(layout.owned), system.R.sampler(sensors)
+        start = system.initial_covariance.sampler(layout.owned)(self._key(Purpose.STATE, 0))
+        self.truth = system.initial_mean[layout.owned] + start
+
+    def observe(self, step: int, inputs: Floats | None) -> Floats:
+        if step:
+            self.truth = self._propagate(self.truth, inputs) + self._state_noise(self._key(Purpose.STATE, step))
+        values = self._read(self.truth) + self._sensor_noise(self._key(Purpose.SENSOR, step))
+        if self._case.twin.dropout:
+            values[uniform(self._key(Purpose.DROPOUT, step), self._sensors) < self._case.twin.dropout] = np.nan
+        return values
+
+    def _key(self, purpose: Purpose, step: int) -> int:
+        return key_for(self._case.twin.seed, purpose, step)
+
+
+def open_feed(team: Team, case: Case, layout: Layout, sensors: Ints) -> Feed:
+    return TwinFeed(team, case, layout, sensors) if case.values is None else Feed(case, sensors)

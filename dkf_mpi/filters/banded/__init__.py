@@ -1,0 +1,1 @@
+"""Khan and Moura's distributed filter, whose information matrices are banded."""

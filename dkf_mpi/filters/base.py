@@ -1,0 +1,147 @@
+"""What the time loop, the result writer and the checkpoints ask of every method."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dkf_mpi.arrays import Array, Flags, Floats, Ints
+from dkf_mpi.filters.steady import SteadyState
+from dkf_mpi.models.propagator import Propagator
+from dkf_mpi.models.system import System
+from dkf_mpi.parallel.layout import Layout
+from dkf_mpi.parallel.team import Team
+
+
+class Evidence(NamedTuple):
+    """What one row of observations says about the model, summed over all ranks."""
+
+    values: int
+    log_determinant: float  # of the innovations' covariance Σ
+    chi_square: float  # eᵀ Σ⁻¹ e
+
+    @property
+    def loglikelihood(self) -> float:
+        if not self.values:
+            return 0.0
+        return -0.5 * float(self.values * np.log(2 * np.pi) + self.log_determinant + self.chi_square)
+
+
+class Filter(ABC):
+    """One rank's part of a filter. predict, update and restore are collective."""
+
+    layout: Layout
+    sensors: Ints  # whose values this rank needs
+    mean: Floats  # of the owned states
+
+    @property
+    @abstractmethod
+    def variance(self) -> Floats: ...
+
+    @abstractmethod
+    def predict(self, inputs: Floats | None) -> None: ...
+
+    @abstractmethod
+    def update(self, values: Floats) -> Evidence:
+        """Takes the values of `sensors`, with NaN in a gap."""
+
+    @abstractmethod
+    def covariance_places(self) -> Iterator[tuple[Ints, Ints]]:
+        """The pairs of states whose covariance this rank holds, in pieces. No pair occurs twice on the team."""
+
+    @abstractmethod
+    def covariance_values(self) -> Iterator[Floats]:
+        """The covariances after an update, in the order of covariance_places."""
+
+    @abstractmethod
+    def snapshot(self) -> dict[str, Array]:
+        """The whole state after an update, as contiguous arrays that a checkpoint reads and writes in place.
+
+        Joined in rank order, each must be the same on any number of ranks.
+        """
+
+    @abstractmethod
+    def restored(self) -> None:
+        """Carries on from the arrays of `snapshot`, which have been overwritten."""
+
+    def notes(self) -> list[str]:
+        """Collective. What the user should know about the steps so far."""
+        return []
+
+
+class Plan(ABC):
+    """A method fitted to a case and a team, before its large arrays exist. Making one is collective."""
+
+    layout: Layout
+    settings: dict[str, Any]  # the [filter] keys in force, defaults resolved
+    memory: float  # bytes on this rank
+
+    @abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """Collective. This rank's subsystem: at least `sensors` and `neighbors`."""
+
+    @abstractmethod
+    def build(self) -> Filter: ...
+
+
+class KalmanRecursion(Filter):
+    """The order of events that the deterministic filters share, with the pause once they are steady."""
+
+    def __init__(self, team: Team, system: System, layout: Layout, sensors: Ints) -> None:
+        self.team, self.system, self.layout, self.sensors = team, system, layout, sensors
+        self.mean = np.array(system.initial_mean[layout.owned])
+        self.steady = SteadyState(team)
+        self._propagate = Propagator(team, layout, system)
+        self._awaits_update = True
+
+    @property
+    def variance(self) -> Floats:
+        return self._prior_variance() if self._awaits_update else self._posterior_variance()
+
+    def predict(self, inputs: Floats | None) -> None:
+        if self._awaits_update:
+            self.update(np.full(len(self.sensors), np.nan))
+        with self.team.meter.phase("predict"):
+            self.mean = self._propagate(self.mean, inputs)
+            if not self.steady.reached:
+                self._predict_covariance()
+        self._awaits_update = True
+
+    def update(self, values: Floats) -> Evidence:
+        if not self._awaits_update:
+            self._posterior_as_prior()
+            self.steady.forget()
+        present = ~np.isnan(values)
+        self.steady.see_network(present)
+        evidence = self._assimilate(values, present, self.steady.reached)
+        if self.steady.watching:
+            with self.team.meter.phase("watch"):
+                self.steady.see_variance(self._posterior_variance(), self._posterior_entries)
+        self._awaits_update = False
+        return evidence
+
+    def restored(self) -> None:
+        self.steady.forget()
+        self._awaits_update = False
+
+    @abstractmethod
+    def _predict_covariance(self) -> None:
+        """Leaves the posterior as it is."""
+
+    @abstractmethod
+    def _assimilate(self, values: Floats, present: Flags, steady: bool) -> Evidence:
+        """Corrects the mean and, unless steady, turns the prior into the posterior. Leaves the prior as it is."""
+
+    @abstractmethod
+    def _posterior_as_prior(self) -> None: ...
+
+    @abstractmethod
+    def _prior_variance(self) -> Floats: ...
+
+    @abstractmethod
+    def _posterior_variance(self) -> Floats: ...
+
+    @abstractmethod
+    def _posterior_entries(self) -> Iterator[tuple[Floats, Floats]]:
+        """The posterior in pieces, each with the products of standard deviations that give it a scale."""

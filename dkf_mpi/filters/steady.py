@@ -1,0 +1,58 @@
+"""Notices when the covariance has stopped changing under an unchanged network."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from dkf_mpi.arrays import Flags, Floats
+from dkf_mpi.parallel.team import Team
+
+_REMAINING = 1e-10  # the relative change that may still be to come when the covariance is frozen
+_ROUNDING = 1e-14
+_NEARLY = 1e-7  # of the variances; from here on every entry is compared, which takes a copy
+
+
+class SteadyState:
+    """All methods are collective."""
+
+    def __init__(self, team: Team) -> None:
+        self._team = team
+        self._present: Flags | None = None
+        self.forget()
+
+    def forget(self) -> None:
+        self.reached = self.watching = False
+        self._present = None
+        self._variance: Floats | None = None
+        self._entries: list[Floats] | None = None
+        self._change = np.inf
+
+    def see_network(self, present: Flags) -> None:
+        if self._team.any(self._present is None or not np.array_equal(present, self._present)):
+            self.forget()
+        else:
+            self.watching = not self.reached
+        self._present = present
+
+    def see_variance(self, variance: Floats, entries: Callable[[], Iterator[tuple[Floats, Floats]]]) -> None:
+        previous, self._variance = self._variance, variance.copy()
+        if previous is None or self._team.max(_relative(variance - previous, variance))[0] > _NEARLY:
+            self._entries, self._change = None, np.inf
+            return
+        if self._entries is None:
+            self._entries = [values.copy() for values, _ in entries()]
+            return
+        change = 0.0
+        for kept, (values, scale) in zip(self._entries, entries(), strict=True):
+            change = max(change, _relative(values - kept, scale))
+            kept[...] = values
+        change = float(self._team.max(change)[0])
+        # The changes fall geometrically, so their ratio gives the sum of those to come.
+        rate = change / self._change if 0 < self._change < np.inf else 1.0
+        self._change = change
+        if change <= _ROUNDING or change <= _REMAINING * (1 - rate):
+            self.reached, self.watching, self._entries = True, False, None
+
+
+def _relative(change: Floats, scale: Floats) -> float:
+    return float(np.max(np.abs(change) / np.maximum(scale, 1e-300), initial=0))

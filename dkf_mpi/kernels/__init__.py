@@ -1,0 +1,1 @@
+"""Compiled numerics on local arrays: no MPI, no files."""

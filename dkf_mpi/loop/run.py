@@ -1,0 +1,199 @@
+"""The time loop of every method."""
+
+import json
+import time
+import uuid
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dkf_mpi.arrays import Array, listing
+from dkf_mpi.case.load import Case
+from dkf_mpi.errors import InputError, NumericalError
+from dkf_mpi.feeds import open_feed
+from dkf_mpi.filters.registry import Choice, choose
+from dkf_mpi.loop.pace import CheckpointClock, StopRequest
+from dkf_mpi.loop.start import starting_point
+from dkf_mpi.loop.summary import costs, misfit_warning, scores
+from dkf_mpi.parallel.meter import Meter
+from dkf_mpi.parallel.resources import CoreShare
+from dkf_mpi.parallel.team import Team
+from dkf_mpi.store.checkpoint import Checkpoint, set_aside_damaged, write_checkpoint
+from dkf_mpi.store.folder import CHECKPOINTS, RESULT, claimed
+from dkf_mpi.store.identity import Identity
+from dkf_mpi.store.recorder import Contents, FileRecorder, MemoryRecorder, Recorder
+from dkf_mpi.store.result import Result
+from dkf_mpi.store.schedule import stored_steps
+from dkf_mpi.store.times import Times
+
+
+@dataclass(frozen=True)
+class Request:
+    folder: Path | None = None  # None keeps the result in memory
+    steps: int | None = None
+    resume: bool = False
+    overwrite: bool = False
+    stop: StopRequest = field(default_factory=StopRequest)
+    announce: Callable[[Choice], None] = lambda choice: None
+    progress: Callable[[int, int], None] = lambda done, total: None
+
+
+def run_case(team: Team, case: Case, request: Request) -> Result:
+    """Collective."""
+    case.require_data()
+    with ExitStack() as cleanup:
+        cleanup.enter_context(CoreShare(team).held())
+        cleanup.enter_context(np.errstate(over="ignore", invalid="ignore"))  # each step checks its outcome
+        if request.folder is not None:
+            cleanup.enter_context(claimed(team, request.folder))
+        return _Run(team, case, request, cleanup).finish()
+
+
+class _Run:
+    def __init__(self, team: Team, case: Case, request: Request, cleanup: ExitStack) -> None:
+        self.team, self.case, self.request = team, case, request
+        began, earlier = time.perf_counter(), None
+        self.identity = Identity.of(case) if request.folder else Identity({}, {})
+        if request.folder is not None:
+            earlier = starting_point(team, request.folder, self.identity, request.resume, request.overwrite)
+        self.done = self.first = earlier.steps if earlier else 0
+        if case.steps < self.done:
+            raise InputError(f"twin.steps: {case.steps}, but {self.done} are done already. Ask for at least those.")
+        self.last = max(self.done, min(case.steps, request.steps or case.steps))
+
+        self.choice = choose(team, case, earlier.filter if earlier else None)
+        request.announce(self.choice)
+        self.filter = self.choice.plan.build()
+        self.feed = open_feed(team, case, self.filter.layout, self.filter.sensors)
+        if earlier is not None:
+            earlier.restore(team, self.filter.layout.owned, self._state())
+            self.filter.restored()
+            set_aside_damaged(team, earlier)
+        self.recorder = self._open_recorder(earlier.run if earlier else team.broadcast(uuid.uuid4().hex), cleanup)
+        self.setup_seconds = time.perf_counter() - began
+
+    def finish(self) -> Result:
+        team, clock, stopped = self.team, CheckpointClock(self.case.settings.output.checkpoint_every), 0
+        team.meter = meter = Meter()
+        if self.done == self.last:
+            self._record(self.done - 1)
+            self._secure()
+        self.request.progress(self.done, self.last)
+        while self.done < self.last and not stopped:
+            self._step(self.done)
+            with meter.phase("output"):
+                self._record(self.done)
+            self.done += 1
+            self.request.progress(self.done, self.last)
+            stopped, due = team.max(self.request.stop.signal, clock.due(self.done))
+            if stopped or due or self.done == self.last:
+                with meter.phase("checkpoint"), clock.timing():
+                    self._secure()
+        team.meter = Meter()
+        summary = self._summary(meter, bool(stopped) and self.done < self.last)
+        result = self.recorder.result()
+        result.summary = summary
+        return result
+
+    def _step(self, step: int) -> None:
+        estimator, phase = self.filter, self.team.meter.phase
+        with phase("data"):
+            inputs = self.feed.inputs(step)
+            values = self.feed.observe(step, inputs)
+        try:
+            if step:
+                estimator.predict(inputs)
+            evidence = estimator.update(values)
+            with phase("score"):
+                twin = self._score()
+        except NumericalError as error:
+            raise NumericalError(f"step {step}: {error}") from None
+        row = {"loglikelihood": evidence.loglikelihood, "observed": evidence.values, "chi_square": evidence.chi_square}
+        self.recorder.record_series(step, row | twin)
+
+    def _score(self) -> dict[str, float]:
+        """Also where an overflow is caught, since it shows in these sums."""
+        mean, variance, truth = self.filter.mean, self.filter.variance, self.feed.truth
+        error = mean if truth is None else mean - truth
+        sums = self.team.sum(error @ error, variance.sum())
+        if not np.isfinite(sums).all():
+            worst = self.filter.layout.owned[~(np.abs(error) + variance < 1e150)]
+            raise NumericalError(
+                f"the estimate has overflowed at states {listing(self.team.joined(worst[:6]))}. "
+                "Check that the model is stable where no sensor sees it."
+            )
+        rmse, spread = np.sqrt(sums / self.case.system.states)
+        return {} if truth is None else {"rmse": rmse, "spread": spread}
+
+    def _fields(self) -> dict[str, Array]:
+        return {"mean": self.filter.mean, "variance": self.filter.variance} | self.feed.snapshot()
+
+    def _state(self) -> dict[str, Array]:
+        return self.filter.snapshot() | self.feed.snapshot()
+
+    def _record(self, step: int) -> None:
+        self.recorder.record_fields(step, self._fields())
+        self.recorder.record_covariance(step, self.filter.covariance_values())
+
+    def _secure(self) -> None:
+        """The result goes first, so that a checkpoint never gets ahead of it."""
+        folder = self.request.folder
+        self.recorder.secure(self.done, complete=False)
+        if folder is not None and self.done > self.first:
+            run, identity = self.recorder.contents.run, self.identity.up_to(self.done)
+            checkpoint = Checkpoint(folder / CHECKPOINTS[0], run, self.done, self.choice.settings, identity)
+            write_checkpoint(self.team, checkpoint, self.filter.layout.owned, self._state())
+        if self.done == self.case.steps:
+            self.recorder.secure(self.done, complete=True)
+
+    def _open_recorder(self, run: str, cleanup: ExitStack) -> Recorder:
+        case, output, layout, folder = self.case, self.case.settings.output, self.filter.layout, self.request.folder
+        contents = Contents(
+            run=run,
+            method=self.choice.method,
+            case=case.resolved() | {"filter": self.choice.settings},
+            identity=json.dumps(self.identity.keys),
+            states=case.system.states,
+            steps=self.last,
+            times=Times.of(case.values.labels if case.values else None, self.last),
+            fields=tuple(self._fields()),
+            series=("loglikelihood", "observed", "chi_square", *(("rmse", "spread") if case.values is None else ())),
+            stored=stored_steps(output.every, self.last),
+            covariance_stored=stored_steps(output.covariance_every, self.last)[: None if output.covariance else 0],
+            own_entries=sum(len(piece) for piece in self.filter.covariance_values()) if output.covariance else 0,
+        )
+        if folder is None:
+            return MemoryRecorder(self.team, layout, contents, self.filter.covariance_places())
+        recorder = FileRecorder(self.team, layout, contents, folder / RESULT, cleanup)
+        recorder.open(self.filter.covariance_places(), self.done)
+        if not self.done:
+            self.team.on_leader(lambda: [(folder / name).unlink(missing_ok=True) for name in CHECKPOINTS])
+        return recorder
+
+    def _summary(self, meter: Meter, stopped: bool) -> dict[str, Any]:
+        figures = scores(self.recorder.series, self.done)
+        if figures["innovations_fit"] is False:
+            self.team.warn(misfit_warning(figures["innovation_ratio"]))
+        for note in self.filter.notes():
+            self.team.warn(note)
+        system, folder = self.case.system, self.request.folder
+        return {
+            "method": self.choice.method,
+            "reason": self.choice.reason,
+            "filter": self.choice.settings,
+            "states": system.states,
+            "sensors": system.sensors,
+            "steps": self.done,
+            "first_step": self.first,
+            "complete": self.done == self.case.steps,
+            "stopped": stopped,
+            "ranks": self.team.size,
+            "output": None if folder is None else str(folder),
+            **figures,
+            "setup_seconds": self.setup_seconds,
+            **costs(self.team, meter, self.done - self.first),
+        }

@@ -1,0 +1,244 @@
+"""The four spellings of a covariance behind one interface."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+from scipy.spatial.distance import cdist
+
+from dkf_mpi.arrays import Floats, Ints, Sparse, compress_columns, distinct, members, pattern, pieces
+from dkf_mpi.models.correlation import Correlation
+from dkf_mpi.models.draws import Sampler, normal
+from dkf_mpi.models.fields import DENSE_LIMIT, field_sampler, symmetric_root
+from dkf_mpi.models.geometry import Geometry
+
+#: A correlation matrix may have eigenvalues this far below zero from rounding.
+ROUNDING = 1e-9
+
+
+class Covariance(ABC):
+    size: int
+    #: the kernel behind it, if any
+    correlation: Correlation | None = None
+
+    @abstractmethod
+    def block(self, rows: Ints, columns: Ints) -> Floats:
+        """A dense submatrix."""
+
+    @abstractmethod
+    def sampler(self, index: Ints) -> Sampler:
+        """Draws these components; a key gives the same vector whichever are asked for."""
+
+    @abstractmethod
+    def links(self) -> Sparse | None:
+        """The pattern of correlations that the user spelled out; None if there are none."""
+
+    def band(self, index: Ints, width: int) -> Floats:
+        """Entry (i, k) is the covariance of index[i] and index[i + k], or 0 past the end of the index."""
+        result = np.zeros((len(index), width + 1))
+        for part in pieces(len(index), max(128, width)):
+            rows = index[part]
+            strip = np.zeros((len(rows), len(rows) + width))
+            columns = index[part.start : part.stop + width]
+            strip[:, : len(columns)] = self.block(rows, columns)
+            result[part] = sliding_window_view(strip, width + 1, axis=1).diagonal().T
+        return result
+
+    def diagonal(self, index: Ints) -> Floats:
+        return self.band(index, 0)[:, 0]
+
+    @cached_property
+    def groups(self) -> Ints | None:
+        """A label for each component such that different labels are independent; None if all are."""
+        if self.correlation is not None:
+            return np.zeros(self.size, np.int64)
+        links = self.links()
+        return None if links is None else connected_components(links, directed=False)[1].astype(np.int64)
+
+
+class Diagonal(Covariance):
+    def __init__(self, variance: Floats) -> None:
+        self.variance, self.size = variance, len(variance)
+
+    def block(self, rows: Ints, columns: Ints) -> Floats:
+        return (rows[:, None] == columns) * self.variance[rows, None]
+
+    def band(self, index: Ints, width: int) -> Floats:
+        result = np.zeros((len(index), width + 1))
+        result[:, 0] = self.variance[index]
+        return result
+
+    def sampler(self, index: Ints) -> Sampler:
+        deviation = np.sqrt(self.variance[index])
+        return lambda key: deviation * normal(key, index)
+
+    def links(self) -> None:
+        return None
+
+
+class Kernel(Covariance):
+    """The nugget is the share of each variance that is uncorrelated."""
+
+    correlation: Correlation
+
+    def __init__(self, variance: Floats, correlation: Correlation, geometry: Geometry, nugget: float) -> None:
+        self.variance, self.size = variance, len(variance)
+        self.correlation, self.geometry, self.nugget = correlation, geometry, nugget
+
+    def block(self, rows: Ints, columns: Ints) -> Floats:
+        result = self.correlation(cdist(self.geometry.points(rows), self.geometry.points(columns)))
+        if self.nugget:
+            result = (1 - self.nugget) * result + self.nugget * (rows[:, None] == columns)
+        result *= np.outer(np.sqrt(self.variance[rows]), np.sqrt(self.variance[columns]))
+        return result
+
+    def band(self, index: Ints, width: int) -> Floats:
+        result = np.zeros((len(index), width + 1))
+        for part in pieces(len(index), 8192):
+            near = index[part.start : part.stop + width]
+            points, deviation = self.geometry.points(near), np.sqrt((1 - self.nugget) * self.variance[near])
+            for k in range(1, min(width + 1, len(near))):
+                count = min(part.stop - part.start, len(near) - k)
+                distance = np.linalg.norm(points[:count] - points[k : k + count], axis=1)
+                result[part][:count, k] = self.correlation(distance) * deviation[:count] * deviation[k : k + count]
+        result[:, 0] = self.variance[index]
+        return result
+
+    def sampler(self, index: Ints) -> Sampler:
+        field = field_sampler(self.correlation, self.geometry, self.size, index)
+        smooth, rough = (np.sqrt(share * self.variance[index]) for share in (1 - self.nugget, self.nugget))
+        if not self.nugget:
+            return lambda key: smooth * field(key)
+        return lambda key: smooth * field(key) + rough * normal(key, -1 - index)
+
+    def links(self) -> None:
+        return None
+
+
+class Explicit(Covariance):
+    """A symmetric matrix given whole."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self.matrix, self.size = matrix, matrix.shape[0]
+
+    def block(self, rows: Ints, columns: Ints) -> Floats:
+        compact, present = compress_columns(self.matrix[rows])
+        result, found = np.zeros((len(rows), len(columns))), np.isin(columns, present)
+        result[:, found] = compact[:, np.searchsorted(present, columns[found])].toarray()
+        return result
+
+    def band(self, index: Ints, width: int) -> Floats:
+        entries, result = self.matrix[index][:, index].tocoo(), np.zeros((len(index), width + 1))
+        lag = entries.col - entries.row
+        kept = (lag >= 0) & (lag <= width)
+        result[entries.row[kept], lag[kept]] = entries.data[kept]
+        return result
+
+    def links(self) -> Sparse | None:
+        return pattern(self.matrix) if self.matrix.nnz > np.count_nonzero(self.matrix.diagonal()) else None
+
+    def indefinite_part(self) -> Ints | None:
+        """Components that take part in a negative variance, the weightiest first."""
+        for index in self._groups_by_size():
+            if index.shape[1] > DENSE_LIMIT:
+                for group in index:
+                    order, pivots, _ = self._sparse_factor(group)
+                    if pivots.min() <= 0:
+                        return order[pivots <= 0]
+                continue
+            values, vectors = np.linalg.eigh(self._dense_correlations(index))
+            for bad in np.flatnonzero(values[:, 0] < -ROUNDING * values[:, -1])[:1]:
+                weight = np.abs(vectors[bad, :, 0])
+                return index[bad, np.argsort(-weight, kind="stable")[: np.sum(weight > 0.3 * weight.max())]]
+        return None
+
+    def sampler(self, index: Ints) -> Sampler:
+        deviation = np.sqrt(self.matrix.diagonal()[index])
+        root, sources = compress_columns(self._root[index])
+        return lambda key: deviation * (root @ normal(key, sources))
+
+    @cached_property
+    def _correlations(self) -> Sparse:
+        variance = self.matrix.diagonal()
+        scale = sp.diags_array(1 / np.sqrt(np.where(variance > 0, variance, 1)))
+        return sp.csr_array(scale @ self.matrix @ scale)
+
+    @cached_property
+    def _root(self) -> Sparse:
+        """A matrix whose product with its transpose is the correlation matrix."""
+        rows, columns, values = [], [], []
+        for index in self._groups_by_size():
+            if index.shape[1] <= DENSE_LIMIT:
+                rows.append(np.repeat(index, index.shape[1]))
+                columns.append(np.tile(index, index.shape[1]).ravel())
+                values.append(symmetric_root(self._dense_correlations(index)).ravel())
+                continue
+            for group in index:
+                order, pivots, lower = self._sparse_factor(group)
+                rows.append(order[lower.row])
+                columns.append(order[lower.col])
+                values.append(lower.data * np.sqrt(pivots[lower.col]))
+        places = np.concatenate(rows), np.concatenate(columns)
+        return sp.csr_array((np.concatenate(values), places), shape=self.matrix.shape)
+
+    def _groups_by_size(self) -> Iterator[Ints]:
+        return equal_sized(np.arange(self.size) if self.groups is None else self.groups)
+
+    def _dense_correlations(self, index: Ints) -> Floats:
+        return stacked_blocks(self._correlations, index)
+
+    def _sparse_factor(self, group: Ints) -> tuple[Ints, Floats, Sparse]:
+        """The order of elimination, D and L in L D Lᵀ."""
+        shifted = self._correlations[group][:, group] + ROUNDING * sp.eye_array(len(group))
+        lu = splu(shifted.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        return group[np.argsort(lu.perm_c)], lu.U.diagonal(), lu.L.tocoo()
+
+
+class Factored(Covariance):
+    """G C Gᵀ."""
+
+    def __init__(self, factor: Sparse, inner: Covariance) -> None:
+        self.factor, self.inner = factor, inner
+        self.size, self.correlation = factor.shape[0], inner.correlation
+
+    def block(self, rows: Ints, columns: Ints) -> Floats:
+        left, left_sources = compress_columns(self.factor[rows])
+        right, right_sources = compress_columns(self.factor[columns])
+        return (right @ (left @ self.inner.block(left_sources, right_sources)).T).T
+
+    def sampler(self, index: Ints) -> Sampler:
+        factor, sources = compress_columns(self.factor[index])
+        inner = self.inner.sampler(sources)
+        return lambda key: factor @ inner(key)
+
+    def links(self) -> Sparse:
+        """Components that share a source form a chain, not a clique, whose size could be n²."""
+        shares, inner = pattern(self.factor), self.inner.links()
+        driven = (shares if inner is None else shares + shares @ inner).T.tocsr()
+        driven.sort_indices()
+        follows = np.ones(driven.nnz + 1, bool)
+        follows[driven.indptr] = False
+        second = np.flatnonzero(follows)
+        places = driven.indices[second - 1], driven.indices[second]
+        return sp.csr_array((np.ones(len(second), bool), places), shape=(self.size, self.size))
+
+
+def equal_sized(labels: Ints) -> Iterator[Ints]:
+    """For each size of group, an array with a row of positions for each group of that size."""
+    groups = members(labels, int(labels.max(initial=-1)) + 1)
+    sizes = np.diff(groups.indptr)
+    for size in distinct(sizes[sizes > 0]):
+        yield groups.indices[groups.indptr[:-1][sizes == size, None] + np.arange(size)].astype(np.int64)
+
+
+def stacked_blocks(matrix: Sparse, index: Ints) -> Floats:
+    """The dense diagonal block of a block-diagonal matrix for each row of the index."""
+    count, size = index.shape
+    entries, blocks = matrix[index.ravel()][:, index.ravel()].tocoo(), np.zeros((count * size, size))
+    blocks[entries.row, entries.col % size] = entries.data
+    return blocks.reshape(count, size, size)

@@ -1,0 +1,34 @@
+"""Random numbers that depend on the seed, their purpose, the step and the global index alone."""
+
+from collections.abc import Callable
+from enum import IntEnum
+from typing import TypeAlias
+
+import numpy as np
+from scipy.special import ndtri
+
+from dkf_mpi.arrays import Floats, Ints
+from dkf_mpi.kernels import hashing
+
+#: Draws a fixed set of a random vector's components, given a key.
+Sampler: TypeAlias = Callable[[int], Floats]
+
+
+class Purpose(IntEnum):
+    SITES = 0
+    STATE = 1
+    SENSOR = 2
+    DROPOUT = 3
+
+
+def key_for(seed: int, purpose: Purpose, step: int = 0) -> int:
+    return int(np.random.SeedSequence(seed, spawn_key=(int(purpose), step)).generate_state(1, np.uint64)[0])
+
+
+def uniform(key: int, index: Ints) -> Floats:
+    return hashing.uniform(key, np.ascontiguousarray(index, np.int64).ravel()).reshape(index.shape)
+
+
+def normal(key: int, index: Ints) -> Floats:
+    values = uniform(key, index)
+    return ndtri(values, out=values)

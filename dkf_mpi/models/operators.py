@@ -1,0 +1,64 @@
+"""Sparse matrices that give their rows on request."""
+
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from dkf_mpi.arrays import Ints, Sparse, distinct
+from dkf_mpi.kernels import hashing
+
+
+class Operator(Protocol):
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    def rows(self, index: Ints) -> Sparse:
+        """Those rows, with global column numbers."""
+
+
+class Readout(Operator, Protocol):
+    """An observation matrix."""
+
+    def readers(self, states: Ints) -> Ints:
+        """The rows that have an entry at any of these states."""
+
+
+class StoredMatrix:
+    """A matrix that the user gave; every rank holds it whole."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self.matrix = sp.csr_array(matrix)
+        self.shape: tuple[int, int] = self.matrix.shape
+
+    def rows(self, index: Ints) -> Sparse:
+        return self.matrix[index]
+
+    def readers(self, states: Ints) -> Ints:
+        return distinct(self._transposed[states].indices)
+
+    @cached_property
+    def _transposed(self) -> Sparse:
+        return self.matrix.T.tocsr()
+
+
+class RandomSites:
+    """Sensors that each read one state, at distinct random places."""
+
+    def __init__(self, count: int, states: int, key: int) -> None:
+        self.shape, self._key = (count, states), key
+
+    def rows(self, index: Ints) -> Sparse:
+        sites = hashing.permute(self._key, np.ascontiguousarray(index, np.int64), self.shape[1], False)
+        parts = np.ones(len(index)), sites, np.arange(len(index) + 1)
+        return sp.csr_array(parts, shape=(len(index), self.shape[1]))
+
+    def readers(self, states: Ints) -> Ints:
+        sensors = hashing.permute(self._key, np.ascontiguousarray(states, np.int64), self.shape[1], True)
+        return sensors[sensors < self.shape[0]]
+
+
+def whole(operator: Operator) -> Sparse:
+    """All rows at once; the cost is global."""
+    return operator.rows(np.arange(operator.shape[0]))

@@ -1,0 +1,98 @@
+"""A rank's share of the sensors, in groups whose noises are independent of each other."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, compress_columns, distinct, listing, members, pattern
+from dkf_mpi.errors import InputError
+from dkf_mpi.models.covariance import Explicit, equal_sized, stacked_blocks
+from dkf_mpi.models.system import System
+
+_SINGULAR = 1e-13
+
+
+@dataclass(frozen=True)
+class SensorGroups:
+    sensors: Ints
+    group: Ints  # of each sensor
+    states: Ints  # all that the sensors read, sorted
+    support: Sparse  # groups × states
+
+    @classmethod
+    def reading(cls, system: System, states: Ints) -> "SensorGroups":
+        """The whole groups that read any of these states."""
+        sensors, labels = system.H.readers(states), system.R.groups
+        if labels is None:
+            group = np.arange(len(sensors))
+        else:
+            present = distinct(labels[sensors])
+            sensors = np.flatnonzero(np.isin(labels, present))
+            group = np.searchsorted(present, labels[sensors])
+        H, read = compress_columns(system.H.rows(sensors))
+        return cls(sensors, group, read, members(group, int(group.max(initial=-1)) + 1) @ pattern(H))
+
+    def keeping(self, kept: Flags) -> "SensorGroups":
+        """Only the flagged groups."""
+        support, read = compress_columns(self.support[np.flatnonzero(kept)])
+        chosen, renumbered = kept[self.group], np.cumsum(kept) - 1
+        return SensorGroups(self.sensors[chosen], renumbered[self.group[chosen]], self.states[read], support)
+
+    def name(self, group: int) -> str:
+        sensors = self.sensors[self.group == group]
+        return f"sensor {sensors[0]}" if len(sensors) == 1 else f"the correlated sensors {listing(sensors)}"
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """T with Tᵀ T = R⁻¹ over the sensors that reported, and zero at the others."""
+
+    T: Sparse
+    log_variance: Floats  # each sensor's share of log det R
+
+    def __call__(self, residual: Floats) -> Floats:
+        return self.T @ np.where(np.isnan(residual), 0, residual)
+
+
+class SensorNoise:
+    """The blocks of R for some groups, as the information form needs them."""
+
+    def __init__(self, system: System, groups: SensorGroups, method: str) -> None:
+        R, self._blocks = system.R, []
+        for places in equal_sized(groups.group):
+            sensors = groups.sensors[places]
+            if sensors.shape[1] == 1:
+                blocks = R.diagonal(sensors[:, 0])[:, None, None]
+            elif isinstance(R, Explicit):
+                blocks = stacked_blocks(R.matrix, sensors)
+            else:
+                blocks = np.stack([R.block(group, group) for group in sensors])
+            for bad in np.flatnonzero(_singular(blocks))[:1]:
+                fault = "zero variance" if sensors.shape[1] == 1 else "a singular covariance"
+                raise InputError(
+                    f"observations: {groups.name(groups.group[places[bad, 0]])}: {fault}, which "
+                    f'method "{method}" cannot invert. Give it some noise, or set filter.method = "exact".'
+                )
+            self._blocks.append((places, blocks))
+
+    def whitening(self, present: Flags) -> Whitening:
+        log_variance, T = np.zeros(len(present)), sp.csr_array((len(present), len(present)))
+        for places, blocks in self._blocks:
+            seen, size = present[places], places.shape[1]
+            both = seen[:, :, None] & seen[:, None, :]
+            reported = np.where(both, blocks, np.eye(size))
+            root = np.sqrt(reported) if size == 1 else np.linalg.cholesky(reported)
+            inverse = (1 / root if size == 1 else np.tril(np.linalg.inv(root))) * both
+            log_variance[places] = 2 * np.log(root.diagonal(axis1=1, axis2=2))
+            rows, columns = np.repeat(places, size), np.tile(places, size).ravel()
+            T = T + sp.csr_array((inverse.ravel(), (rows.astype(np.int32), columns.astype(np.int32))), T.shape)
+        return Whitening(T, log_variance)
+
+
+def _singular(blocks: Floats) -> Flags:
+    variance = blocks.diagonal(axis1=1, axis2=2)
+    if blocks.shape[1] == 1 or np.any(variance <= 0):
+        return np.any(variance <= 0, axis=1)
+    scale = 1 / np.sqrt(variance)
+    return np.linalg.eigvalsh(blocks * scale[:, :, None] * scale[:, None, :])[:, 0] < _SINGULAR

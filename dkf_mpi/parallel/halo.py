@@ -1,0 +1,55 @@
+"""Exchanges with neighbours, planned once and reused."""
+
+import numpy as np
+
+from dkf_mpi.arrays import Array, Ints, as_slice, distinct
+from dkf_mpi.parallel.layout import Layout
+from dkf_mpi.parallel.team import Team
+
+
+class Halo:
+    """Connects a list of distinct wanted items with their owners' values. Making and using one is collective.
+
+    Arrays have an item in each row.
+    """
+
+    def __init__(self, team: Team, layout: Layout, wanted: Ints) -> None:
+        self._team, self._count = team, len(wanted)
+        owners = layout.owner(wanted)
+        mine = np.flatnonzero(owners == team.rank)
+        self._own_places, self._own_rows = as_slice(mine), as_slice(layout.find(wanted[mine]))
+        #: for each rank that we read from, the places in `wanted` that it fills
+        self.sources = {int(r): np.flatnonzero(owners == r) for r in distinct(owners[owners != team.rank])}
+        asked = team.introduce({rank: wanted[places] for rank, places in self.sources.items()})
+        #: for each rank that reads from us, the owned rows that it takes
+        self.readers = {rank: layout.find(items) for rank, items in asked.items()}
+
+    @property
+    def neighbors(self) -> set[int]:
+        return {*self.sources, *self.readers}
+
+    def gather(self, owned: Array) -> Array:
+        """The wanted items' values."""
+        sends = {rank: owned[rows] for rank, rows in self.readers.items()}
+        receives = {rank: _rows_like(owned, len(places)) for rank, places in self.sources.items()}
+        transfer = self._team.transfer(sends, receives)
+        result = _rows_like(owned, self._count)
+        result[self._own_places] = owned[self._own_rows]
+        transfer.finish()
+        for rank, places in self.sources.items():
+            result[places] = receives[rank]
+        return result
+
+    def add_to_owners(self, values: Array, owned: Array) -> None:
+        """The reverse of gather: adds the value at each wanted item to its owner's."""
+        sends = {rank: values[places] for rank, places in self.sources.items()}
+        receives = {rank: _rows_like(owned, len(rows)) for rank, rows in self.readers.items()}
+        transfer = self._team.transfer(sends, receives)
+        owned[self._own_rows] += values[self._own_places]
+        transfer.finish()
+        for rank, rows in self.readers.items():
+            owned[rows] += receives[rank]
+
+
+def _rows_like(array: Array, count: int) -> Array:
+    return np.empty((count, *array.shape[1:]), array.dtype)

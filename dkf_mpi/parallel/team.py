@@ -1,0 +1,182 @@
+"""The ranks of one run. Every method is collective unless it says otherwise."""
+
+import logging
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from dkf_mpi.arrays import Array, Floats
+from dkf_mpi.errors import DkfError, InputError
+from dkf_mpi.parallel.meter import Meter
+
+T = TypeVar("T")
+Communicator: TypeAlias = MPI.Intracomm
+
+_PLAN_TAG, _DATA_TAG = 1, 2
+_PATIENCE = 10.0  # seconds to wait for the other ranks to fail alike
+_PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda _comm, _key, copies: [copy.Free() for copy in copies])
+
+
+class Transfer:
+    """Messages under way between neighbours."""
+
+    def __init__(self, requests: list[MPI.Request], meter: Meter) -> None:
+        self._requests, self._meter = requests, meter
+
+    def advance(self) -> None:
+        """Lets MPI move data, which most libraries do only inside a call."""
+        MPI.Request.Testall(self._requests)
+
+    def finish(self) -> None:
+        with self._meter.wait():
+            MPI.Request.Waitall(self._requests)
+
+
+class Team:
+    def __init__(self, comm: Communicator | None = None) -> None:
+        comm = MPI.COMM_WORLD if comm is None else comm
+        if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+            raise InputError("comm: expected an mpi4py communicator that this rank belongs to")
+        # Private copies keep our messages apart from the caller's, and are freed with the original.
+        if comm.Get_attr(_PRIVATE) is None:
+            comm.Set_attr(_PRIVATE, (comm.Dup(), comm.Dup(), comm.Split_type(MPI.COMM_TYPE_SHARED)))
+        self._comm, self._failures, self._node = comm.Get_attr(_PRIVATE)  # type: ignore[misc]
+        self.rank: int = comm.rank
+        self.size: int = comm.size
+        self.leads = self.rank == 0
+        self.meter = Meter()
+
+    def sum(self, *values: float) -> Floats:
+        return self._reduce(values, MPI.SUM)
+
+    def max(self, *values: float) -> Floats:
+        """The greatest of each value; NaN counts as infinite."""
+        return self._reduce(np.where(np.isnan(values), np.inf, values), MPI.MAX)
+
+    def any(self, flag: object) -> bool:
+        return bool(self._reduce([bool(flag)], MPI.MAX)[0])
+
+    def total(self, count: int) -> int:
+        """An exact sum of integers of any size."""
+        with self.meter.wait(1):
+            return self._comm.allreduce(count)
+
+    def wrapping_sum(self, words: Array) -> Array:
+        """The elementwise sum of unsigned integers, modulo their range."""
+        total = words.copy()
+        with self.meter.wait(1):
+            self._comm.Allreduce(MPI.IN_PLACE, total)
+        return total
+
+    def before(self, count: int) -> int:
+        """The sum over the ranks below this one."""
+        with self.meter.wait(1):
+            return self._comm.exscan(count) or 0
+
+    def broadcast(self, value: T, root: int = 0) -> T:
+        with self.meter.wait(1):
+            return self._comm.bcast(value, root)
+
+    def collect(self, value: T) -> list[T]:
+        """Every rank's value, on every rank."""
+        with self.meter.wait(1):
+            return self._comm.allgather(value)
+
+    def joined(self, part: Array) -> Array:
+        """The ranks' arrays, joined along the first axis, on every rank."""
+        whole = np.empty((self.total(len(part)), *part.shape[1:]), part.dtype)
+        counts = self.collect(part.size)
+        with self.meter.wait(1):
+            self._comm.Allgatherv(np.ascontiguousarray(part), (whole, counts))
+        return whole
+
+    def collect_on_node(self, value: T) -> list[T]:
+        """The values of the ranks that share this one's memory."""
+        return self._node.allgather(value)
+
+    def on_leader(self, task: Callable[[], T]) -> T:
+        """Runs the task on rank 0 and gives all ranks its result, or its error."""
+        with self.together():
+            result = task() if self.leads else None
+        return self.broadcast(result)  # type: ignore[return-value]
+
+    def introduce(self, letters: Mapping[int, T]) -> dict[int, T]:
+        """Delivers a letter to each named rank, though none knows who will write to it.
+
+        The non-blocking consensus of Hoefler, Siebert and Lumsdaine (2010): no table of all ranks is needed.
+        """
+        sends = [self._comm.issend(letter, rank, _PLAN_TAG) for rank, letter in letters.items()]
+        received, status, barrier = {}, MPI.Status(), None
+        while barrier is None or not barrier.Test():
+            message = self._comm.improbe(MPI.ANY_SOURCE, _PLAN_TAG, status)
+            if message is not None:
+                received[status.source] = message.recv()
+            if barrier is None and MPI.Request.Testall(sends):
+                barrier = self._comm.Ibarrier()
+        self._comm.Barrier()  # or a quick rank's next letters could arrive in this round
+        return dict(sorted(received.items()))
+
+    def transfer(self, sends: Mapping[int, Array], receives: Mapping[int, Array]) -> Transfer:
+        """Starts messages between the ranks named, which alone take part."""
+        requests = [self._comm.Irecv(buffer, rank, _DATA_TAG) for rank, buffer in receives.items()]
+        requests += [self._comm.Isend(buffer, rank, _DATA_TAG) for rank, buffer in sends.items()]
+        self.meter.messages += len(sends)
+        self.meter.bytes += sum(buffer.nbytes for buffer in sends.values())
+        return Transfer(requests, self.meter)
+
+    def warn(self, message: str) -> None:
+        """Not collective; only rank 0 speaks."""
+        if self.leads:
+            logging.getLogger("dkf_mpi").warning(message)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Raises on all ranks the DkfError of the first rank that has one. The block must not communicate."""
+        failure = None
+        try:
+            yield
+        except DkfError as error:
+            failure = error
+        first = self.size - int(self.max(self.size - self.rank if failure else 0)[0])
+        if first < self.size:
+            raise self.broadcast(failure, first) from None  # type: ignore[misc]
+
+    @contextmanager
+    def ending_together(self) -> Iterator[None]:
+        """Aborts the job on any exception that the other ranks do not share, since they would wait forever."""
+        try:
+            yield
+        except DkfError as error:
+            if not self._all_arrive():
+                self._abort(f"dkf-mpi: error: {error}\n", error.exit_status)
+            raise
+        except BaseException:
+            if self.size > 1:
+                self._abort(f"dkf-mpi: rank {self.rank} failed:\n{traceback.format_exc()}", 1)
+            raise
+
+    def _all_arrive(self) -> bool:
+        barrier, deadline = self._failures.Ibarrier(), time.monotonic() + _PATIENCE
+        while not barrier.Test():
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.001)
+        return True
+
+    def _abort(self, message: str, status: int) -> None:
+        sys.stderr.write(message)
+        sys.stderr.flush()
+        time.sleep(0.2)  # the launcher drops output that it has not forwarded yet
+        MPI.COMM_WORLD.Abort(status)
+
+    def _reduce(self, values: Any, operation: MPI.Op) -> Floats:
+        result = np.array(values, float)
+        with self.meter.wait(1):
+            self._comm.Allreduce(MPI.IN_PLACE, result, operation)
+        return result

@@ -1,0 +1,73 @@
+"""What must stay the same for a run to be resumed, and how to name a difference."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dkf_mpi.arrays import Array
+from dkf_mpi.case.load import Case
+from dkf_mpi.errors import InputError
+
+#: These may change on resuming. The series are compared row by row instead.
+_FREE = {
+    "observations.values",
+    "observations.missing",
+    "model.inputs",
+    "twin.steps",
+    "output.checkpoint_every",
+    "filter.max_iterations",
+    "tables.decimal",
+    "tables.encoding",
+}
+_REMEDY = "Undo the change, or start a new run in another folder."
+
+
+@dataclass(frozen=True)
+class Identity:
+    #: each key that differs from its default, so that keys added in later versions change nothing
+    keys: dict[str, Any]
+    #: a digest of each row of each series
+    rows: dict[str, Array]
+
+    @classmethod
+    def of(cls, case: Case) -> "Identity":
+        """Collective."""
+        keys = {
+            f"{section}.{key}": {"digest": case.digests[name]} if (name := f"{section}.{key}") in case.digests else value
+            for section, table in case.settings.model_dump(exclude_defaults=True).items()
+            for key, value in table.items()
+            if f"{section}.{key}" not in _FREE
+        }
+        series = {"observations.values": case.values, "model.inputs": case.inputs}
+        keys = {key: value.item() if isinstance(value, np.ndarray) else value for key, value in keys.items()}
+        return cls(keys, {key: rows.digests for key, rows in series.items() if rows is not None})
+
+    def up_to(self, steps: int) -> "Identity":
+        """Without the rows that so many steps have not used."""
+        used = {"observations.values": steps, "model.inputs": max(steps - 1, 0)}
+        return Identity(self.keys, {key: digests[: used[key]] for key, digests in self.rows.items()})
+
+    def require_continues(self, earlier: "Identity", where: object) -> None:
+        start = f"{where}: cannot resume:"
+        for key in sorted(self.keys.keys() | earlier.keys.keys()):
+            now, then = self.keys.get(key), earlier.keys.get(key)
+            if now != then:
+                plain = not isinstance(now, dict) and not isinstance(then, dict)
+                detail = f" from {_shown(then)} to {_shown(now)}" if plain else ""
+                raise InputError(f"{start} {key} has changed{detail}. {_REMEDY}")
+        for key in sorted(self.rows.keys() ^ earlier.rows.keys()):
+            raise InputError(f"{start} {key} has been {'added' if key in self.rows else 'removed'}. {_REMEDY}")
+        for key, used in earlier.rows.items():
+            digests = self.rows[key][: len(used)]
+            for row in np.flatnonzero(digests != used[: len(digests)])[:1]:
+                raise InputError(f"{start} row {row} of {key} (counting from 0) has changed since it was used. {_REMEDY}")
+            if len(digests) < len(used):
+                raise InputError(
+                    f"{start} {key} has {len(digests)} rows, but {len(used)} were used already. "
+                    "Keep the earlier rows and append the new ones."
+                )
+
+
+def _shown(value: object) -> str:
+    return "its default" if value is None else repr(value)

@@ -1,0 +1,239 @@
+"""Writes a result as the run goes, to result.h5 or to memory."""
+
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from dkf_mpi.arrays import Array, Floats, Ints
+from dkf_mpi.errors import InputError
+from dkf_mpi.parallel.halo import Halo
+from dkf_mpi.parallel.layout import Layout, even_runs
+from dkf_mpi.parallel.team import Team
+from dkf_mpi.store.result import Result, open_result
+from dkf_mpi.store.schedule import row_of
+from dkf_mpi.store.slabs import Damaged, Shape, SlabFile, reading
+from dkf_mpi.store.times import Times
+from dkf_mpi.version import __version__
+
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."  # netCDF-4's own marker
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What a result will hold."""
+
+    method: str
+    case: dict[str, Any]
+    states: int
+    steps: int
+    times: Times
+    fields: tuple[str, ...]  # a value a state, at the stored steps
+    series: tuple[str, ...]  # a value a step
+    stored: Ints
+    covariance_stored: Ints
+    own_entries: int
+    run: str
+    identity: str
+
+    def attributes(self) -> dict[str, Any]:
+        named = {"method": self.method, "case": json.dumps(self.case), "states": self.states, "run": self.run, "identity": self.identity}
+        return named | {"package_version": __version__, "complete": np.int8(0), "steps_done": np.int64(0)}
+
+
+class Recorder(ABC):
+    """All methods are collective. What has not been computed reads as NaN."""
+
+    def __init__(self, team: Team, layout: Layout, contents: Contents) -> None:
+        self.team, self.contents = team, contents
+        #: the whole of each series, on every rank
+        self.series = {name: np.full(contents.steps, np.nan) for name in contents.series}
+        slab = even_runs(team, layout.size).owned
+        self._to_slab, self._slab_start = Halo(team, layout, slab), team.before(len(slab))
+        self._entry_start, self._entries = team.before(contents.own_entries), team.total(contents.own_entries)
+        self._shapes = {name: Shape((len(contents.stored), contents.states)) for name in contents.fields}
+        self._shapes |= {name: Shape((contents.steps,)) for name in contents.series}
+        if len(contents.covariance_stored):
+            self._shapes["covariance/value"] = Shape((len(contents.covariance_stored), self._entries))
+        self._index_shapes = {
+            f"covariance/{name}": Shape((self._entries,), np.int32 if contents.states < 2**31 else np.int64)
+            for name in ("row", "col")
+            if len(contents.covariance_stored)
+        }
+
+    def record_series(self, step: int, values: Mapping[str, float]) -> None:
+        """Not collective: the series reach the file with the next fields or the next checkpoint."""
+        for name, value in values.items():
+            self.series[name][step] = value
+
+    def record_fields(self, step: int, fields: Mapping[str, Floats]) -> None:
+        row = row_of(self.contents.stored, step)
+        if row is not None:
+            slabs = {name: self._to_slab.gather(values) for name, values in fields.items()}
+            with self.team.together():
+                for name, slab in slabs.items():
+                    self._write(name, row * self.contents.states + self._slab_start, slab)
+                self._write_series(step + 1)
+
+    def record_covariance(self, step: int, values: Iterator[Floats]) -> None:
+        row = row_of(self.contents.covariance_stored, step)
+        if row is not None:
+            with self.team.together():
+                start = row * self._entries + self._entry_start
+                for piece in values:
+                    self._write("covariance/value", start, piece)
+                    start += len(piece)
+
+    def _write_places(self, places: Iterable[tuple[Ints, Ints]]) -> None:
+        with self.team.together():
+            start = self._entry_start
+            for first, second in places if self._index_shapes else ():
+                self._write("covariance/row", start, np.maximum(first, second))
+                self._write("covariance/col", start, np.minimum(first, second))
+                start += len(first)
+
+    def _write_series(self, done: int) -> None:  # noqa: B027  a result in memory has nothing to write
+        pass
+
+    @abstractmethod
+    def _write(self, name: str, start: int, values: Array) -> None: ...
+
+    @abstractmethod
+    def secure(self, done: int, complete: bool) -> None:
+        """Declares so many steps done."""
+
+    @abstractmethod
+    def result(self) -> Result: ...
+
+
+class MemoryRecorder(Recorder):
+    """Every rank ends with the whole result, so this suits small runs."""
+
+    def __init__(self, team: Team, layout: Layout, contents: Contents, places: Iterable[tuple[Ints, Ints]]) -> None:
+        super().__init__(team, layout, contents)
+        self._attributes = contents.attributes() | {"time_is_date": "units" in contents.times.attributes}
+        self._pieces: list[tuple[str, int, Array]] = []
+        self._write_places(places)
+
+    def _write(self, name: str, start: int, values: Array) -> None:
+        self._pieces.append((name, start, values))
+
+    def secure(self, done: int, complete: bool) -> None:
+        self._attributes |= {"steps_done": done, "complete": complete}
+
+    def result(self) -> Result:
+        contents = self.contents
+        arrays = {name: np.zeros(*shape) for name, shape in (self._shapes | self._index_shapes).items()}
+        for pieces in self.team.collect(self._pieces) if self.team.size > 1 else [self._pieces]:
+            for name, start, values in pieces:
+                arrays[name].reshape(-1)[start : start + len(values)] = values
+        arrays |= {"step": contents.stored, "time": contents.times.values[contents.stored]}
+        return Result(self._attributes, arrays | self.series | {"covariance/step": contents.covariance_stored}, None)
+
+
+class FileRecorder(Recorder):
+    def __init__(self, team: Team, layout: Layout, contents: Contents, path: Path, cleanup: ExitStack) -> None:
+        super().__init__(team, layout, contents)
+        self._path, self._cleanup, self._series_written = path, cleanup, 0
+
+    def open(self, places: Iterable[tuple[Ints, Ints]], done: int) -> None:
+        """Keeps the first `done` steps of the result that is there. A new file takes its place only when whole."""
+        kept = dict.fromkeys(self._shapes, 0)
+        with ExitStack() as earlier_open:
+            if done:
+                earlier = earlier_open.enter_context(SlabFile(self.team, self._path))
+                kept, same_shape = self._inherit(earlier, done)
+            if not done or not same_shape:
+                shapes = self._shapes | self._index_shapes
+                with SlabFile.draft(self.team, self._path, shapes, self._annotate) as self._file:
+                    for name, count in kept.items():
+                        with self.team.together():
+                            for start, size in self._file.share(0, count):
+                                self._write(name, start, earlier.read(name, start, np.empty(size)))
+                        self._file.fill(name, count, np.nan)
+                    self._write_places(places)
+                    self._file.set_attributes({"steps_done": done})
+                    self._file.publish(self._path)
+        self._file = self._cleanup.enter_context(SlabFile(self.team, self._path, writable=True))
+        self._series_written = done
+
+    def secure(self, done: int, complete: bool) -> None:
+        with self.team.together():
+            self._write_series(done)
+        self._file.sync()
+        self._file.set_attributes({"steps_done": done, "complete": complete})
+
+    def result(self) -> Result:
+        with self.team.together():
+            return open_result(self._path)
+
+    def _write(self, name: str, start: int, values: Array) -> None:
+        self._file.write(name, start, values)
+
+    def _write_series(self, done: int) -> None:
+        for name, values in self.series.items() if self.team.leads else ():
+            self._write(name, self._series_written, values[self._series_written : done])
+        self._series_written = done
+
+    def _inherit(self, earlier: SlabFile, done: int) -> tuple[dict[str, int], bool]:
+        """Loads the series. Returns how many items of each dataset stand, and whether the file can stay."""
+        contents, kept, same = self.contents, dict.fromkeys(self.contents.series, done), True
+        with self.team.together():
+            for name in self._shapes.keys() - earlier.datasets.keys():
+                raise Damaged(f"{self._path} is damaged: /{name} is missing. Restore it, or start a new run.")
+            for name, values in self.series.items():
+                if np.isnan(earlier.read(name, 0, values[:done])).any():
+                    raise Damaged(f"{self._path} is older than its checkpoint. Restore it, or start a new run.")
+                same &= earlier.datasets[name].size == contents.steps
+            for key, wanted, names in (
+                ("step", contents.stored, contents.fields),
+                ("covariance/step", contents.covariance_stored, ("covariance/value",)),
+            ):
+                if len(wanted):
+                    stored = earlier.read(key, 0, np.empty(earlier.datasets[key].size, np.int64))
+                    # A last step that is off the schedule is recorded again from the restored filter.
+                    count = np.isin(wanted[wanted < done], stored).sum()
+                    kept |= {name: int(count) * self._shapes[name].shape[1] for name in names}
+                    same &= np.array_equal(stored, wanted)
+        return kept, same
+
+    def _annotate(self, file: h5py.File) -> None:
+        contents = self.contents
+        file.attrs.update(contents.attributes())
+        times = contents.times.values[contents.stored]
+        file.create_dataset("time", data=times, dtype=h5py.string_dtype() if times.dtype == object else None)
+        file["time"].attrs.update(contents.times.attributes)
+        step = _dimension(file, "step", contents.stored)
+        state, row = _dimension(file, "state", contents.states), _dimension(file, "all_steps", contents.steps)
+        axes = {"time": [step]} | dict.fromkeys(contents.fields, (step, state)) | dict.fromkeys(contents.series, (row,))
+        if len(contents.covariance_stored):
+            step = _dimension(file["covariance"], "step", contents.covariance_stored)
+            entry = _dimension(file["covariance"], "entry", self._entries)
+            axes |= {"covariance/value": (step, entry)} | dict.fromkeys(self._index_shapes, (entry,))
+        for name, scales in axes.items():
+            for axis, scale in zip(file[name].dims, scales, strict=True):
+                axis.attach_scale(scale)
+        for name in contents.fields:
+            file[name].attrs["coordinates"] = "time"
+
+
+def _dimension(group: h5py.Group, name: str, extent: Ints | int) -> h5py.Dataset:
+    """A dimension scale, by which xarray names an axis. One given by its size takes no space."""
+    if isinstance(extent, int):
+        group.create_dataset(name, (extent,), np.int8).make_scale(f"{_BARE_DIMENSION}{extent:10d}")
+    else:
+        group.create_dataset(name, data=extent.astype(np.int64)).make_scale(name)
+    return group[name]
+
+
+def stored_attributes(path: Path) -> dict[str, Any]:
+    if not path.exists():
+        raise InputError(f"{path} is missing, though its checkpoint is there. Restore it, or start a new run.")
+    with reading(path) as file:
+        return dict(file.attrs)

@@ -1,0 +1,111 @@
+"""A run's result, as the Python API returns it."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import scipy.sparse as sp
+
+from dkf_mpi.arrays import Array, Floats, Ints, Sparse
+from dkf_mpi.errors import InputError
+from dkf_mpi.store.folder import RESULT
+from dkf_mpi.store.schedule import row_of
+from dkf_mpi.store.slabs import reading
+
+_READ_AT_ONCE = 2**24  # bytes of a dataset; larger ones are read when first used
+
+
+class Result:
+    """Arrays are in the user's order of states. An unfinished run shows only the steps that it has done."""
+
+    def __init__(self, attributes: Mapping[str, Any], arrays: Mapping[str, Array], path: Path | None) -> None:
+        #: result.h5; None for a run that was kept in memory
+        self.path = path
+        #: what `run --json` prints; empty for a result that was opened later
+        self.summary: dict[str, Any] = {}
+        self.method: str = attributes["method"]
+        self.complete = bool(attributes["complete"])
+        #: the case, with the defaults that the run chose
+        self.case: dict[str, Any] = json.loads(attributes["case"])
+        self._attributes, self._arrays = dict(attributes), dict(arrays)
+        self._done = int(attributes["steps_done"])
+
+    @property
+    def step(self) -> Ints:
+        """The row number of each stored step."""
+        return self._array("step")[self._array("step") < self._done]
+
+    @property
+    def time(self) -> Array:
+        """The time of each stored step; dates come as datetime64."""
+        values = self._stored("time")
+        if self._attributes.get("time_is_date"):
+            return np.round(values * 1e6).astype(np.int64).astype("datetime64[us]")
+        return values
+
+    @property
+    def mean(self) -> Floats:
+        """Stored steps × states."""
+        return self._stored("mean")
+
+    @property
+    def variance(self) -> Floats:
+        """Stored steps × states."""
+        return self._stored("variance")
+
+    @property
+    def truth(self) -> Floats | None:
+        """Stored steps × states, in a twin experiment."""
+        return self._stored("truth") if "values" not in self.case["observations"] else None
+
+    @property
+    def loglikelihood(self) -> Floats:
+        """One value for each step; their sum is that of the run."""
+        return self._array("loglikelihood")[: self._done]
+
+    def covariance(self, step: int | None = None) -> Sparse:
+        """The entries that the method holds at a stored step (by default the last), as a symmetric matrix."""
+        steps = self._array("covariance/step") if self.case["output"]["covariance"] else np.zeros(0, int)
+        steps = steps[steps < self._done]
+        at = row_of(steps, steps[-1] if step is None else step) if len(steps) else None
+        if at is None:
+            raise InputError(f"the covariance is stored at steps {steps.tolist()}; see output.covariance_every")
+        rows, columns, size = self._array("covariance/row"), self._array("covariance/col"), self._attributes["states"]
+        lower = sp.csr_array((self._array("covariance/value", at), (rows, columns)), shape=(size, size))
+        return sp.csr_array(lower + sp.tril(lower, -1).T)
+
+    def _stored(self, name: str) -> Array:
+        return self._array(name)[: len(self.step)]
+
+    def _array(self, name: str, row: int | None = None) -> Array:
+        if name not in self._arrays:
+            assert self.path is not None
+            with reading(self.path) as file:
+                if file.attrs["run"] != self._attributes["run"] or not np.array_equal(file["step"], self._arrays["step"]):
+                    raise InputError(f"{self.path}: a later run has replaced it. Open it again.")
+                if row is not None:
+                    return file[name][row]
+                self._arrays[name] = _values(file[name])
+        return self._arrays[name] if row is None else self._arrays[name][row]
+
+
+def open_result(path: Path) -> Result:
+    path = (path / RESULT if path.is_dir() else path).absolute()
+    if not path.exists():
+        raise InputError(f"{path}: there is no such result. Give the folder that a run wrote.")
+    arrays = {}
+
+    def read_small(name: str, item: h5py.HLObject) -> None:
+        if isinstance(item, h5py.Dataset) and (item.nbytes <= _READ_AT_ONCE or name == "step"):
+            arrays[name] = _values(item)
+
+    with reading(path) as file:
+        file.visititems(read_small)
+        return Result({**file.attrs, "time_is_date": "units" in file["time"].attrs}, arrays, path)
+
+
+def _values(dataset: h5py.Dataset) -> Array:
+    return dataset.asstr()[()] if h5py.check_string_dtype(dataset.dtype) else dataset[()]

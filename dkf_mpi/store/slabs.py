@@ -1,0 +1,218 @@
+"""HDF5 files that all ranks write at once, with the serial h5py.
+
+Rank 0 lays the file out with contiguous datasets, and each rank then writes its slabs at their byte offsets.
+The file's structure never changes after that, so a kill cannot damage it.
+"""
+
+import errno
+import fcntl
+import math
+import os
+import shutil
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import h5py
+import numpy as np
+
+from dkf_mpi.arrays import Array, pieces
+from dkf_mpi.errors import InputError, StorageError
+from dkf_mpi.parallel.layout import even_bounds
+from dkf_mpi.parallel.resources import in_units
+from dkf_mpi.parallel.team import Team
+
+FORMAT_VERSION = 1
+NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+PIECE = 2**20  # items moved at a time
+
+
+class Damaged(InputError):
+    """A stored file is not as it was written."""
+
+
+class Shape(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: Any = np.float64
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, RuntimeError) as error:  # h5py raises either
+        cause = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else str(error)
+        raise _cannot_write(path, cause) from None
+
+
+def _cannot_write(path: Path, cause: str) -> StorageError:
+    return StorageError(
+        f"{path}: cannot write: {cause}. Nothing stored earlier is lost: free some disk space, "
+        "or store less under [output], and run again with --resume."
+    )
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[h5py.File]:
+    """Without HDF5's lock, so that readers and a run never turn each other away."""
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            version = file.attrs["format_version"]
+            if version > FORMAT_VERSION:
+                raise InputError(f"{path}: format version {version} is from a newer dkf-mpi. Upgrade to open it.")
+            yield file
+    except InputError:
+        raise
+    except (OSError, KeyError, RuntimeError, ValueError, TypeError) as error:
+        raise Damaged(f"{path} is damaged, or not from dkf-mpi ({error})") from None
+
+
+class SlabFile:
+    """Opening, `publish` and `fill` are collective. Reads and writes are not, and count in items."""
+
+    def __init__(self, team: Team, path: Path, writable: bool = False) -> None:
+        self.team, self.path, self._descriptor = team, path, -1
+        self.datasets, self._offsets = team.on_leader(lambda: _catalogue(path))
+        with team.together(), writing(path):
+            self._descriptor = os.open(path, os.O_RDWR if writable else os.O_RDONLY)
+
+    @classmethod
+    @contextmanager
+    def draft(
+        cls, team: Team, path: Path, datasets: Mapping[str, Shape], annotate: Callable[[h5py.File], None]
+    ) -> Iterator[Self]:
+        """A new file beside `path`, which disappears unless the block publishes it."""
+        temporary = path.with_name(f".{path.name}.part")
+        try:
+            team.on_leader(lambda: _lay_out(temporary, path, datasets, annotate))
+            with cls(team, temporary, writable=True) as file:
+                yield file
+        finally:
+            if team.leads:
+                with suppress(OSError):
+                    temporary.unlink()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        os.close(self._descriptor)
+
+    def write(self, name: str, start: int, values: Array) -> None:
+        data = np.ascontiguousarray(values, self.datasets[name].dtype).reshape(-1).view(np.uint8)
+        with writing(self.path):
+            write_at(self._descriptor, data, self._offset(name, start, values.size))
+
+    def read(self, name: str, start: int, out: Array) -> Array:
+        assert out.flags.c_contiguous
+        if name not in self.datasets or out.dtype != self.datasets[name].dtype:
+            raise Damaged(f"{self.path} is damaged: /{name} is missing or of another type")
+        data = out.reshape(-1).view(np.uint8)
+        offset = self._offset(name, start, out.size) if out.size else 0
+        while len(data):
+            count = os.preadv(self._descriptor, [data.data], offset)
+            if not count:
+                raise Damaged(f"{self.path} is damaged: it ends inside /{name}")
+            data, offset = data[count:], offset + count
+        return out
+
+    def share(self, first: int, last: int) -> Iterator[tuple[int, int]]:
+        """This rank's even share of a range of items, as the starts and sizes of pieces."""
+        start, stop = first + even_bounds(last - first, self.team.size)[self.team.rank :][:2]
+        return ((int(start) + part.start, part.stop - part.start) for part in pieces(stop - start, PIECE))
+
+    def fill(self, name: str, first: int, value: float) -> None:
+        with self.team.together():
+            for start, count in self.share(first, self.datasets[name].size):
+                self.write(name, start, np.full(count, value))
+
+    def sync(self) -> None:
+        """Collective. Returns once every rank's writes are on the disk."""
+        with self.team.together(), writing(self.path):
+            os.fsync(self._descriptor)
+
+    def set_attributes(self, values: Mapping[str, Any]) -> None:
+        """Collective. Overwrites attributes that exist, in place."""
+
+        def overwrite() -> None:
+            with writing(self.path), h5py.File(self.path, "r+", locking=False) as file:
+                for name, value in values.items():
+                    file.attrs.modify(name, value)
+
+        self.team.on_leader(overwrite)
+        self.sync()
+
+    def publish(self, path: Path, previous: Path | None = None) -> None:
+        """Gives a draft its name in one step. What had that name becomes `previous`, or goes."""
+        self.sync()
+
+        def rename() -> None:
+            with writing(path):
+                if previous is not None and path.exists():
+                    path.replace(previous)
+                self.path.replace(path)
+                folder = os.open(path.parent, os.O_RDONLY)
+                with suppress(OSError):  # not every file system syncs folders
+                    os.fsync(folder)
+                os.close(folder)
+
+        self.team.on_leader(rename)
+
+    def _offset(self, name: str, start: int, count: int) -> int:
+        dataset = self.datasets[name]
+        if start + count > dataset.size:
+            raise Damaged(f"{self.path} is damaged: /{name} is too short")
+        return self._offsets[name] + int(start) * np.dtype(dataset.dtype).itemsize
+
+
+def write_at(descriptor: int, data: Array, offset: int) -> None:
+    """Writes bytes into a file that other ranks write too. NFS keeps such writes apart only under a lock."""
+    if not len(data):
+        return
+    with ExitStack() as unlock:
+        try:
+            fcntl.lockf(descriptor, fcntl.LOCK_EX, len(data), offset)
+            unlock.callback(fcntl.lockf, descriptor, fcntl.LOCK_UN, len(data), offset)
+        except OSError as error:
+            if error.errno not in NO_LOCKS:
+                raise
+        while len(data):
+            count = os.pwrite(descriptor, data.data, offset)
+            data, offset = data[count:], offset + count
+
+
+def _lay_out(path: Path, name: Path, datasets: Mapping[str, Shape], annotate: Callable[[h5py.File], None]) -> None:
+    needed = 2**16 + sum(dataset.size * np.dtype(dataset.dtype).itemsize for dataset in datasets.values())
+    with writing(name):
+        path.unlink(missing_ok=True)
+        free = shutil.disk_usage(path.parent).free
+        if needed > free:
+            raise _cannot_write(name, f"the disk is full: it needs {in_units(needed)} and has {in_units(free)}")
+        with path.open("wb") as probe:  # HDF5 does not recover cleanly from a limit on a file's size
+            probe.truncate(needed)
+        with h5py.File(path, "w", locking=False, track_order=False) as file:
+            file.attrs["format_version"] = FORMAT_VERSION
+            for key, dataset in datasets.items():
+                properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+                properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+                file.create_dataset(key, dataset.shape, dataset.dtype, dcpl=properties, fill_time="never")
+            annotate(file)
+
+
+def _catalogue(path: Path) -> tuple[dict[str, Shape], dict[str, int]]:
+    datasets, offsets = {}, {}
+
+    def note(name: str, item: h5py.HLObject) -> None:
+        if isinstance(item, h5py.Dataset) and item.dtype.kind in "fiu":
+            offset = item.id.get_offset()
+            if offset is not None or not item.size:
+                datasets[name], offsets[name] = Shape(item.shape, item.dtype), offset or 0
+
+    with reading(path) as file:
+        file.visititems(note)
+    return datasets, offsets
