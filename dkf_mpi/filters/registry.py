@@ -12,6 +12,7 @@ from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.filters.banded.plan import BandedPlan
 from dkf_mpi.filters.base import Plan
 from dkf_mpi.filters.exact import ExactPlan
+from dkf_mpi.filters.tiled.plan import TiledPlan
 from dkf_mpi.models.covariance import Factored
 from dkf_mpi.models.sensors import SensorGroups
 from dkf_mpi.models.system import System
@@ -20,6 +21,7 @@ from dkf_mpi.parallel.team import Team
 METHODS: dict[str, Callable[[Team, Case, FilterSection], Plan]] = {
     "exact": ExactPlan,
     "banded": BandedPlan,
+    "tiled": TiledPlan,
 }
 
 _SMALL = 1500  # states, up to which a dense step takes a fraction of a second

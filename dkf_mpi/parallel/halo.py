@@ -4,7 +4,7 @@ import numpy as np
 
 from dkf_mpi.arrays import Array, Ints, as_slice, distinct
 from dkf_mpi.parallel.layout import Layout
-from dkf_mpi.parallel.team import Team
+from dkf_mpi.parallel.team import Team, Transfer
 
 
 class Halo:
@@ -53,3 +53,26 @@ class Halo:
 
 def _rows_like(array: Array, count: int) -> Array:
     return np.empty((count, *array.shape[1:]), array.dtype)
+
+
+class RaggedHalo:
+    """A halo for items of different lengths, stored end to end: the owned ones, then the ghosts.
+
+    The ghosts must be sorted by owner, so that each message arrives in place. Collective.
+    """
+
+    def __init__(self, team: Team, halo: Halo, starts: Ints, owned: int) -> None:
+        self._team, self._halo, self._starts, self._owned = team, halo, starts, owned
+
+    def start(self, data: Array) -> Transfer:
+        """Starts filling the ghosts' part of the data."""
+        starts, first = self._starts, self._owned
+        sends = {
+            rank: np.concatenate([data[starts[item] : starts[item + 1]] for item in items])
+            for rank, items in self._halo.readers.items()
+        }
+        receives = {
+            rank: data[starts[first + places[0]] : starts[first + places[-1] + 1]]
+            for rank, places in self._halo.sources.items()
+        }
+        return self._team.transfer(sends, receives)

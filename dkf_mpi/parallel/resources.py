@@ -11,16 +11,10 @@ import psutil
 from threadpoolctl import ThreadpoolController
 
 from dkf_mpi.errors import InputError
-from dkf_mpi.parallel import usable_cores
-from dkf_mpi.parallel.team import Team
+from dkf_mpi.parallel.team import Team, usable_cores
 
+_USABLE = 0.9  # share of a node's memory
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "OMP_NUM_THREADS")
-
-
-def oversubscribed(team: Team) -> bool:
-    """Collective. Whether some node has more ranks than cores."""
-    cores = team.collect_on_node(usable_cores())
-    return team.any(len(cores) > len(set().union(*cores)))
 
 
 class CoreShare:
@@ -65,11 +59,16 @@ def memory_limit() -> int:
     return min(limits)
 
 
+def has_memory(team: Team, needed: float) -> bool:
+    """Collective. Whether all ranks, needing so many bytes each, fit on their nodes."""
+    return not team.any(sum(team.collect_on_node(needed)) > _USABLE * memory_limit())
+
+
 def require_memory(team: Team, needed: float, what: str, remedy: str) -> None:
     """Collective. Refuses a plan whose ranks, needing so many bytes each, would not fit on their node."""
     on_node, limit = sum(team.collect_on_node(needed)), memory_limit()
     with team.together():
-        if on_node > 0.9 * limit:
+        if on_node > _USABLE * limit:
             raise InputError(
                 f"{what} needs {in_units(on_node)} of memory on a node that has {in_units(limit)}. {remedy}"
             )

@@ -1,6 +1,7 @@
 """The ranks of one run. Every method is collective unless it says otherwise."""
 
 import logging
+import os
 import sys
 import time
 import traceback
@@ -23,18 +24,27 @@ _PATIENCE = 10.0  # seconds to wait for the other ranks to fail alike
 _PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda _comm, _key, copies: [copy.Free() for copy in copies])
 
 
+def usable_cores() -> set[int]:
+    """The cores on which this process may run."""
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
 class Transfer:
     """Messages under way between neighbours."""
 
-    def __init__(self, requests: list[MPI.Request], meter: Meter) -> None:
-        self._requests, self._meter = requests, meter
+    def __init__(self, team: "Team", requests: list[MPI.Request], buffers: object = None) -> None:
+        self._team, self._requests, self._buffers = team, requests, buffers
 
     def advance(self) -> None:
         """Lets MPI move data, which most libraries do only inside a call."""
         MPI.Request.Testall(self._requests)
 
     def finish(self) -> None:
-        with self._meter.wait():
+        with self._team.meter.wait():
+            while self._team.crowded and not MPI.Request.Testall(self._requests):
+                os.sched_yield()  # spinning would starve the rank that we wait for
             MPI.Request.Waitall(self._requests)
 
 
@@ -51,6 +61,9 @@ class Team:
         self.size: int = comm.size
         self.leads = self.rank == 0
         self.meter = Meter()
+        cores = self.collect_on_node(usable_cores())
+        #: whether some node has more ranks than cores
+        self.crowded: bool = self._comm.allreduce(len(cores) > len(set().union(*cores)), MPI.LOR)
 
     def sum(self, *values: float) -> Floats:
         return self._reduce(values, MPI.SUM)
@@ -114,6 +127,7 @@ class Team:
         sends = [self._comm.issend(letter, rank, _PLAN_TAG) for rank, letter in letters.items()]
         received, status, barrier = {}, MPI.Status(), None
         while barrier is None or not barrier.Test():
+            os.sched_yield()
             message = self._comm.improbe(MPI.ANY_SOURCE, _PLAN_TAG, status)
             if message is not None:
                 received[status.source] = message.recv()
@@ -128,7 +142,7 @@ class Team:
         requests += [self._comm.Isend(buffer, rank, _DATA_TAG) for rank, buffer in sends.items()]
         self.meter.messages += len(sends)
         self.meter.bytes += sum(buffer.nbytes for buffer in sends.values())
-        return Transfer(requests, self.meter)
+        return Transfer(self, requests, (sends, receives))
 
     def warn(self, message: str) -> None:
         """Not collective; only rank 0 speaks."""
@@ -177,6 +191,6 @@ class Team:
 
     def _reduce(self, values: Any, operation: MPI.Op) -> Floats:
         result = np.array(values, float)
-        with self.meter.wait(1):
-            self._comm.Allreduce(MPI.IN_PLACE, result, operation)
+        self.meter.collectives += 1
+        Transfer(self, [self._comm.Iallreduce(MPI.IN_PLACE, result, operation)]).finish()
         return result

@@ -1,0 +1,124 @@
+"""A rank's subsystem in the tiled filter: a run of patches, with their windows and families.
+
+Local state numbers index `states`. Local tile numbers count the owned tiles, then the ghosts.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from dkf_mpi.arrays import Ints, Sparse, distinct, entry_rows, members, offsets, pattern, restricted
+from dkf_mpi.decomposition.neighborhood import Neighborhood
+from dkf_mpi.decomposition.tiling import Tiling
+from dkf_mpi.models.operators import Operator
+from dkf_mpi.parallel.halo import Halo, RaggedHalo
+from dkf_mpi.parallel.layout import Layout, even_bounds, runs
+from dkf_mpi.parallel.team import Team
+
+
+@dataclass(frozen=True)
+class Widths:
+    tile: int
+    patch: int
+    collar: int
+    halo: int
+
+
+def spread(sets: Sparse, hops: Sparse, count: int) -> Sparse:
+    """Each row's set of states, grown by so many hops."""
+    for _ in range(count):
+        before, sets = sets.nnz, sets @ hops
+        if sets.nnz == before:
+            break
+    sets.sort_indices()
+    return sets
+
+
+class Region:
+    """Some patches, and all states within their windows."""
+
+    def __init__(self, near: Neighborhood, tiling: Tiling, first: int, last: int, halo: int) -> None:
+        inner = tiling.states_in(first, last)
+        self.states = near.grow(inner, halo)
+        self.hops = near.among(self.states)
+        self.tile_of = tiling.tile_of(self.states)
+        self.patch_of = tiling.patch_of(self.tile_of)
+        self.inner = (self.patch_of >= first) & (self.patch_of < last)
+        labels = np.where(self.inner, self.patch_of - first, last - first)
+        #: patches × local states
+        self.cores = members(labels, last - first + 1)[: last - first]
+        self.windows = spread(self.cores, self.hops, halo)
+
+
+def balanced_bounds(team: Team, near: Neighborhood, tiling: Tiling, halo: int) -> Ints:
+    """Collective. Runs of patches with equal work, which grows a little faster than a window's size."""
+    first, last = (int(edge) for edge in even_bounds(tiling.patches, team.size)[team.rank :][:2])
+    if team.size == 1:
+        return np.array([first, last])
+    region = Region(near, tiling, first, last, halo)
+    work = (np.diff(region.windows.indptr) ** 1.3 + np.diff(region.cores.indptr) ** 1.3).astype(np.int64)
+    middle = team.before(int(work.sum())) + np.cumsum(work) - work / 2
+    ranks = np.minimum(middle * team.size / team.total(int(work.sum())), team.size - 1).astype(np.int64)
+    return offsets(team.wrapping_sum(np.bincount(ranks, minlength=team.size).astype(np.uint64)))
+
+
+class TiledSubsystem:
+    """Making one is collective."""
+
+    def __init__(self, team: Team, near: Neighborhood, tiling: Tiling, widths: Widths, F: Operator) -> None:
+        by_patch = runs(team, balanced_bounds(team, near, tiling, widths.halo))
+        self.first = int(by_patch.owned[0]) if len(by_patch.owned) else 0
+        self.region = region = Region(near, tiling, self.first, self.first + len(by_patch.owned), widths.halo)
+        self.states = region.states
+
+        tiles = distinct(region.tile_of)
+        patches = tiling.patch_of(tiles)
+        ghost = by_patch.owner(patches) != team.rank
+        order = np.lexsort((tiles, patches, ghost))
+        self.tiles, self.own_tiles = tiles[order], int(np.sum(~ghost))
+        self.patch_of_tile = patches[order]
+        #: the local tile of each local state
+        self.tile_of = np.argsort(order)[np.searchsorted(tiles, region.tile_of)]
+        cores = members(self.tile_of, len(tiles))[: self.own_tiles]
+        #: the owned states' local numbers, tile by tile
+        self.owned = cores.indices.astype(np.int64)
+        self.layout = Layout(
+            F.shape[0], self.states[self.owned], lambda states: by_patch.owner(tiling.patch_of(tiling.tile_of(states)))
+        )
+
+        families = self._families(cores, widths.collar)
+        self.F = restricted(F.rows(self.states), self.states)
+        #: owned tiles × local states: what predicting each family reads
+        self.widened = families + families @ pattern(self.F)
+
+        by_tile = Layout(-1, self.tiles[: self.own_tiles], lambda tiles: by_patch.owner(tiling.patch_of(tiles)))
+        self.tile_halo = Halo(team, by_tile, self.tiles[self.own_tiles :])
+        counts = np.column_stack([np.diff(families.indptr), np.diff(cores.indptr)])
+        self.family_sizes, self.tile_sizes = np.vstack([counts, self.tile_halo.gather(counts)]).T
+        self.family_starts = offsets(self.family_sizes)
+        #: the families' states by their global numbers: the collar first, then the tile
+        self.family_states = np.empty(self.family_starts[-1], np.int64)
+        in_tile = self.tile_of[families.indices] == entry_rows(families)
+        arranged = families.indices[np.argsort(2 * entry_rows(families) + in_tile, kind="stable")]
+        self.family_states[: families.nnz] = self.states[arranged]
+        RaggedHalo(team, self.tile_halo, self.family_starts, self.own_tiles).start(self.family_states).finish()
+        at = np.minimum(np.searchsorted(self.states, self.family_states), len(self.states) - 1)
+        #: the same by their local numbers; -1 for a state that lies in none of this rank's windows
+        self.family_members = np.where(self.states[at] == self.family_states, at, -1)
+
+    def family(self, tile: int) -> Ints:
+        return self.family_states[self.family_starts[tile] : self.family_starts[tile + 1]]
+
+    def family_pattern(self) -> Sparse:
+        """Local tiles × local states."""
+        known = self.family_members >= 0
+        parts = known[known], self.family_members[known], offsets(known)[self.family_starts]
+        return sp.csr_array(parts, shape=(len(self.tiles), len(self.states)))
+
+    def _families(self, cores: Sparse, collar: int) -> Sparse:
+        """Each owned tile, with the states of earlier tiles within the collar."""
+        near = spread(cores.copy(), self.region.hops, collar)
+        near.data = self.region.tile_of[near.indices] <= self.tiles[entry_rows(near)]
+        near.eliminate_zeros()
+        return near

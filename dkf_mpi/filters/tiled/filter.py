@@ -1,0 +1,180 @@
+"""One rank's windows, and the exchange of family covariances between them."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from dkf_mpi.arrays import Array, Flags, Floats, Ints, listing, offsets, restricted
+from dkf_mpi.decomposition.patches import TiledSubsystem
+from dkf_mpi.errors import NumericalError
+from dkf_mpi.filters.base import Evidence, KalmanRecursion
+from dkf_mpi.filters.tiled.symbolic import Patch, WindowSensors
+from dkf_mpi.kernels.windows import NUGGETS, Engine, SingularFamily, SingularWindow
+from dkf_mpi.models.covariance import Covariance
+from dkf_mpi.models.sensors import SensorNoise
+from dkf_mpi.models.system import System
+from dkf_mpi.parallel.halo import Halo, RaggedHalo
+from dkf_mpi.parallel.resources import blas_threads, has_memory
+from dkf_mpi.parallel.team import Team
+
+
+@lru_cache(maxsize=64)
+def _triangle(size: int) -> tuple[Ints, Ints]:
+    return np.tril_indices(size)
+
+
+class TiledFilter(KalmanRecursion):
+    """A window predicts its own families while it still has its inverse, so each update leaves a forecast."""
+
+    def __init__(
+        self,
+        team: Team,
+        system: System,
+        subsystem: TiledSubsystem,
+        sensors: WindowSensors,
+        noise: SensorNoise,
+        patches: list[Patch],
+        memory: float,
+    ) -> None:
+        super().__init__(team, system, subsystem.layout, sensors.groups.sensors)
+        self._subsystem, self._noise, self._patches, self._owns_sensor = subsystem, noise, patches, sensors.owned
+        self._H = restricted(system.H.rows(self.sensors), subsystem.states)
+        self._mean_halo = Halo(team, self.layout, subsystem.states)
+
+        sizes, own = subsystem.family_sizes, subsystem.own_tiles
+        self._starts = offsets(sizes * (sizes + 1) // 2)
+        self._exchange = RaggedHalo(team, subsystem.tile_halo, self._starts, own)
+        self._own = slice(0, self._starts[own])
+        self._prior, self._forecast = np.empty(self._starts[-1]), np.zeros(self._starts[-1])
+        self._posterior, Q = np.zeros(self._starts[own]), np.empty(self._starts[own])
+        self._evaluate(system.initial_covariance, self._prior)
+        self._evaluate(system.Q, Q)
+        tile = subsystem.tile_of[subsystem.owned]
+        row = np.arange(len(tile)) - offsets(subsystem.tile_sizes)[tile + 1] + sizes[tile]
+        self._diagonal = self._starts[tile] + row * (row + 3) // 2
+
+        windows = [patch.window for patch in patches]
+        self._engine = Engine(
+            windows,
+            len(subsystem.states),
+            subsystem.family_starts,
+            self._starts,
+            subsystem.family_members,
+            subsystem.tile_sizes,
+            subsystem.F,
+            Q,
+        )
+        self._panel_sizes = [window.panel_size for window in windows]
+        self._shared_panels = np.empty(max(self._panel_sizes, default=0))
+        self._can_keep_panels = has_memory(team, memory + 8 * sum(self._panel_sizes))
+        self._kept_panels: list[Floats] | None = None
+
+    def covariance_places(self) -> Iterator[tuple[Ints, Ints]]:
+        for tiles in self._tiles_by_patch():
+            pairs = [
+                [self._subsystem.family(tile)[index[self._collar_entries(tile) :]] for index in self._triangle(tile)]
+                for tile in tiles
+            ]
+            rows, columns = np.concatenate(pairs, axis=1)
+            yield rows, columns
+
+    def covariance_values(self) -> Iterator[Floats]:
+        """Each tile against its family; its collar's own entries belong to earlier tiles."""
+        for tiles in self._tiles_by_patch():
+            yield np.concatenate([self._packed(self._posterior, tile)[self._collar_entries(tile) :] for tile in tiles])
+
+    def snapshot(self) -> dict[str, Array]:
+        return {"mean": self.mean, "covariance": self._posterior, "forecast": self._forecast[self._own]}
+
+    def notes(self) -> list[str]:
+        nugget = self.team.max(self._engine.nugget)[0]
+        text = f"some families' covariances were nearly singular, so {nugget:g} of their variance was added to them"
+        return [text] if nugget else []
+
+    def _predict_covariance(self) -> None:
+        self._prior, self._forecast = self._forecast, self._prior
+
+    def _assimilate(self, values: Floats, present: Flags, steady: bool) -> Evidence:
+        phase, subsystem = self.team.meter.phase, self._subsystem
+        # The first steady step still factors, and keeps the factors for those that follow.
+        factor = not steady or self._kept_panels is None
+        if factor:
+            keep = steady and self._can_keep_panels
+            self._kept_panels = [np.empty(size) for size in self._panel_sizes] if keep else None
+        with phase("fuse"):
+            mean = self._mean_halo.gather(self.mean)
+            if factor:
+                self._whitening = self._noise.whitening(present)
+                self._engine.use(self._prior, self._posterior, self._forecast, self._whitening.T @ self._H)
+                self._log_determinant = self._whitening.log_variance[self._owns_sensor].sum()
+                families = self._exchange.start(self._prior)
+            innovation, misfit = self._whitening(values - self._H @ mean), np.zeros(len(values))
+        with phase("windows"), blas_threads(1), self.team.together():
+            try:
+                for number in sorted(range(len(self._patches)), key=lambda n: not self._patches[n].interior):
+                    patch = self._patches[number]
+                    panels = self._shared_panels if self._kept_panels is None else self._kept_panels[number]
+                    if factor:
+                        (families.advance if patch.interior else families.finish)()
+                        self._log_determinant += self._factor(patch, panels)
+                    increment = self._engine.solve(patch.window, panels, innovation, misfit)
+                    self.mean[patch.owned] += increment[subsystem.owned[patch.owned]]
+            finally:
+                if factor:
+                    families.finish()
+        count, log_determinant, chi_square = self.team.sum(
+            present[self._owns_sensor].sum(), self._log_determinant, innovation @ misfit
+        )
+        return Evidence(int(count), log_determinant, chi_square)
+
+    def _factor(self, patch: Patch, panels: Floats) -> float:
+        try:
+            return self._engine.assimilate(patch.window, panels)
+        except SingularFamily as failure:
+            tile = failure.args[0]
+            variance = self._packed(self._prior, tile)[np.equal(*self._triangle(tile))]
+            family, certain = self._subsystem.family(tile), ~(variance > 0)
+            raise NumericalError(
+                f"the predicted covariance of states {listing(family[certain] if certain.any() else family)} stays "
+                f"singular with a nugget of {NUGGETS[-1]:g}. Give every state some variance under [initial] and "
+                '[process_noise], or set filter.method = "exact".'
+            ) from None
+        except SingularWindow as failure:
+            raise NumericalError(
+                f"the information matrix is singular to rounding near state {self._subsystem.states[failure.args[0]]}. "
+                'Raise the variance under [observations], give a smooth kernel a nugget, or set filter.method = "exact".'
+            ) from None
+
+    def _posterior_as_prior(self) -> None:
+        self._prior[self._own] = self._posterior
+
+    def _prior_variance(self) -> Floats:
+        return self._prior[self._diagonal]
+
+    def _posterior_variance(self) -> Floats:
+        return self._posterior[self._diagonal]
+
+    def _posterior_entries(self) -> Iterator[tuple[Floats, Floats]]:
+        for tile in range(self._subsystem.own_tiles):
+            packed, (rows, columns) = self._packed(self._posterior, tile), self._triangle(tile)
+            deviation = np.sqrt(packed[rows == columns])
+            yield packed, deviation[rows] * deviation[columns]
+
+    def _evaluate(self, covariance: Covariance, packed: Floats) -> None:
+        for tile in range(self._subsystem.own_tiles):
+            family = self._subsystem.family(tile)
+            self._packed(packed, tile)[:] = covariance.block(family, family)[self._triangle(tile)]
+
+    def _packed(self, array: Floats, tile: int) -> Floats:
+        return array[self._starts[tile] : self._starts[tile + 1]]
+
+    def _triangle(self, tile: int) -> tuple[Ints, Ints]:
+        return _triangle(int(self._subsystem.family_sizes[tile]))
+
+    def _collar_entries(self, tile: int) -> int:
+        collar = self._subsystem.family_sizes[tile] - self._subsystem.tile_sizes[tile]
+        return int(collar * (collar + 1) // 2)
+
+    def _tiles_by_patch(self) -> Iterator[range]:
+        return (range(patch.window.first_tile, patch.window.last_tile) for patch in self._patches)

@@ -1,0 +1,96 @@
+"""The plan of each window, made once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dkf_mpi.arrays import Flags, Ints, Sparse, distinct, members, restricted, row_indices, with_columns
+from dkf_mpi.decomposition.fronts import FrontTree, front_tree
+from dkf_mpi.decomposition.ordering import middles
+from dkf_mpi.decomposition.patches import TiledSubsystem
+from dkf_mpi.kernels.windows import Window
+from dkf_mpi.models.sensors import SensorGroups
+from dkf_mpi.models.system import System
+
+
+@dataclass(frozen=True)
+class Patch:
+    window: Window
+    interior: bool  # whether it needs nothing from other ranks
+    owned: slice  # its states among the rank's
+
+
+class WindowSensors:
+    """The groups of sensors in a rank's windows. A window takes those that lie wholly inside it."""
+
+    def __init__(self, system: System, subsystem: TiledSubsystem) -> None:
+        region, reading = subsystem.region, SensorGroups.reading(system, subsystem.states)
+        local = restricted(with_columns(reading.support, reading.states[reading.support.indices], system.states), region.states)
+        sizes = np.diff(reading.support.indptr)
+        counts = region.windows.astype(np.int32) @ local.T.astype(np.int32)
+        counts.data = counts.data == sizes[counts.indices]
+        counts.eliminate_zeros()
+        touched = region.cores @ local.T
+        missed = (touched > counts).tocoo()
+        #: a group that reads a patch but leaves its window, if there is one
+        self.too_wide = reading.name(int(missed.col[0])) if missed.nnz else None
+
+        used = np.zeros(len(sizes), bool)
+        used[counts.indices] = True
+        self.groups = reading.keeping(used)
+        #: groups × local states
+        self.support = local[np.flatnonzero(used)]
+        self.support.sort_indices()
+        #: patches × groups
+        self.inside = restricted(counts, np.flatnonzero(used))
+        self.inside.sort_indices()
+        #: the local state by which each group belongs to a tile and a patch
+        self.anchor = middles(self.support)
+        self.owned: Flags = region.inner[self.anchor][self.groups.group]
+
+
+def plan_patches(subsystem: TiledSubsystem, sensors: WindowSensors) -> list[Patch]:
+    region, families, patches, trees = subsystem.region, subsystem.family_pattern(), [], {}
+    own_patch = subsystem.patch_of_tile[: subsystem.own_tiles] - subsystem.first
+    tile_bounds = np.searchsorted(own_patch, np.arange(region.windows.shape[0] + 1))
+    group_sensors = members(sensors.groups.group, len(sensors.anchor))
+    for patch, (first, last) in enumerate(zip(tile_bounds[:-1], tile_bounds[1:], strict=True)):
+        if first == last:
+            continue
+        states, groups = row_indices(region.windows, patch), row_indices(sensors.inside, patch)
+        tiles = distinct(subsystem.tile_of[states])
+        tiles = tiles[np.argsort(subsystem.tiles[tiles])]  # by global number, as on any other count of ranks
+        clique_of = np.argsort(tiles)
+        own, anchors = clique_of[np.searchsorted(tiles, np.arange(first, last), sorter=clique_of)], sensors.anchor[groups]
+        group_cliques = clique_of[np.searchsorted(tiles, subsystem.tile_of[anchors], sorter=clique_of)]
+
+        membership = restricted(families[tiles], states).toarray()
+        _join(membership, own, restricted(subsystem.widened[first:last], states))
+        _join(membership, group_cliques, restricted(sensors.support[groups], states))
+        key = membership.shape, np.packbits(membership).tobytes()
+        tree: FrontTree = trees.get(key) or front_tree(membership)
+        if len(trees) < 64:  # a regular grid has a few kinds of window
+            trees[key] = tree
+
+        listed = group_sensors[groups]
+        repeats = np.diff(listed.indptr)
+        window = Window(
+            tree.starts,
+            states[tree.states],
+            tree.pivots,
+            tree.parent,
+            tiles,
+            tree.front_of_clique,
+            subsystem.family_sizes[tiles],
+            listed.indices,
+            np.repeat(tree.front_of_clique[group_cliques], repeats),
+            np.repeat(1 + np.sign(region.patch_of[anchors] - subsystem.first - patch), repeats),
+            first,
+            last,
+        )
+        patches.append(Patch(window, tiles.max() < subsystem.own_tiles, slice(*region.cores.indptr[patch : patch + 2])))
+    return patches
+
+
+def _join(membership: Flags, cliques: Ints, sets: Sparse) -> None:
+    membership[np.repeat(cliques, np.diff(sets.indptr)), sets.indices] = True

@@ -1,0 +1,70 @@
+/* Loops over the dense, column-major fronts of a window. */
+#include "simd.h"
+
+/* Replaces the lower triangle of a small matrix (n ≤ SMALL) by the inverse of its Cholesky factor.
+ * Returns 0 unless it is positive definite. LAPACK's two routines spend this size on overhead. */
+#define SMALL (2 * LANES)
+VECTORISED int small_inverse_root(double *A, idx ld, idx n) {
+    double L[SMALL][SMALL] = {{0}}, X[SMALL][SMALL] = {{0}}, scale[SMALL];
+    for (idx j = 0; j < n; j++) {
+        double *column = L[j];
+        for (idx i = j; i < n; i++) column[i] = A[j * ld + i];
+        lanes top = AT(column), bottom = AT(column + LANES);
+        for (idx k = 0; k < j; k++) top -= L[k][j] * AT(L[k]), bottom -= L[k][j] * AT(L[k] + LANES);
+        AT(column) = top, AT(column + LANES) = bottom;
+        if (!(column[j] > 0 && column[j] < INFINITY)) return 0;
+        scale[j] = 1 / sqrt(column[j]);
+        AT(column) = top * scale[j], AT(column + LANES) = bottom * scale[j];
+    }
+    for (idx j = n - 1; j >= 0; j--) {
+        lanes top = {0}, bottom = {0};
+        for (idx k = n - 1; k > j; k--) top -= L[j][k] * AT(X[k]), bottom -= L[j][k] * AT(X[k] + LANES);
+        AT(X[j]) = top * scale[j], AT(X[j] + LANES) = bottom * scale[j];
+        X[j][j] = scale[j];
+    }
+    for (idx j = 0; j < n; j++)
+        for (idx i = j; i < n; i++) A[j * ld + i] = X[j][i];
+    return 1;
+}
+
+/* Adds the lower triangle of a block to a front at increasing slots. */
+VECTORISED void extend_add(const double *block, idx ld, idx n, const int *slots, double *front, idx size) {
+    for (idx j = 0; j < n; j++) {
+        const double *restrict from = block + j * ld;
+        double *restrict to = front + slots[j] * size;
+        for (idx i = j; i < n; i++) to[slots[i]] += from[i];
+    }
+}
+
+/* The reverse, for both triangles: copies a block out of a front. */
+VECTORISED void extract(const double *front, idx size, const int *slots, idx n, double *block, idx ld) {
+    for (idx j = 0; j < n; j++) {
+        const double *restrict from = front + slots[j] * size;
+        double *restrict to = block + j * ld;
+        for (idx i = 0; i < n; i++) to[i] = from[slots[i]];
+    }
+}
+
+/* Copies the first `columns` columns of a symmetric matrix's lower triangle to the upper one. */
+VECTORISED void mirror(double *A, idx n, idx columns) {
+    for (idx block = 0; block < columns; block += LANES)
+        for (idx i = block + 1; i < n; i++)
+            for (idx j = block; j < LESSER(LESSER(block + LANES, columns), i); j++) A[i * n + j] = A[j * n + i];
+}
+
+/* The packed lower triangle of F S Fᵀ + Q for a family. F's rows come with their columns as slots of S. */
+VECTORISED void predict_family(const double *S, idx size, idx n, const int *starts, const int *slots,
+                               const double *values, const double *Q, double *out, double *restrict row) {
+    for (idx r = 0; r < n; r++) {
+        memset(row, 0, size * sizeof(double));
+        for (idx e = starts[r]; e < starts[r + 1]; e++) {
+            const double f = values[e], *restrict column = S + slots[e] * size;
+            for (idx i = 0; i < size; i++) row[i] += f * column[i];
+        }
+        for (idx c = 0; c <= r; c++) {
+            double sum = *Q++;
+            for (idx e = starts[c]; e < starts[c + 1]; e++) sum += values[e] * row[slots[e]];
+            *out++ = sum;
+        }
+    }
+}

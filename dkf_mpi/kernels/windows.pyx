@@ -1,0 +1,374 @@
+"""The tiled filter's numerics on one window: a multifrontal factorisation and its selected inverse.
+
+Matrices are column-major. A family's covariance is its lower triangle, packed row by row, with the collar
+before the tile. The factor of a front is a panel: L₁₁⁻¹ above L₂₁, so that all later work is a product.
+"""
+
+import numpy as np
+
+from libc.math cimport log
+from libc.stdint cimport int64_t
+from libc.string cimport memcpy, memset
+from scipy.linalg.cython_blas cimport dgemm, dgemv, dsyrk, dtrmm, dtrmv
+
+ctypedef Py_ssize_t idx
+
+cdef extern from "front_loops.h" nogil:
+    int SMALL
+    int small_inverse_root(double*, idx, idx)
+    void extend_add(const double*, idx, idx, const int*, double*, idx)
+    void extract(const double*, idx, const int*, idx, double*, idx)
+    void mirror(double*, idx, idx)
+    void predict_family(const double*, idx, idx, const int*, const int*, const double*, const double*, double*,
+                        double*)
+
+#: A nearly singular family gets the first of these shares of its variances that mends it.
+NUGGETS = (0.0, 1e-7, 1e-5)
+cdef double[3] nuggets = NUGGETS
+cdef double CONDITION_LIMIT = 1e8  # of a state's variance over its variance given the rest of its family
+
+cdef enum:  # whose sensors they are, in the order of the likelihood's chain rule
+    EARLIER, OWN, LATER
+
+
+class SingularFamily(Exception):
+    """Carries the local number of the tile."""
+
+
+class SingularWindow(Exception):
+    """Carries the local number of a state in the front that failed."""
+
+
+cdef inline void gemm(char* ta, char* tb, int m, int n, int k, double alpha, double* A, int lda, double* B,
+                      int ldb, double beta, double* C, int ldc) noexcept nogil:
+    if m and n:
+        dgemm(ta, tb, &m, &n, &k, &alpha, A, &lda, B, &ldb, &beta, C, &ldc)
+
+
+cdef inline void syrk(char* trans, int n, int k, double alpha, double* A, int lda, double beta, double* C,
+                      int ldc) noexcept nogil:
+    if n:
+        dsyrk(b"L", trans, &n, &k, &alpha, A, &lda, &beta, C, &ldc)
+
+
+cdef inline void trmm(char* side, char* trans, int m, int n, double alpha, double* A, int lda, double* B,
+                      int ldb) noexcept nogil:
+    if m and n:
+        dtrmm(side, b"L", trans, b"N", &m, &n, &alpha, A, &lda, B, &ldb)
+
+
+cdef bint eliminate(double* A, int ld, int p, int b) noexcept nogil:
+    """Leaves the panel in the first p columns and the Schur complement beside it."""
+    if not p:
+        return True
+    if not inverse_root(A, ld, p):
+        return False
+    trmm(b"R", b"T", b, p, 1, A, ld, A + p, ld)
+    syrk(b"N", b, p, -1, A + p, ld, 1, A + p * (<idx>ld + 1), ld)
+    return True
+
+
+cdef bint inverse_root(double* A, int ld, int n) noexcept nogil:
+    """Replaces a lower triangle by the inverse of its Cholesky factor."""
+    if n <= SMALL:
+        return small_inverse_root(A, ld, n)
+    cdef int p = (n // 2 + SMALL - 1) // SMALL * SMALL, b = n - p
+    cdef double* rest = A + p * (<idx>ld + 1)
+    if not (eliminate(A, ld, p, b) and inverse_root(rest, ld, b)):
+        return False
+    trmm(b"R", b"N", b, p, -1, A, ld, A + p, ld)
+    trmm(b"L", b"N", b, p, 1, rest, ld, A + p, ld)
+    return True
+
+
+cdef class Window:
+    """The symbolic plan of one window, in the rank's local numbers. Each `*_starts` has an entry a front."""
+
+    cdef readonly int fronts, first_tile, last_tile
+    cdef readonly idx panel_size, stack_size, gram_size, slot_count, largest
+    cdef const int[::1] starts, states, pivots, child_starts, children, tile_starts, tiles
+    cdef const int[::1] sensor_starts, sensors, sensor_kinds, inverted
+    cdef const int64_t[::1] panel_starts, gram_starts, slot_starts
+
+    def __init__(self, starts, states, pivots, parent, tiles, tile_fronts, family_sizes, sensors, sensor_fronts,
+                 sensor_kinds, first_tile, last_tile):
+        """Tiles from `first_tile` up to `last_tile` are the patch's own."""
+        def by_front(fronts):
+            order = np.argsort(fronts, kind="stable")
+            return np.searchsorted(fronts[order], np.arange(len(pivots) + 1)).astype(np.intc), order
+
+        def ends(sizes):
+            return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+
+        sizes = np.diff(starts).astype(np.int64)
+        self.fronts, self.first_tile, self.last_tile = len(pivots), first_tile, last_tile
+        self.starts, self.states, self.pivots = (np.asarray(a, np.intc) for a in (starts, states, pivots))
+        self.child_starts, order = by_front(parent)
+        self.children = order.astype(np.intc)
+        self.sensor_starts, order = by_front(sensor_fronts)
+        self.sensors, self.sensor_kinds = sensors[order].astype(np.intc), sensor_kinds[order].astype(np.intc)
+        self.tile_starts, order = by_front(tile_fronts)
+        self.tiles = tiles[order].astype(np.intc)
+        held = np.minimum(family_sizes[order], sizes[tile_fronts[order]])
+        self.gram_starts, self.slot_starts, self.panel_starts = ends(held**2), ends(held + 1), ends(sizes * pivots)
+
+        inverted, depth = np.zeros(self.fronts, np.intc), sizes**2
+        inverted[tile_fronts[(tiles >= first_tile) & (tiles < last_tile)]] = 1
+        for front in range(self.fronts - 1):
+            inverted[parent[front]] |= inverted[front]
+        for front in range(self.fronts - 2, -1, -1):
+            depth[front] += depth[parent[front]]
+        self.inverted, self.stack_size, self.largest = inverted, depth.max(), sizes.max()
+        self.panel_size, self.gram_size, self.slot_count = sizes @ pivots, (held**2).sum(), (held + 1).sum()
+
+
+cdef class Engine:
+    """A rank's families and F, with the scratch space that its windows share."""
+
+    cdef const int64_t[::1] family_starts, packed_starts
+    cdef const int[::1] members, tile_sizes, F_starts, F_columns, H_starts, H_columns
+    cdef const double[::1] F_values, H_values, Q, prior
+    cdef double[::1] posterior, forecast, panels, stack, grams, scratch, vector, family_values, rhs
+    cdef int[::1] slot_of, slots, gram_slots, kept, family_rows, family_slots
+    cdef readonly double nugget  # the largest used so far
+
+    def __init__(self, windows, states, family_starts, packed_starts, members, tile_sizes, F, Q):
+        def most(name):
+            return max([getattr(window, name) for window in windows], default=0) + 1
+
+        self.family_starts, self.packed_starts = family_starts, packed_starts
+        self.members, self.tile_sizes = members.astype(np.intc), tile_sizes.astype(np.intc)
+        self.F_starts, self.F_columns = F.indptr.astype(np.intc), F.indices.astype(np.intc)
+        self.F_values, self.Q = F.data, Q
+        largest = most("largest")
+        self.stack, self.grams = np.empty(most("stack_size")), np.empty(most("gram_size"))
+        self.scratch, self.vector, self.rhs = np.empty(2 * largest**2), np.empty(largest), np.zeros(states + 1)
+        self.slot_of, self.gram_slots = np.zeros(states + 1, np.intc), np.empty(most("slot_count"), np.intc)
+        self.slots, self.kept, self.family_rows = (np.empty(largest + 1, np.intc) for _ in range(3))
+        entries = largest * int(np.diff(F.indptr).max(initial=1)) + 1
+        self.family_slots, self.family_values = np.empty(entries, np.intc), np.empty(entries)
+
+    def use(self, prior, posterior, forecast, H):
+        """The arrays of the coming step. H is whitened, and has empty rows for sensors without a value."""
+        self.prior, self.posterior, self.forecast = prior, posterior, forecast
+        self.H_starts, self.H_columns, self.H_values = H.indptr.astype(np.intc), H.indices.astype(np.intc), H.data
+
+    def assimilate(self, Window window, double[::1] panels):
+        """Factors the window, and writes its own families' posterior and forecast.
+
+        Returns the rise in log det Z when its own sensors join those of earlier patches.
+        """
+        cdef int root = window.fronts - 1, front, kind
+        cdef bint[3] reporting = [False, False, False]
+        cdef double before = 0, after = 0, whole
+        self.panels = panels
+        for front in range(window.fronts):
+            self.project(window, front)
+        for front in range(window.sensors.shape[0]):
+            if self.H_starts[window.sensors[front] + 1] > self.H_starts[window.sensors[front]]:
+                reporting[window.sensor_kinds[front]] = True
+        if reporting[<int>OWN]:
+            before = self.factor(window, root, &self.stack[0], EARLIER, False)
+            if reporting[<int>LATER]:
+                after = self.factor(window, root, &self.stack[0], OWN, False)
+        whole = self.factor(window, root, &self.stack[0], LATER, True)
+        self.invert(window, root, &self.stack[0])
+        return (after if reporting[<int>LATER] else whole) - before if reporting[<int>OWN] else 0.0
+
+    def solve(self, Window window, double[::1] panels, const double[::1] innovation, double[::1] misfit):
+        """Solves Z δ = Hᵀ e on the window. Returns δ in an array over all local states that the next call reuses,
+        and writes e − H δ for the patch's own sensors."""
+        cdef idx i, e, sensor
+        cdef int front, p, b, size, one = 1
+        cdef double plus = 1, minus = -1
+        cdef double* x = &self.vector[0]
+        cdef double* panel
+        cdef const int* states
+        for i in range(window.states.shape[0]):
+            self.rhs[window.states[i]] = 0
+        for i in range(window.sensors.shape[0]):
+            sensor = window.sensors[i]
+            for e in range(self.H_starts[sensor], self.H_starts[sensor + 1]):
+                self.rhs[self.H_columns[e]] += self.H_values[e] * innovation[sensor]
+        for turn in range(2 * window.fronts):
+            front = turn if turn < window.fronts else 2 * window.fronts - 1 - turn
+            size, p = window.starts[front + 1] - window.starts[front], window.pivots[front]
+            if not p:
+                continue
+            b, states, panel = size - p, &window.states[window.starts[front]], &panels[window.panel_starts[front]]
+            for i in range(size):
+                x[i] = self.rhs[states[i]]
+            if turn < window.fronts:
+                dtrmv(b"L", b"N", b"N", &p, panel, &size, x, &one)
+                dgemv(b"N", &b, &p, &minus, panel + p, &size, x, &one, &plus, x + p, &one)
+            else:
+                dgemv(b"T", &b, &p, &minus, panel + p, &size, x + p, &one, &plus, x, &one)
+                dtrmv(b"L", b"T", b"N", &p, panel, &size, x, &one)
+            for i in range(size):
+                self.rhs[states[i]] = x[i]
+        for i in range(window.sensors.shape[0]):
+            if window.sensor_kinds[i] == OWN:
+                sensor = window.sensors[i]
+                misfit[sensor] = innovation[sensor]
+                for e in range(self.H_starts[sensor], self.H_starts[sensor + 1]):
+                    misfit[sensor] -= self.H_values[e] * self.rhs[self.H_columns[e]]
+        return self.rhs.base
+
+    cdef int enter(self, Window window, int front) noexcept:
+        """Points `slot_of` at this front, and returns its size."""
+        cdef int i, first = window.starts[front], size = window.starts[front + 1] - first
+        for i in range(size):
+            self.slot_of[window.states[first + i]] = i
+        return size
+
+    cdef int boundary_slots(self, Window window, int child) noexcept:
+        """Fills `slots` with the places of a child's boundary in the entered front, and returns their number."""
+        cdef int i, first = window.starts[child] + window.pivots[child], count = window.starts[child + 1] - first
+        for i in range(count):
+            self.slots[i] = self.slot_of[window.states[first + i]]
+        return count
+
+    cdef int project(self, Window window, int front) except -1:
+        """Wᵀ W for each tile of this front, from its family without the states outside the window."""
+        cdef int size = self.enter(window, front), entry, tile, i, j, n, collar, rows, state, slot, sorted_count
+        cdef int* slots
+        cdef double* W = &self.scratch[0] + <idx>size * size
+        for entry in range(window.tile_starts[front], window.tile_starts[front + 1]):
+            tile, n, rows = window.tiles[entry], 0, 0
+            collar = self.family_starts[tile + 1] - self.family_starts[tile] - self.tile_sizes[tile]
+            memset(&self.slots[0], -1, size * sizeof(int))
+            for i in range(collar + self.tile_sizes[tile]):
+                state = self.members[self.family_starts[tile] + i]
+                slot = self.slot_of[state] if state >= 0 else size
+                if slot < size and window.states[window.starts[front] + slot] == state:
+                    self.slots[slot], self.kept[n] = n, i
+                    n += 1
+                    rows += i >= collar
+            self.family_root(tile, n)
+            # W's columns go in the front's order, so that its Gram matrix adds triangle to triangle.
+            slots, sorted_count = &self.gram_slots[window.slot_starts[entry]], 0
+            for slot in range(size):
+                j = self.slots[slot]
+                if j >= 0:
+                    memcpy(W + <idx>sorted_count * rows, &self.scratch[<idx>j * n + n - rows], rows * sizeof(double))
+                    memset(W + <idx>sorted_count * rows, 0, max(j - n + rows, 0) * sizeof(double))
+                    sorted_count += 1
+                    slots[sorted_count] = slot
+            slots[0] = n
+            syrk(b"T", n, rows, 1, W, rows, 0, &self.grams[window.gram_starts[entry]], n)
+        return 0
+
+    cdef int family_root(self, int tile, int n) except -1:
+        """Puts in `scratch` the inverse Cholesky factor of the kept part of a family's prior."""
+        cdef const double* packed = &self.prior[self.packed_starts[tile]]
+        cdef const double* row
+        cdef double* A = &self.scratch[0]
+        cdef double precision
+        cdef idx i, j, level
+        cdef bint sound
+        for level in range(3):
+            for i in range(n):
+                row = packed + <idx>self.kept[i] * (self.kept[i] + 1) // 2
+                for j in range(i + 1):
+                    A[j * n + i] = row[self.kept[j]]
+                self.vector[i] = A[i * n + i]
+                A[i * n + i] *= 1 + nuggets[level]
+            sound = inverse_root(A, n, n)
+            for j in range(n if sound else 0):
+                precision = 0
+                for i in range(j, n):
+                    precision += A[j * n + i] * A[j * n + i]
+                sound &= precision * self.vector[j] < CONDITION_LIMIT
+            if sound:
+                self.nugget = max(self.nugget, nuggets[level])
+                return 0
+        raise SingularFamily(tile)
+
+    cdef double factor(self, Window window, int front, double* A, int last_kind, bint keep) except? -1:
+        """Eliminates a subtree with the sensors up to a kind, and returns the sum of its log pivots."""
+        cdef int size = window.starts[front + 1] - window.starts[front], p = window.pivots[front]
+        cdef int entry, child, count, sensor, a, b, row, column
+        cdef idx i, child_size
+        cdef double total = 0
+        cdef double* below = A + <idx>size * size
+        cdef int* slots
+        for i in range(size):
+            memset(A + i * (size + 1), 0, (size - i) * sizeof(double))
+        for entry in range(window.child_starts[front], window.child_starts[front + 1]):
+            child = window.children[entry]
+            total += self.factor(window, child, below, last_kind, keep)
+            self.enter(window, front)
+            count, child_size = self.boundary_slots(window, child), window.starts[child + 1] - window.starts[child]
+            extend_add(below + window.pivots[child] * (child_size + 1), child_size, count, &self.slots[0], A, size)
+        self.enter(window, front)
+        for entry in range(window.tile_starts[front], window.tile_starts[front + 1]):
+            slots = &self.gram_slots[window.slot_starts[entry]]
+            extend_add(&self.grams[window.gram_starts[entry]], slots[0], slots[0], slots + 1, A, size)
+        for entry in range(window.sensor_starts[front], window.sensor_starts[front + 1]):
+            sensor = window.sensors[entry]
+            for a in range(self.H_starts[sensor], self.H_starts[sensor + 1] if window.sensor_kinds[entry] <= last_kind else 0):
+                for b in range(self.H_starts[sensor], self.H_starts[sensor + 1]):
+                    row, column = self.slot_of[self.H_columns[a]], self.slot_of[self.H_columns[b]]
+                    if row >= column:
+                        A[<idx>column * size + row] += self.H_values[a] * self.H_values[b]
+        for i in range(p):
+            self.vector[i] = A[i * (size + 1)]
+        if not eliminate(A, size, p, size - p):
+            raise SingularWindow(window.states[window.starts[front]])
+        for i in range(p):
+            if self.vector[i] * A[i * (size + 1)] ** 2 > 1e12:
+                raise SingularWindow(window.states[window.starts[front] + i])
+            total -= 2 * log(A[i * (size + 1)])
+        if keep and p:
+            memcpy(&self.panels[window.panel_starts[front]], A, <idx>size * p * sizeof(double))
+        return total
+
+    cdef void invert(self, Window window, int front, double* S) noexcept:
+        """Takahashi's recursion in blocks. The caller has put the boundary's covariance in place."""
+        cdef int size = window.starts[front + 1] - window.starts[front], p = window.pivots[front], b = size - p
+        cdef int entry, child, count
+        cdef idx j, child_size
+        cdef double* X = &self.scratch[0]
+        cdef double* below = S + <idx>size * size
+        cdef double* panel
+        if p:
+            # With X = [L₁₁⁻¹; L₂₁ L₁₁⁻¹]: S₂₁ = −S₂₂ X₂ and S₁₁ = X₁ᵀ X₁ − X₂ᵀ S₂₁.
+            panel = &self.panels[window.panel_starts[front]]
+            memcpy(X, panel, <idx>size * p * sizeof(double))
+            for j in range(p):
+                memset(X + j * size, 0, j * sizeof(double))
+            trmm(b"R", b"N", b, p, 1, panel, size, X + p, size)
+            gemm(b"N", b"N", b, p, b, -1, S + p * (<idx>size + 1), size, X + p, size, 0, S + p, size)
+            syrk(b"T", p, p, 1, X, size, 0, S, size)
+            if b:
+                gemm(b"T", b"N", p, p, b, -1, X + p, size, S + p, size, 1, S, size)
+            mirror(S, size, p)
+        self.enter(window, front)
+        for entry in range(window.tile_starts[front], window.tile_starts[front + 1]):
+            if window.first_tile <= window.tiles[entry] < window.last_tile:
+                self.predict(window.tiles[entry], S, size)
+        for entry in range(window.child_starts[front], window.child_starts[front + 1]):
+            child = window.children[entry]
+            if window.inverted[child]:
+                self.enter(window, front)
+                count, child_size = self.boundary_slots(window, child), window.starts[child + 1] - window.starts[child]
+                extract(S, size, &self.slots[0], count, below + window.pivots[child] * (child_size + 1), child_size)
+                self.invert(window, child, below)
+
+    cdef void predict(self, int tile, const double* S, idx size) noexcept:
+        cdef idx n = self.family_starts[tile + 1] - self.family_starts[tile], first = self.packed_starts[tile]
+        cdef idx r, c, e, count = 0
+        cdef int state
+        cdef double* out = &self.posterior[first]
+        for r in range(n):
+            state = self.members[self.family_starts[tile] + r]
+            self.slots[r], self.family_rows[r] = self.slot_of[state], count
+            for c in range(r + 1):
+                out[c] = S[self.slots[r] * size + self.slots[c]]
+            out += r + 1
+            for e in range(self.F_starts[state], self.F_starts[state + 1]):
+                self.family_slots[count], self.family_values[count] = self.slot_of[self.F_columns[e]], self.F_values[e]
+                count += 1
+        self.family_rows[n] = count
+        predict_family(S, size, n, &self.family_rows[0], &self.family_slots[0], &self.family_values[0],
+                       &self.Q[first], &self.forecast[first], &self.vector[0])
