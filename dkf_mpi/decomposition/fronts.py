@@ -11,7 +11,7 @@ import numpy as np
 
 from dkf_mpi.arrays import Flags, Ints, offsets
 
-_MOVING_COST = 40  # of an entry of a front, in flops
+_MOVING_COST = 60  # of an entry of a front, in flops
 _CALL_COST = 2e5
 
 
@@ -47,7 +47,8 @@ class _Front:
 
 
 def cost(pivots: int, boundary: int) -> float:
-    elimination = pivots**3 + 2 * pivots * pivots * boundary + pivots * boundary**2
+    """Of a front's factor and inverse together."""
+    elimination = 2 * pivots**3 + 4 * pivots * pivots * boundary + 3 * pivots * boundary**2
     return elimination + _MOVING_COST * (pivots + boundary) ** 2 + _CALL_COST
 
 

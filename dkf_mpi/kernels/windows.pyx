@@ -6,7 +6,7 @@ before the tile. The factor of a front is a panel: L₁₁⁻¹ above L₂₁, s
 
 import numpy as np
 
-from libc.math cimport log
+from libc.math cimport NAN, isnan, log
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dgemm, dgemv, dsyrk, dtrmm, dtrmv
@@ -26,6 +26,7 @@ cdef extern from "front_loops.h" nogil:
 NUGGETS = (0.0, 1e-7, 1e-5)
 cdef double[3] nuggets = NUGGETS
 cdef double CONDITION_LIMIT = 1e8  # of a state's variance over its variance given the rest of its family
+cdef int FEW_SENSORS = 400  # in a window; with more, two further factorisations are the cheaper way
 
 cdef enum:  # whose sensors they are, in the order of the likelihood's chain rule
     EARLIER, OWN, LATER
@@ -85,7 +86,7 @@ cdef class Window:
     """The symbolic plan of one window, in the rank's local numbers. Each `*_starts` has an entry a front."""
 
     cdef readonly int fronts, first_tile, last_tile
-    cdef readonly idx panel_size, stack_size, gram_size, slot_count, largest
+    cdef readonly idx panel_size, stack_size, gram_size, slot_count, largest, path_size
     cdef const int[::1] starts, states, pivots, child_starts, children, tile_starts, tiles
     cdef const int[::1] sensor_starts, sensors, sensor_kinds, inverted
     cdef const int64_t[::1] panel_starts, gram_starts, slot_starts
@@ -112,13 +113,14 @@ cdef class Window:
         held = np.minimum(family_sizes[order], sizes[tile_fronts[order]])
         self.gram_starts, self.slot_starts, self.panel_starts = ends(held**2), ends(held + 1), ends(sizes * pivots)
 
-        inverted, depth = np.zeros(self.fronts, np.intc), sizes**2
+        inverted, depth = np.zeros(self.fronts, np.intc), np.column_stack([sizes**2, sizes])
         inverted[tile_fronts[(tiles >= first_tile) & (tiles < last_tile)]] = 1
         for front in range(self.fronts - 1):
             inverted[parent[front]] |= inverted[front]
         for front in range(self.fronts - 2, -1, -1):
             depth[front] += depth[parent[front]]
-        self.inverted, self.stack_size, self.largest = inverted, depth.max(), sizes.max()
+        self.inverted, self.largest = inverted, sizes.max()
+        self.stack_size, self.path_size = depth.max(axis=0)
         self.panel_size, self.gram_size, self.slot_count = sizes @ pivots, (held**2).sum(), (held + 1).sum()
 
 
@@ -130,6 +132,10 @@ cdef class Engine:
     cdef const double[::1] F_values, H_values, Q, prior
     cdef double[::1] posterior, forecast, panels, stack, grams, scratch, vector, family_values, rhs
     cdef int[::1] slot_of, slots, gram_slots, kept, family_rows, family_slots
+    cdef double[::1] responses, residual
+    cdef int[::1] column_kinds
+    cdef int[3] reporting
+    cdef int columns
     cdef readonly double nugget  # the largest used so far
 
     def __init__(self, windows, states, family_starts, packed_starts, members, tile_sizes, F, Q):
@@ -145,6 +151,8 @@ cdef class Engine:
         self.scratch, self.vector, self.rhs = np.empty(2 * largest**2), np.empty(largest), np.zeros(states + 1)
         self.slot_of, self.gram_slots = np.zeros(states + 1, np.intc), np.empty(most("slot_count"), np.intc)
         self.slots, self.kept, self.family_rows = (np.empty(largest + 1, np.intc) for _ in range(3))
+        self.responses = np.empty(most("path_size") * FEW_SENSORS)
+        self.residual, self.column_kinds = np.empty(2 * FEW_SENSORS**2), np.empty(FEW_SENSORS, np.intc)
         entries = largest * int(np.diff(F.indptr).max(initial=1)) + 1
         self.family_slots, self.family_values = np.empty(entries, np.intc), np.empty(entries)
 
@@ -158,22 +166,18 @@ cdef class Engine:
 
         Returns the rise in log det Z when its own sensors join those of earlier patches.
         """
-        cdef int root = window.fronts - 1, front, kind
-        cdef bint[3] reporting = [False, False, False]
-        cdef double before = 0, after = 0, whole
+        cdef int root = window.fronts - 1, front
+        cdef double rise, whole
         self.panels = panels
         for front in range(window.fronts):
             self.project(window, front)
-        for front in range(window.sensors.shape[0]):
-            if self.H_starts[window.sensors[front] + 1] > self.H_starts[window.sensors[front]]:
-                reporting[window.sensor_kinds[front]] = True
-        if reporting[<int>OWN]:
-            before = self.factor(window, root, &self.stack[0], EARLIER, False)
-            if reporting[<int>LATER]:
-                after = self.factor(window, root, &self.stack[0], OWN, False)
         whole = self.factor(window, root, &self.stack[0], LATER, True)
+        rise = self.rise_in_sensor_space(window)
+        if isnan(rise):
+            rise = self.factor(window, root, &self.stack[0], OWN, False) if self.reporting[<int>LATER] else whole
+            rise -= self.factor(window, root, &self.stack[0], EARLIER, False)
         self.invert(window, root, &self.stack[0])
-        return (after if reporting[<int>LATER] else whole) - before if reporting[<int>OWN] else 0.0
+        return rise
 
     def solve(self, Window window, double[::1] panels, const double[::1] innovation, double[::1] misfit):
         """Solves Z δ = Hᵀ e on the window. Returns δ in an array over all local states that the next call reuses,
@@ -322,6 +326,81 @@ cdef class Engine:
         if keep and p:
             memcpy(&self.panels[window.panel_starts[front]], A, <idx>size * p * sizeof(double))
         return total
+
+    cdef double rise_in_sensor_space(self, Window window) noexcept:
+        """The same rise from the factor at hand; NaN if the sensors are too many, or too sharp for it.
+
+        Over the own and later sensors, I − H Z⁻¹ Hᵀ is the inverse of their covariance given the earlier ones.
+        """
+        cdef int i, j, sensor, later, count
+        cdef int[3] place
+        cdef double rise = 0, root
+        self.reporting[:] = [0, 0, 0]
+        for i in range(window.sensors.shape[0]):
+            sensor = window.sensors[i]
+            self.reporting[window.sensor_kinds[i]] += self.H_starts[sensor + 1] > self.H_starts[sensor]
+        later, count = self.reporting[<int>LATER], self.reporting[<int>LATER] + self.reporting[<int>OWN]
+        if count == later:
+            return 0
+        if count > FEW_SENSORS:
+            return NAN
+        cdef double* C = &self.residual[0]
+        cdef double* ordered = C + count * count
+        memset(C, 0, count * count * sizeof(double))
+        self.columns = 0
+        self.respond(window, window.fronts - 1, &self.responses[0], C, count)
+        place[:] = [0, later, 0]
+        for i in range(count):  # the later sensors go first, to be eliminated
+            j = self.column_kinds[i]
+            self.column_kinds[i] = place[j]
+            place[j] += 1
+        for j in range(count):
+            for i in range(j, count):
+                ordered[self.column_kinds[j] * count + self.column_kinds[i]] = (i == j) - C[j * count + i]
+                ordered[self.column_kinds[i] * count + self.column_kinds[j]] = (i == j) - C[j * count + i]
+        if not inverse_root(ordered, count, count):
+            return NAN
+        for i in range(count):
+            root = ordered[i * (count + 1)]
+            if root > 100:  # the subtraction from I has cost four digits
+                return NAN
+            rise += 2 * log(root) * (i >= later)
+        return rise
+
+    cdef int respond(self, Window window, int front, double* R, double* C, int ld) noexcept:
+        """Solves L R = Hᵀ on a subtree and adds Rᵀ R to C. Only the subtree's own sensors give columns;
+        returns their number."""
+        cdef int size = window.starts[front + 1] - window.starts[front], p = window.pivots[front]
+        cdef int first = self.columns, entry, child, child_size, count, width, sensor, i, j
+        cdef double* below = R + <idx>size * ld
+        cdef double* column
+        for entry in range(window.child_starts[front], window.child_starts[front + 1]):
+            child = window.children[entry]
+            width = self.respond(window, child, below, C, ld)
+            self.enter(window, front)
+            count, child_size = self.boundary_slots(window, child), window.starts[child + 1] - window.starts[child]
+            for j in range(width):
+                column = R + <idx>(self.columns - width + j - first) * size
+                memset(column, 0, size * sizeof(double))
+                for i in range(count):
+                    column[self.slots[i]] = below[<idx>j * child_size + window.pivots[child] + i]
+        self.enter(window, front)
+        for entry in range(window.sensor_starts[front], window.sensor_starts[front + 1]):
+            sensor = window.sensors[entry]
+            if window.sensor_kinds[entry] != EARLIER and self.H_starts[sensor + 1] > self.H_starts[sensor]:
+                column = R + <idx>(self.columns - first) * size
+                memset(column, 0, size * sizeof(double))
+                for i in range(self.H_starts[sensor], self.H_starts[sensor + 1]):
+                    column[self.slot_of[self.H_columns[i]]] = self.H_values[i]
+                self.column_kinds[self.columns] = window.sensor_kinds[entry]
+                self.columns += 1
+        width = self.columns - first
+        if p:
+            column = &self.panels[window.panel_starts[front]]
+            trmm(b"L", b"N", p, width, 1, column, size, R, size)
+            gemm(b"N", b"N", size - p, width, p, -1, column + p, size, R, size, 1, R + p, size)
+            syrk(b"T", width, p, 1, R, size, 1, C + first * (ld + 1), ld)
+        return width
 
     cdef void invert(self, Window window, int front, double* S) noexcept:
         """Takahashi's recursion in blocks. The caller has put the boundary's covariance in place."""
