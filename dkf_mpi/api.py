@@ -98,7 +98,9 @@ class Filter:
             B, inputs = self._system.B, None
             with self._team.together():
                 if (B is None) != (u is None):
-                    raise InputError("u: " + ("the model has no B" if B is None else "model.B needs an input"))
+                    raise InputError(
+                        "u: " + ("the model has no B" if B is None else "model.B needs an input")
+                    )
                 if B is not None:
                     inputs = _vector("u", u, B.shape[1], "columns of model.B")
                     if np.isnan(inputs).any():

@@ -16,7 +16,17 @@ from dkf_mpi.case.sheets import Sheet
 from dkf_mpi.case.text import open_binary, open_text
 from dkf_mpi.errors import InputError
 
-_DAMAGE = (ValueError, OSError, EOFError, KeyError, MemoryError, SyntaxError, TokenError, zipfile.BadZipFile, zlib.error)
+_DAMAGE = (
+    ValueError,
+    OSError,
+    EOFError,
+    KeyError,
+    MemoryError,
+    SyntaxError,
+    TokenError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 
 def read_numbers(path: Path, options: Tables) -> Array | Sparse | Sheet:

@@ -50,7 +50,9 @@ def read_series(
 ) -> Series:
     """Collective. With `missing` None, the series may have no gaps."""
     words = [mark.strip() for mark in missing or () if isinstance(mark, str)]
-    marks = [m for m in (parse_number(m) if isinstance(m, str) else m for m in missing or ()) if m is not None]
+    marks = [
+        m for m in (parse_number(m) if isinstance(m, str) else m for m in missing or ()) if m is not None
+    ]
     name = sources.name(key, value)
     with team.together():
         loaded = sources.load(key, value)
@@ -118,5 +120,7 @@ class _Spool:
             try:
                 self._file.write(sheet.numbers(row, 1, gaps).tobytes())
             except OSError as error:
-                raise StorageError(f"cannot buffer {sheet.path}: {error}. Point TMPDIR at free space.") from None
+                raise StorageError(
+                    f"cannot buffer {sheet.path}: {error}. Point TMPDIR at free space."
+                ) from None
         return labels

@@ -55,7 +55,9 @@ class Sources:
         try:
             array: Any = value if sp.issparse(value) else np.asarray(value)
         except ValueError:
-            raise InputError(f"{name}: the rows differ in length. Give each the same number of entries.") from None
+            raise InputError(
+                f"{name}: the rows differ in length. Give each the same number of entries."
+            ) from None
         if array.dtype.kind not in "biuf" or isinstance(value, bool):
             raise InputError(f"{name}: {_first_non_number(value)}. Give real numbers, or a file's name.")
         return array
@@ -65,7 +67,9 @@ class Sources:
         if isinstance(loaded, Sheet):
             loaded = loaded.complete_numbers()
         if loaded.ndim > 2 or 0 in loaded.shape:
-            raise InputError(f"{name}: expected a matrix, but the shape is {loaded.shape}. Give a list of rows.")
+            raise InputError(
+                f"{name}: expected a matrix, but the shape is {loaded.shape}. Give a list of rows."
+            )
         if loaded.ndim < 2:
             loaded = loaded.reshape((-1, 1) if vector_is_column else (1, -1))
         matrix = sp.csr_array(loaded.astype(float))

@@ -28,6 +28,10 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _counts(text: str) -> list[int]:
+    return sorted({_count(word.strip()) for word in text.split(",")})
+
+
 def parser() -> argparse.ArgumentParser:
     top = _Parser(
         prog="dkf-mpi",
@@ -62,9 +66,13 @@ def parser() -> argparse.ArgumentParser:
         "SIGUSR1, SIGTERM and Ctrl-C finish the step, write a checkpoint and exit with 75.",
     )
     output(run, "the result's folder (default: results/CASE, numbered if that is taken)")
-    run.add_argument("--steps", type=_count, metavar="K", help="stop once K rows in all are done, ready to resume")
+    run.add_argument(
+        "--steps", type=_count, metavar="K", help="stop once K rows in all are done, ready to resume"
+    )
     again = run.add_mutually_exclusive_group()
-    again.add_argument("--resume", action="store_true", help="go on from DIR's checkpoint, or start if it has none")
+    again.add_argument(
+        "--resume", action="store_true", help="go on from DIR's checkpoint, or start if it has none"
+    )
     again.add_argument("--overwrite", action="store_true", help="replace the result in DIR")
 
     subcommand(
@@ -80,4 +88,23 @@ def parser() -> argparse.ArgumentParser:
     )
     output(simulate, "the folder for the three files", required=True)
     simulate.add_argument("--overwrite", action="store_true", help="replace those files in DIR")
+
+    scale = subcommand(
+        "scale",
+        "measure strong or weak scaling",
+        "Starts its own runs, and writes scaling.csv, scaling.json and scaling.png.",
+    )
+    output(scale, "the study's folder (default: results/CASE-strong or -weak)")
+    scale.add_argument("--ranks", type=_counts, metavar="N,N,...", help="the rank counts, as in 1,2,4")
+    scale.add_argument("--weak", action="store_true", help="multiply the grid's first axis by the ranks")
+    scale.add_argument(
+        "--steps", type=_count, default=20, metavar="K", help="steps in each run (default: 20)"
+    )
+    scale.add_argument("--overwrite", action="store_true", help="replace the study in DIR")
+    where = scale.add_mutually_exclusive_group()
+    where.add_argument("--launcher", metavar="COMMAND", help="what starts the ranks here (default: mpiexec)")
+    where.add_argument("--slurm", type=Path, metavar="SITE", help="submit jobs, with the settings in SITE")
+    later = scale.add_mutually_exclusive_group()
+    later.add_argument("--no-wait", action="store_true", help="with --slurm, return once the jobs are queued")
+    later.add_argument("--collect", action="store_true", help="only collect the finished jobs in DIR")
     return top

@@ -31,12 +31,21 @@ def main(argv: Sequence[str] | None = None) -> int:
                 command = importlib.import_module(f"dkf_mpi.cli.{arguments.subcommand}")
                 facts = command.execute(team, arguments)
                 if speaks:
-                    print(json.dumps(facts, allow_nan=False) if arguments.json else command.as_text(facts), flush=True)
+                    print(
+                        json.dumps(facts, allow_nan=False) if arguments.json else command.as_text(facts),
+                        flush=True,
+                    )
                 if facts.get("stopped"):
-                    raise Stopped(f"stopped after {facts['steps']} steps, with a checkpoint. Go on with --resume.")
+                    raise Stopped(
+                        f"stopped after {facts['steps']} steps, with a checkpoint. Go on with --resume."
+                    )
         except DkfError as error:
             if speaks:
-                print(f"dkf-mpi: {'' if isinstance(error, Stopped) else 'error: '}{error}", file=sys.stderr, flush=True)
+                print(
+                    f"dkf-mpi: {'' if isinstance(error, Stopped) else 'error: '}{error}",
+                    file=sys.stderr,
+                    flush=True,
+                )
             return error.exit_status
         except KeyboardInterrupt:
             return 1

@@ -34,9 +34,16 @@ def as_text(facts: dict[str, Any]) -> str:
     ]
     if facts["innovation_ratio"] is not None:
         verdict = "they fit" if facts["innovations_fit"] else "they do not fit"
-        rows.append(("innovations", f"{facts['innovation_ratio']:.3f} of their predicted variance: {verdict}"))
+        rows.append(
+            ("innovations", f"{facts['innovation_ratio']:.3f} of their predicted variance: {verdict}")
+        )
     if "rmse" in facts:
         rows.append(("twin", f"RMSE {facts['rmse']:.4g} against a spread of {facts['spread']:.4g}"))
-    rows.append(("time", f"{facts['seconds_per_step']:.3g} s a step on {facts['ranks']} rank{'s' * (facts['ranks'] > 1)}"))
+    rows.append(
+        (
+            "time",
+            f"{facts['seconds_per_step']:.3g} s a step on {facts['ranks']} rank{'s' * (facts['ranks'] > 1)}",
+        )
+    )
     rows.append(("result", f"{Path(facts['output'], RESULT)}{'' if facts['complete'] else ' (unfinished)'}"))
     return table(rows)

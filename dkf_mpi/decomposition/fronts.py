@@ -39,8 +39,14 @@ class _Front:
 
     def absorb_small_children(self) -> None:
         for child in sorted(self.children, key=lambda front: front.pivots.bit_count()):
-            mine, theirs, boundary = self.pivots.bit_count(), child.pivots.bit_count(), self.boundary.bit_count()
-            if not theirs or cost(mine + theirs, boundary) < cost(mine, boundary) + cost(theirs, child.boundary.bit_count()):
+            mine, theirs, boundary = (
+                self.pivots.bit_count(),
+                child.pivots.bit_count(),
+                self.boundary.bit_count(),
+            )
+            if not theirs or cost(mine + theirs, boundary) < cost(mine, boundary) + cost(
+                theirs, child.boundary.bit_count()
+            ):
                 self.children = [front for front in self.children if front is not child] + child.children
                 self.pivots |= child.pivots
                 self.cliques += child.cliques

@@ -42,7 +42,11 @@ class GridTiling:
         for patch in range(first, last):
             sides = []
             for at, patches, tiles, size in zip(
-                np.unravel_index(patch, self._patches), self._patches, self._tiles, self._grid.shape, strict=True
+                np.unravel_index(patch, self._patches),
+                self._patches,
+                self._tiles,
+                self._grid.shape,
+                strict=True,
             ):
                 tile_bounds = (-(-int(edge) * tiles // patches) for edge in (at, at + 1))
                 sides.append(np.arange(*(-(-edge * size // tiles) for edge in tile_bounds)))
@@ -90,7 +94,9 @@ class ListedTiling:
         return self._patch_of[tiles]
 
     def states_in(self, first: int, last: int) -> Ints:
-        return self._members.indices[self._members.indptr[first] : self._members.indptr[last]].astype(np.int64)
+        return self._members.indices[self._members.indptr[first] : self._members.indptr[last]].astype(
+            np.int64
+        )
 
 
 def by_coordinates(points: Floats) -> Splitter:

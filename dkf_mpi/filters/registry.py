@@ -51,7 +51,10 @@ def choose(team: Team, case: Case, earlier: dict[str, Any] | None = None) -> Cho
 
 def _automatic(case: Case) -> tuple[Any, str]:
     system, given = case.system, case.settings.filter.model_fields_set
-    for method, keys in (("banded", ("bandwidth", "inversion")), ("tiled", ("tile", "patch", "collar", "halo"))):
+    for method, keys in (
+        ("banded", ("bandwidth", "inversion")),
+        ("tiled", ("tile", "patch", "collar", "halo")),
+    ):
         for key in (key for key in keys if key in given):
             return method, f"the case sets filter.{key}"
     if system.states <= _SMALL:
@@ -64,7 +67,10 @@ def _automatic(case: Case) -> tuple[Any, str]:
             return "exact", f"{obstacle}, and a dense covariance is affordable"
     if extent.dimension == 1:
         return "banded", f"{system.states} states are too many for a dense covariance, and lie along a line"
-    return "tiled", f"{system.states} states are too many for a dense covariance, and fill {extent.dimension} dimensions"
+    return (
+        "tiled",
+        f"{system.states} states are too many for a dense covariance, and fill {extent.dimension} dimensions",
+    )
 
 
 def _obstacle_to_local_methods(system: System) -> str | None:

@@ -23,7 +23,7 @@ from dkf_mpi.parallel.meter import Meter
 from dkf_mpi.parallel.resources import CoreShare
 from dkf_mpi.parallel.team import Team
 from dkf_mpi.store.checkpoint import Checkpoint, set_aside_damaged, write_checkpoint
-from dkf_mpi.store.folder import CHECKPOINTS, RESULT, claimed
+from dkf_mpi.store.folder import CHECKPOINTS, RESULT, claimed, replacing
 from dkf_mpi.store.identity import Identity
 from dkf_mpi.store.recorder import Contents, FileRecorder, MemoryRecorder, Recorder
 from dkf_mpi.store.result import Result
@@ -56,13 +56,16 @@ def run_case(team: Team, case: Case, request: Request) -> Result:
 class _Run:
     def __init__(self, team: Team, case: Case, request: Request, cleanup: ExitStack) -> None:
         self.team, self.case, self.request = team, case, request
+        self.discard_replaced: Callable[[], None] = lambda: None
         began, earlier = time.perf_counter(), None
         self.identity = Identity.of(case) if request.folder else Identity({}, {})
         if request.folder is not None:
             earlier = starting_point(team, request.folder, self.identity, request.resume, request.overwrite)
         self.done = self.first = earlier.steps if earlier else 0
         if case.steps < self.done:
-            raise InputError(f"twin.steps: {case.steps}, but {self.done} are done already. Ask for at least those.")
+            raise InputError(
+                f"twin.steps: {case.steps}, but {self.done} are done already. Ask for at least those."
+            )
         self.last = max(self.done, min(case.steps, request.steps or case.steps))
 
         self.choice = choose(team, case, earlier.filter if earlier else None)
@@ -73,7 +76,9 @@ class _Run:
             earlier.restore(team, self.filter.layout.owned, self._state())
             self.filter.restored()
             set_aside_damaged(team, earlier)
-        self.recorder = self._open_recorder(earlier.run if earlier else team.broadcast(uuid.uuid4().hex), cleanup)
+        self.recorder = self._open_recorder(
+            earlier.run if earlier else team.broadcast(uuid.uuid4().hex), cleanup
+        )
         self.setup_seconds = time.perf_counter() - began
 
     def finish(self) -> Result:
@@ -89,7 +94,8 @@ class _Run:
                 self._record(self.done)
             self.done += 1
             self.request.progress(self.done, self.last)
-            stopped, due = team.max(self.request.stop.signal, clock.due(self.done))
+            with meter.phase("output"):
+                stopped, due = team.max(self.request.stop.signal, clock.due(self.done))
             if stopped or due or self.done == self.last:
                 with meter.phase("checkpoint"), clock.timing():
                     self._secure()
@@ -112,7 +118,11 @@ class _Run:
                 twin = self._score()
         except NumericalError as error:
             raise NumericalError(f"step {step}: {error}") from None
-        row = {"loglikelihood": evidence.loglikelihood, "observed": evidence.values, "chi_square": evidence.chi_square}
+        row = {
+            "loglikelihood": evidence.loglikelihood,
+            "observed": evidence.values,
+            "chi_square": evidence.chi_square,
+        }
         self.recorder.record_series(step, row | twin)
 
     def _score(self) -> dict[str, float]:
@@ -147,11 +157,17 @@ class _Run:
             run, identity = self.recorder.contents.run, self.identity.up_to(self.done)
             checkpoint = Checkpoint(folder / CHECKPOINTS[0], run, self.done, self.choice.settings, identity)
             write_checkpoint(self.team, checkpoint, self.filter.layout.owned, self._state())
+            self.discard_replaced()
         if self.done == self.case.steps:
             self.recorder.secure(self.done, complete=True)
 
     def _open_recorder(self, run: str, cleanup: ExitStack) -> Recorder:
-        case, output, layout, folder = self.case, self.case.settings.output, self.filter.layout, self.request.folder
+        case, output, layout, folder = (
+            self.case,
+            self.case.settings.output,
+            self.filter.layout,
+            self.request.folder,
+        )
         contents = Contents(
             run=run,
             method=self.choice.method,
@@ -161,17 +177,26 @@ class _Run:
             steps=self.last,
             times=Times.of(case.values.labels if case.values else None, self.last),
             fields=tuple(self._fields()),
-            series=("loglikelihood", "observed", "chi_square", *(("rmse", "spread") if case.values is None else ())),
+            series=(
+                "loglikelihood",
+                "observed",
+                "chi_square",
+                *(("rmse", "spread") if case.values is None else ()),
+            ),
             stored=stored_steps(output.every, self.last),
-            covariance_stored=stored_steps(output.covariance_every, self.last)[: None if output.covariance else 0],
-            own_entries=sum(len(piece) for piece in self.filter.covariance_values()) if output.covariance else 0,
+            covariance_stored=stored_steps(output.covariance_every, self.last)[
+                : None if output.covariance else 0
+            ],
+            own_entries=sum(len(piece) for piece in self.filter.covariance_values())
+            if output.covariance
+            else 0,
         )
         if folder is None:
             return MemoryRecorder(self.team, layout, contents, self.filter.covariance_places())
+        if not self.done:
+            self.discard_replaced = cleanup.enter_context(replacing(self.team, folder))
         recorder = FileRecorder(self.team, layout, contents, folder / RESULT, cleanup)
         recorder.open(self.filter.covariance_places(), self.done)
-        if not self.done:
-            self.team.on_leader(lambda: [(folder / name).unlink(missing_ok=True) for name in CHECKPOINTS])
         return recorder
 
     def _summary(self, meter: Meter, stopped: bool) -> dict[str, Any]:
@@ -192,6 +217,7 @@ class _Run:
             "complete": self.done == self.case.steps,
             "stopped": stopped,
             "ranks": self.team.size,
+            "oversubscribed": self.team.crowded,
             "output": None if folder is None else str(folder),
             **figures,
             "setup_seconds": self.setup_seconds,

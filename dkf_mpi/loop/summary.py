@@ -7,13 +7,12 @@ import numpy as np
 from scipy.special import chdtr
 
 from dkf_mpi.arrays import Floats
-from dkf_mpi.parallel.meter import Meter
+from dkf_mpi.parallel.meter import STORAGE_PHASES, Meter
 from dkf_mpi.parallel.resources import peak_memory
 from dkf_mpi.parallel.team import Team
 
 _HARMLESS = 0.8, 1.25  # ratios of variance, about a tenth of an error bar either way
 _CHANCE = 1e-4
-STORAGE_PHASES = ("output", "checkpoint")
 
 
 def scores(series: Mapping[str, Floats], done: int) -> dict[str, Any]:
@@ -25,9 +24,15 @@ def scores(series: Mapping[str, Floats], done: int) -> dict[str, Any]:
         "loglikelihood": float(series["loglikelihood"][:done].sum()),
         "observed": int(count),
         "innovation_ratio": ratio,
-        "innovations_fit": None if ratio is None else bool(by_chance or _HARMLESS[0] <= ratio <= _HARMLESS[1]),
+        "innovations_fit": None
+        if ratio is None
+        else bool(by_chance or _HARMLESS[0] <= ratio <= _HARMLESS[1]),
     }
-    return figures | {name: float(np.sqrt(np.mean(series[name][:done] ** 2))) for name in ("rmse", "spread") if name in series}
+    return figures | {
+        name: float(np.sqrt(np.mean(series[name][:done] ** 2)))
+        for name in ("rmse", "spread")
+        if name in series
+    }
 
 
 def misfit_warning(ratio: float) -> str:
@@ -43,7 +48,14 @@ def costs(team: Team, meter: Meter, steps: int) -> dict[str, Any]:
     """Collective. A step's cost, as the slowest or busiest rank sees it."""
     count, names = max(steps, 1), sorted(meter.phases)
     working = sum(seconds for name, seconds in meter.phases.items() if name not in STORAGE_PHASES)
-    tallies = working, meter.waiting, meter.messages, meter.bytes, meter.collectives, *(meter.phases[n] for n in names)
+    tallies = (
+        working,
+        meter.waiting,
+        meter.messages,
+        meter.bytes,
+        meter.collectives,
+        *(meter.phases[n] for n in names),
+    )
     seconds, waiting, messages, sent, collectives, *phases = (team.max(*tallies) / count).tolist()
     return {
         "seconds_per_step": seconds,

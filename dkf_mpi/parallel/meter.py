@@ -6,6 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
+#: These are timed, but a step's time and traffic leave them out.
+STORAGE_PHASES = ("output", "checkpoint")
+
 
 @dataclass
 class Meter:
@@ -18,8 +21,11 @@ class Meter:
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
         start = time.perf_counter()
+        traffic = self.waiting, self.messages, self.bytes, self.collectives
         yield
         self.phases[name] += time.perf_counter() - start
+        if name in STORAGE_PHASES:
+            self.waiting, self.messages, self.bytes, self.collectives = traffic
 
     @contextmanager
     def wait(self, collectives: int = 0) -> Iterator[None]:

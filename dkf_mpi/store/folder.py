@@ -3,13 +3,14 @@
 import fcntl
 import itertools
 import os
-from collections.abc import Iterator
+import shutil
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from dkf_mpi.errors import InputError
+from dkf_mpi.errors import DkfError, InputError
 from dkf_mpi.parallel.team import Team
-from dkf_mpi.store.slabs import NO_LOCKS
+from dkf_mpi.store.slabs import NO_LOCKS, writing
 
 RESULT = "result.h5"
 CHECKPOINTS = ("checkpoint.h5", "checkpoint.previous.h5")
@@ -19,12 +20,12 @@ def holds_a_run(folder: Path) -> bool:
     return any((folder / name).exists() for name in (RESULT, *CHECKPOINTS))
 
 
-def default_folder(stem: str, latest: bool) -> Path:
+def default_folder(stem: str, latest: bool, taken: Callable[[Path], bool] = holds_a_run) -> Path:
     """results/STEM, results/STEM-2, ...: the first that is free, or else the latest in use."""
     folder = Path("results", stem)
     for number in itertools.count(2):
         following = Path("results", f"{stem}-{number}")
-        if not holds_a_run(following if latest else folder):
+        if not taken(following if latest else folder):
             break
         folder = following
     return folder
@@ -42,17 +43,50 @@ def claimed(team: Team, folder: Path) -> Iterator[None]:
             os.close(descriptor)
 
 
+@contextmanager
+def replacing(team: Team, folder: Path) -> Iterator[Callable[[], None]]:
+    """Collective. Sets the folder's run aside, and puts it back if the new one fails before it calls the
+    function that is yielded."""
+    aside, names = folder / ".replaced", (RESULT, *CHECKPOINTS)
+
+    def move(source: Path, target: Path) -> None:
+        with writing(folder):
+            target.mkdir(exist_ok=True)
+            for name in names:
+                (target / name).unlink(missing_ok=True)
+            for name in reversed(names):  # a kill must not leave a checkpoint without its result
+                if (source / name).exists():
+                    (source / name).replace(target / name)
+
+    def discard() -> None:
+        if team.leads:
+            shutil.rmtree(aside, ignore_errors=True)
+
+    team.on_leader(lambda: move(folder, aside) if holds_a_run(folder) else None)
+    try:
+        yield discard
+    except DkfError:
+        if team.leads and holds_a_run(aside):
+            move(aside, folder)
+            discard()
+        raise
+
+
 def _lock(team: Team, folder: Path) -> int:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         descriptor = os.open(folder / ".lock", os.O_RDWR | os.O_CREAT, 0o666)
     except OSError as error:
-        raise InputError(f"{folder}: cannot be the output folder: {error.strerror}. Choose another.") from None
+        raise InputError(
+            f"{folder}: cannot be the output folder: {error.strerror}. Choose another."
+        ) from None
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
         if error.errno not in NO_LOCKS:
             os.close(descriptor)
-            raise InputError(f"{folder}: another run is using this folder. Wait for it, or choose another.") from None
+            raise InputError(
+                f"{folder}: another run is using this folder. Wait for it, or choose another."
+            ) from None
         team.warn(f"{folder}: this file system has no locks, so a second run here would go unnoticed")
     return descriptor

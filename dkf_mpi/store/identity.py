@@ -33,14 +33,17 @@ class Identity:
     @classmethod
     def of(cls, case: Case) -> "Identity":
         """Collective."""
-        keys = {
-            f"{section}.{key}": {"digest": case.digests[name]} if (name := f"{section}.{key}") in case.digests else value
-            for section, table in case.settings.model_dump(exclude_defaults=True).items()
-            for key, value in table.items()
-            if f"{section}.{key}" not in _FREE
-        }
+        keys: dict[str, Any] = {key: {"digest": digest} for key, digest in case.digests.items()}
+        for name, section in case.settings:
+            for key, value in section or ():
+                dotted = f"{name}.{key}"
+                if (
+                    dotted not in keys
+                    and dotted not in _FREE
+                    and value != type(section).model_fields[key].default
+                ):
+                    keys[dotted] = value.item() if isinstance(value, np.ndarray) else value
         series = {"observations.values": case.values, "model.inputs": case.inputs}
-        keys = {key: value.item() if isinstance(value, np.ndarray) else value for key, value in keys.items()}
         return cls(keys, {key: rows.digests for key, rows in series.items() if rows is not None})
 
     def up_to(self, steps: int) -> "Identity":
@@ -57,11 +60,15 @@ class Identity:
                 detail = f" from {_shown(then)} to {_shown(now)}" if plain else ""
                 raise InputError(f"{start} {key} has changed{detail}. {_REMEDY}")
         for key in sorted(self.rows.keys() ^ earlier.rows.keys()):
-            raise InputError(f"{start} {key} has been {'added' if key in self.rows else 'removed'}. {_REMEDY}")
+            raise InputError(
+                f"{start} {key} has been {'added' if key in self.rows else 'removed'}. {_REMEDY}"
+            )
         for key, used in earlier.rows.items():
             digests = self.rows[key][: len(used)]
             for row in np.flatnonzero(digests != used[: len(digests)])[:1]:
-                raise InputError(f"{start} row {row} of {key} (counting from 0) has changed since it was used. {_REMEDY}")
+                raise InputError(
+                    f"{start} row {row} of {key} (counting from 0) has changed since it was used. {_REMEDY}"
+                )
             if len(digests) < len(used):
                 raise InputError(
                     f"{start} {key} has {len(digests)} rows, but {len(used)} were used already. "

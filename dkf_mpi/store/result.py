@@ -72,8 +72,14 @@ class Result:
         steps = steps[steps < self._done]
         at = row_of(steps, steps[-1] if step is None else step) if len(steps) else None
         if at is None:
-            raise InputError(f"the covariance is stored at steps {steps.tolist()}; see output.covariance_every")
-        rows, columns, size = self._array("covariance/row"), self._array("covariance/col"), self._attributes["states"]
+            raise InputError(
+                f"the covariance is stored at steps {steps.tolist()}; see output.covariance_every"
+            )
+        rows, columns, size = (
+            self._array("covariance/row"),
+            self._array("covariance/col"),
+            self._attributes["states"],
+        )
         lower = sp.csr_array((self._array("covariance/value", at), (rows, columns)), shape=(size, size))
         return sp.csr_array(lower + sp.tril(lower, -1).T)
 
@@ -84,7 +90,9 @@ class Result:
         if name not in self._arrays:
             assert self.path is not None
             with reading(self.path) as file:
-                if file.attrs["run"] != self._attributes["run"] or not np.array_equal(file["step"], self._arrays["step"]):
+                if file.attrs["run"] != self._attributes["run"] or not np.array_equal(
+                    file["step"], self._arrays["step"]
+                ):
                     raise InputError(f"{self.path}: a later run has replaced it. Open it again.")
                 if row is not None:
                     return file[name][row]

@@ -91,7 +91,10 @@ class BandedFilter(KalmanRecursion):
         return (held[part][inside] for part, inside in self._band_pieces())
 
     def snapshot(self) -> dict[str, Array]:
-        return {"mean": self.mean, "covariance": self._S[self._strip.own]} | self._inverter.memory_of_iterates()
+        return {
+            "mean": self.mean,
+            "covariance": self._S[self._strip.own],
+        } | self._inverter.memory_of_iterates()
 
     def _predict_covariance(self) -> None:
         self._stencil.fill(self._S)
@@ -121,7 +124,9 @@ class BandedFilter(KalmanRecursion):
             # eᵀ Σ⁻¹ e as a sum of squares; the usual difference cancels when the sensors are sharp.
             misfit = innovation - self._white_H @ self._increment
             chi_square = misfit @ misfit + band.energy(self._U, self._increment, strip.first, strip.last)
-            count, log_determinant, chi_square = self.team.sum(present.sum(), self._log_determinant, chi_square)
+            count, log_determinant, chi_square = self.team.sum(
+                present.sum(), self._log_determinant, chi_square
+            )
         return Evidence(int(count), log_determinant, chi_square)
 
     def _fuse_information(self, present: Flags) -> None:

@@ -29,7 +29,12 @@ class BandedPlan(Plan):
         n = system.states
         ordering, reach = choose_ordering(team, system, settings.ordering)
         extent = Neighborhood(system).extent
-        L = min(n - 1, _default_bandwidth(reach, extent.correlation_hops) if settings.bandwidth is None else settings.bandwidth)
+        L = min(
+            n - 1,
+            _default_bandwidth(reach, extent.correlation_hops)
+            if settings.bandwidth is None
+            else settings.bandwidth,
+        )
         self._widths = Widths.of(L, reach, n, settings.inversion)
         self._subsystem = Subsystem(team, system, ordering, L)
         self.layout = self._subsystem.layout

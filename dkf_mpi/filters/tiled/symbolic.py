@@ -25,7 +25,10 @@ class WindowSensors:
 
     def __init__(self, system: System, subsystem: TiledSubsystem) -> None:
         region, reading = subsystem.region, SensorGroups.reading(system, subsystem.states)
-        local = restricted(with_columns(reading.support, reading.states[reading.support.indices], system.states), region.states)
+        local = restricted(
+            with_columns(reading.support, reading.states[reading.support.indices], system.states),
+            region.states,
+        )
         sizes = np.diff(reading.support.indptr)
         counts = region.windows.astype(np.int32) @ local.T.astype(np.int32)
         counts.data = counts.data == sizes[counts.indices]
@@ -61,7 +64,10 @@ def plan_patches(subsystem: TiledSubsystem, sensors: WindowSensors) -> list[Patc
         tiles = distinct(subsystem.tile_of[states])
         tiles = tiles[np.argsort(subsystem.tiles[tiles])]  # by global number, as on any other count of ranks
         clique_of = np.argsort(tiles)
-        own, anchors = clique_of[np.searchsorted(tiles, np.arange(first, last), sorter=clique_of)], sensors.anchor[groups]
+        own, anchors = (
+            clique_of[np.searchsorted(tiles, np.arange(first, last), sorter=clique_of)],
+            sensors.anchor[groups],
+        )
         group_cliques = clique_of[np.searchsorted(tiles, subsystem.tile_of[anchors], sorter=clique_of)]
 
         membership = restricted(families[tiles], states).toarray()
@@ -88,7 +94,9 @@ def plan_patches(subsystem: TiledSubsystem, sensors: WindowSensors) -> list[Patc
             first,
             last,
         )
-        patches.append(Patch(window, tiles.max() < subsystem.own_tiles, slice(*region.cores.indptr[patch : patch + 2])))
+        patches.append(
+            Patch(window, tiles.max() < subsystem.own_tiles, slice(*region.cores.indptr[patch : patch + 2]))
+        )
     return patches
 
 

@@ -1,0 +1,91 @@
+"""dkf-mpi scale"""
+
+from argparse import Namespace
+from functools import partial
+from typing import Any
+
+from dkf_mpi.analysis.scaling.compare import AGREEMENT, collect
+from dkf_mpi.analysis.scaling.files import write_files
+from dkf_mpi.analysis.scaling.launchers import run_here, submit
+from dkf_mpi.analysis.scaling.study import Study, holds_a_study
+from dkf_mpi.cli.common import read_case, say, table
+from dkf_mpi.errors import InputError, NumericalError
+from dkf_mpi.parallel.resources import in_units
+from dkf_mpi.parallel.team import Team
+from dkf_mpi.store.folder import claimed, default_folder
+from dkf_mpi.store.slabs import writing
+
+
+def execute(team: Team, arguments: Namespace) -> dict[str, Any]:
+    if team.size > 1:
+        raise InputError("scale starts its own ranks. Run it without mpiexec or -n, and give --ranks.")
+    if not arguments.collect and arguments.ranks is None:
+        raise InputError("--ranks is missing. Give the rank counts, as in --ranks 1,2,4.")
+    if arguments.no_wait and not arguments.slurm:
+        raise InputError("--no-wait applies to batch jobs. Add --slurm, or leave it out.")
+    name, reuse = (
+        f"{arguments.case.stem}-{'weak' if arguments.weak else 'strong'}",
+        arguments.collect or arguments.overwrite,
+    )
+    folder = arguments.output or default_folder(name, reuse, holds_a_study)
+    if arguments.collect:
+        study = Study.load(folder)
+    else:
+        read_case(team, arguments).require_data()
+        study = Study.design(
+            arguments.case, arguments.set, arguments.ranks, arguments.weak, arguments.steps, folder
+        )
+    with claimed(team, folder), writing(folder):
+        if not arguments.collect:
+            study.save(arguments.overwrite)
+            if arguments.slurm:
+                submit(study, arguments.slurm, not arguments.no_wait, partial(say, team))
+            else:
+                run_here(study, arguments.launcher, partial(say, team))
+        if arguments.no_wait:
+            return {"runs": [], "submitted": len(study.runs), "output": str(folder)}
+        facts = collect(study)
+        write_files(folder, facts)
+    if not facts["same_answer"]:
+        raise NumericalError(
+            f"the rank counts gave answers that differ by {facts['difference']:.2g}, past {AGREEMENT:g}. The case "
+            f"may be ill-conditioned: give a smooth kernel a nugget. The timings are in {folder}."
+        )
+    return facts
+
+
+def as_text(facts: dict[str, Any]) -> str:
+    if "submitted" in facts:
+        return f"Submitted {facts['submitted']} jobs. When they end, repeat this with: --collect -o {facts['output']}"
+    runs, phases = facts["runs"], sorted(facts["runs"][0]["phases"])
+    labels = [f"{run['ranks']}{'*' * run['oversubscribed']}" for run in runs]
+    overview = [
+        ["ranks", "states", "s a step", "efficiency", "waiting (s)", "messages", "sent", "memory a rank"]
+    ]
+    overview += [
+        [
+            *(label, run["states"], f"{run['seconds_per_step']:.3g}", f"{run['efficiency']:.2f}"),
+            *(f"{run['waiting_per_step']:.2g}", f"{run['messages_per_step']:.1f}"),
+            *(in_units(run["bytes_per_step"]), in_units(run["peak_memory"])),
+        ]
+        for label, run in zip(labels, runs, strict=True)
+    ]
+    by_phase = [
+        [label, *(f"{run['phases'].get(name, 0):.2g}" for name in phases)]
+        for label, run in zip(labels, runs, strict=True)
+    ]
+    parts = [f"{facts['kind'].capitalize()} scaling of {facts['method']}, by step", table(overview)]
+    parts += ["Seconds by phase", table([["ranks", *phases], *by_phase])]
+    if any(run["oversubscribed"] for run in runs):
+        parts.append("* more ranks than cores: the counts hold, but the times say nothing about scaling")
+    if prediction := facts.get("prediction"):
+        rows = [
+            [run["ranks"], f"{run['seconds_per_step']:.3g}", f"{run['efficiency']:.2f}"]
+            for run in prediction["runs"]
+        ]
+        parts += [
+            f"Beyond these runs: {prediction['label']}",
+            table([["ranks", "s a step", "efficiency"], *rows]),
+        ]
+    parts.append(f"All rank counts gave the same answer, to {facts['difference']:.1g}.")
+    return "\n\n".join([*parts, f"Written: {facts['output']}/scaling.{{csv,json,png}}"])

@@ -1,0 +1,91 @@
+import json
+
+import h5py
+import numpy as np
+import pytest
+import xarray
+from support.cases import INPUTS, assert_same, changed, field
+from support.commands import assert_refused, called, facts, launched, write_case
+
+from dkf_mpi import __version__, open_result, run
+
+
+def test_layout_of_the_file_after_a_move(ranks, tmp_path):
+    case = changed(field([30], steps=8), filter__bandwidth=2, output={"every": 3, "covariance_every": 5})
+    ranks(3, run, case, tmp_path / "first")
+    path, every_step = (tmp_path / "first").rename("moved") / "result.h5", run(changed(case, output__every=1))
+    with h5py.File(path) as file:
+        assert file["step"][:].tolist() == file["time"][:].tolist() == [0, 3, 6, 7]
+        assert file["covariance/step"][:].tolist() == [0, 5, 7]
+        assert file["covariance/value"].shape == (3, 30 + 29 + 28) and file["loglikelihood"].shape == (8,)
+        assert np.all(file["covariance/row"][:] >= file["covariance/col"][:])
+        attributes = dict(file.attrs)
+    assert [attributes[key] for key in ("format_version", "method", "complete", "package_version")] == [
+        1,
+        "banded",
+        1,
+        __version__,
+    ]
+    assert json.loads(attributes["case"])["filter"]["ordering"] == "given"
+    with xarray.open_dataset(path) as dataset, xarray.open_dataset(path, group="covariance") as covariance:
+        assert dataset["mean"].dims == ("step", "state") and covariance["value"].dims == ("step", "entry")
+        np.testing.assert_allclose(dataset["mean"], every_step.mean[[0, 3, 6, 7]], atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("labels", "expected"),
+    [
+        (["1981-01", "1981-02"], np.array(["1981-01", "1981-02"], "datetime64[ns]")),
+        (["0.5", "1.5"], [0.5, 1.5]),
+        (["dawn", "dusk"], ["dawn", "dusk"]),
+    ],
+)
+def test_time_labels(tmp_path, labels, expected):
+    (tmp_path / "y.csv").write_text("time,a\n" + "".join(f"{label},1\n" for label in labels))
+    result = run(changed(field([3]), twin=None, observations__values="y.csv"), "out")
+    with xarray.open_dataset(result.path) as dataset:
+        np.testing.assert_array_equal(dataset["time"], expected)
+    np.testing.assert_array_equal(result.time, expected)
+
+
+def test_run_prints_one_json_object_and_plain_progress():
+    done = launched(2, "run", INPUTS / "five-state.toml", "--json")
+    summary = facts(done)
+    assert summary.keys() >= {
+        "method",
+        "states",
+        "sensors",
+        "steps",
+        "ranks",
+        "loglikelihood",
+        "seconds_per_step",
+    }
+    assert "step 50/50" in done.stderr and "\r" not in done.stderr
+    result = open_result("results/five-state")
+    assert summary["rmse"] == pytest.approx(np.sqrt(np.mean((result.mean - result.truth) ** 2)))
+    assert summary["spread"] == pytest.approx(np.sqrt(result.variance.mean()))
+    assert "results/five-state-2/result.h5" in called("run", INPUTS / "five-state.toml").stdout
+
+
+def test_simulate_writes_what_a_twin_draws(tmp_path):
+    case = field([40], fraction=0.2)
+    path = write_case(tmp_path / "twin.toml", case)
+    assert facts(launched(3, "simulate", path, "-o", "drawn", "--json"))["sensors"] == 8
+    observations = {"H": "drawn/H.mtx", "values": "drawn/y.csv", "variance": 0.04}
+    twin = run(case)
+    assert_same(run(changed(case, twin=None, observations=observations)), twin, 1e-12)
+    np.testing.assert_allclose(
+        np.loadtxt("drawn/truth.csv", delimiter=",", skiprows=1)[:, 1:], twin.truth, atol=1e-12
+    )
+    assert_refused(called("simulate", path, "-o", "drawn"), 2, "--overwrite")
+
+
+SMALLER = {"heat-rod": [2000], "heated-plate": [48, 48], "block": [14, 14, 14], "plume": [48, 48]}
+
+
+@pytest.mark.parametrize("path", sorted(INPUTS.glob("*.toml")), ids=lambda path: path.stem)
+def test_every_example_checks_and_runs(path):
+    smaller = [f"--set=model.shape={SMALLER[path.stem]}"] if path.stem in SMALLER else []
+    assert "The case is valid" in called("check", path, *smaller).stdout
+    summary = facts(called("run", path, "--steps", 4, "--json", *smaller))
+    assert summary["steps"] == 4 and np.isfinite(summary["loglikelihood"])
