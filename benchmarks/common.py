@@ -48,9 +48,7 @@ def command(ranks: int, subcommand: str, case: Path, *extra: str, **keys: Any) -
     settings = [f"--set={key.replace('__', '.')}={json.dumps(value)}" for key, value in keys.items()]
     with tempfile.TemporaryDirectory() as folder:
         start = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "dkf_mpi", subcommand, str(case)]
-        done = subprocess.run(
-            [*start, "--json", "-o", folder, *settings, *extra], capture_output=True, text=True
-        )
+        done = subprocess.run([*start, "--json", "-o", folder, *settings, *extra], capture_output=True, text=True)
     if done.returncode:
         raise SystemExit(done.stderr)
     return json.loads(done.stdout)

@@ -98,9 +98,7 @@ class Filter:
             B, inputs = self._system.B, None
             with self._team.together():
                 if (B is None) != (u is None):
-                    raise InputError(
-                        "u: " + ("the model has no B" if B is None else "model.B needs an input")
-                    )
+                    raise InputError("u: " + ("the model has no B" if B is None else "model.B needs an input"))
                 if B is not None:
                     inputs = _vector("u", u, B.shape[1], "columns of model.B")
                     if np.isnan(inputs).any():
@@ -143,7 +141,7 @@ def _team(comm: Communicator | None) -> Team:
 
 def _vector(name: str, given: Any, size: int, items: str) -> Floats:
     try:
-        values = np.ma.asarray(given, float).filled(np.nan).reshape(-1)
+        values: Floats = np.ma.asarray(given, float).filled(np.nan).reshape(-1)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name}: expected numbers: {error}") from None
     if len(values) != size:

@@ -14,6 +14,10 @@ Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any  # scipy.sparse.csr_array; SciPy ships no type information
 
 
+def dense(array: Array | Sparse) -> Array:
+    return array.toarray() if sp.issparse(array) else array  # type: ignore[union-attr]
+
+
 def distinct(index: Ints) -> Ints:
     """The sorted distinct values. A stable sort is linear on nearly sorted runs; np.unique is not."""
     ordered = np.sort(index, axis=None, kind="stable").astype(np.int64, copy=False)

@@ -48,14 +48,10 @@ class TwinFeed(Feed):
 
     def observe(self, step: int, inputs: Floats | None) -> Floats:
         if step:
-            self.truth = self._propagate(self.truth, inputs) + self._state_noise(
-                self._key(Purpose.STATE, step)
-            )
+            self.truth = self._propagate(self.truth, inputs) + self._state_noise(self._key(Purpose.STATE, step))
         values = self._read(self.truth) + self._sensor_noise(self._key(Purpose.SENSOR, step))
         if self._case.twin.dropout:
-            values[uniform(self._key(Purpose.DROPOUT, step), self._sensors) < self._case.twin.dropout] = (
-                np.nan
-            )
+            values[uniform(self._key(Purpose.DROPOUT, step), self._sensors) < self._case.twin.dropout] = np.nan
         return values
 
     def _key(self, purpose: Purpose, step: int) -> int:

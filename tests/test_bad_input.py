@@ -157,9 +157,7 @@ def test_numerical_failure(ranks, count, case, message):
     ],
 )
 def test_one_message_under_mpiexec(tmp_path, arguments, status, word):
-    assert_refused(
-        launched(3, "run", write_case(tmp_path / "case.toml", GOOD), "--json", *arguments), status, word
-    )
+    assert_refused(launched(3, "run", write_case(tmp_path / "case.toml", GOOD), "--json", *arguments), status, word)
 
 
 def test_wrong_command_lines(tmp_path):

@@ -77,15 +77,13 @@ def test_a_fixed_count_of_iterations_approaches_the_direct_inverse(ranks):
 @pytest.mark.parametrize("keys", [{"max_iterations": 20}, {"tolerance": 1e-30}, {"relaxation": 1.9}])
 @pytest.mark.parametrize("inversion", ["dici", "jor"])
 def test_missing_the_tolerance_is_a_numerical_failure(ranks, inversion, keys):
-    with pytest.raises(NumericalError, match='step 0: inversion .*"schur"'):
+    with pytest.raises(NumericalError, match=r'step 0: inversion .*"schur"'):
         ranks(2, run, banded(random_system(3, 12), 3, inversion=inversion, **keys))
 
 
 def test_boundary_messages_that_never_merge(ranks):
     """One sensor on a long, strongly correlated rod: every rank depends on all before it."""
-    case = changed(
-        field([200], length=40, fraction=0.005), filter={"bandwidth": 3}, initial__kernel="exponential"
-    )
+    case = changed(field([200], length=40, fraction=0.005), filter={"bandwidth": 3}, initial__kernel="exponential")
     case["process_noise"]["kernel"] = "exponential"
     assert_same(ranks(7, run, case), run(case), 1e-9)
 

@@ -23,9 +23,7 @@ def system_of(case):
 @pytest.mark.parametrize("shape", [(7,), (2, 5), (3, 4, 5)])
 def test_grid_step_equals_finite_differences(shape, boundary):
     spacing, velocity = [1.0, 2.0, 1.5][: len(shape)], [0.3, -0.2, 0.1][: len(shape)]
-    case = field(
-        shape, dt=0.5, spacing=spacing, diffusion=0.2, velocity=velocity, decay=0.1, boundary=boundary
-    )
+    case = field(shape, dt=0.5, spacing=spacing, diffusion=0.2, velocity=velocity, decay=0.1, boundary=boundary)
     x = np.random.default_rng(0).normal(size=shape)
     padded, rate = (
         np.pad(x, 1, {"neumann": "edge", "dirichlet": "constant", "periodic": "wrap"}[boundary]),
@@ -84,9 +82,7 @@ def test_every_spelling_of_a_covariance(keys, expected):
     shuffled = expected[np.ix_(index, index)]
     np.testing.assert_allclose(Q.block(index, index[:5]), shuffled[:, :5], atol=1e-12)
     for lag in range(4):
-        np.testing.assert_allclose(
-            Q.band(index, 3)[:, lag], np.pad(shuffled.diagonal(lag), (0, lag)), atol=1e-12
-        )
+        np.testing.assert_allclose(Q.band(index, 3)[:, lag], np.pad(shuffled.diagonal(lag), (0, lag)), atol=1e-12)
     draw = Q.sampler(index)
     draws = np.array([draw(key_for(1, Purpose.STATE, step)) for step in range(3000)])
     assert np.abs(draws.T @ draws / 3000 - shuffled).max() < 0.1 * shuffled.max()
@@ -97,9 +93,7 @@ def test_every_spelling_of_a_covariance(keys, expected):
 )
 def test_correlated_sensor_noise_is_the_same_for_all_methods(ranks, spelling):
     case = changed(field([12], fraction=0.5), observations={"fraction": 0.5, "variance": 0.2} | spelling)
-    np.testing.assert_allclose(
-        ranks(3, run, changed(case, filter={"bandwidth": 11})).mean, run(case).mean, atol=1e-9
-    )
+    np.testing.assert_allclose(ranks(3, run, changed(case, filter={"bandwidth": 11})).mean, run(case).mean, atol=1e-9)
 
 
 def large_fields():

@@ -1,5 +1,7 @@
 """Real data against values computed elsewhere."""
 
+from decimal import Decimal, localcontext
+
 import numpy as np
 import pytest
 from support.cases import shared
@@ -18,9 +20,7 @@ def sea_surface(ranks, count, **filter_keys):
         ("observations", "values"),
     ):
         case[section][key] = folder / case[section][key]
-    result = ranks(
-        count, run, case | {"filter": case["filter"] | filter_keys, "output": {"covariance": False}}
-    )
+    result = ranks(count, run, case | {"filter": case["filter"] | filter_keys, "output": {"covariance": False}})
     truth = np.genfromtxt(folder / "truth.csv", delimiter=",", skip_header=1)[:, 1:]
     hidden = np.setdiff1d(np.arange(2261), np.loadtxt(folder / "H.mtx", comments="%")[1:, 1] - 1)
     error, variance = (result.mean - truth)[:, hidden], result.variance[:, hidden]
@@ -61,11 +61,7 @@ def kfas_case(name):
         Q = 1e-10 * np.array([[640649, 388496, 2148769], [388496, 572802, 15550], [2148769, 15550, 17088585]])
         R = np.diag(Q.diagonal())
     else:
-        y = (
-            np.diff(levels, axis=0)
-            if name == "smoothing"
-            else levels / levels.std(axis=0, ddof=1) - [1, 2, 3]
-        )
+        y = np.diff(levels, axis=0) if name == "smoothing" else levels / levels.std(axis=0, ddof=1) - [1, 2, 3]
         y[:50, 0] = y[19:70, 1] = y[39:90, 2] = y[119:130, 0] = y[119:130, 2] = np.nan
     if name == "intercepts":
         model |= {"B": [4, 5, 6], "inputs": np.ones(len(y))}
@@ -80,13 +76,28 @@ def kfas_case(name):
 
 @pytest.mark.parametrize("method", ["exact", "banded", "tiled"])
 @pytest.mark.parametrize(
-    ("name", "expected", "last_digit"),
+    ("name", "expected", "allowed"),
     [
         ("smoothing", -205310.9767, 1e-4),
         ("smoothing2", 1695.34872, 1e-5),
-        ("intercepts", -7924.03893566, 1e-8),
+        ("intercepts", -7924.03893566, 1e-7),
     ],
 )
-def test_kfas_loglikelihoods(ranks, method, name, expected, last_digit):
+def test_kfas_loglikelihoods(ranks, method, name, expected, allowed):
     result = ranks(2, run, kfas_case(name) | {"filter": {"method": method}})
-    assert result.loglikelihood.sum() == pytest.approx(expected, abs=last_digit)
+    assert result.loglikelihood.sum() == pytest.approx(expected, abs=allowed)
+
+
+def test_intercepts_in_fifty_digits():
+    """KFAS's own eighth decimal is lost to the prior of 1e6. The model is three scalar filters."""
+    case, total = kfas_case("intercepts"), Decimal(0)
+    with localcontext(prec=50):
+        for drift, column in zip(case["model"]["B"], case["observations"]["values"].T, strict=True):
+            mean, variance = Decimal(0), Decimal(10**6)
+            for value in column:
+                if not np.isnan(value):
+                    error, spread = Decimal(value) - mean, variance + 1
+                    total -= ((2 * Decimal(np.pi) * spread).ln() + error**2 / spread) / 2
+                    mean, variance = mean + variance / spread * error, variance / spread
+                mean, variance = mean + drift, variance + 1
+    assert run(case).loglikelihood.sum() == pytest.approx(float(total), abs=1e-9)

@@ -43,9 +43,7 @@ def test_public_matrix_market_files_read_as_scipy_reads_them():
         sources.matrix("F", "skew_fp64.mtx")
 
 
-@pytest.mark.parametrize(
-    "text", ["1.5\n2\n3\n", "variance\n1.5\n2\n3\n", "id,v\na,1.5\nb,2\nc,3\n", "1.5,2,3\n"]
-)
+@pytest.mark.parametrize("text", ["1.5\n2\n3\n", "variance\n1.5\n2\n3\n", "id,v\na,1.5\nb,2\nc,3\n", "1.5,2,3\n"])
 def test_vectors_in_text(tmp_path, text):
     (tmp_path / "v.csv").write_text(text)
     assert Sources(tmp_path, Tables()).vector("v", "v.csv", 3, "states").tolist() == [1.5, 2, 3]
@@ -73,8 +71,6 @@ def test_a_table_reads_the_same_in_any_dialect(
         for k, row in enumerate(values)
     ]
     folder = tmp_path_factory.mktemp("table")
-    (folder / "y.csv").write_bytes(
-        newline.join(preamble + [delimiter.join(row) for row in rows]).encode(encoding)
-    )
+    (folder / "y.csv").write_bytes(newline.join(preamble + [delimiter.join(row) for row in rows]).encode(encoding))
     series = read_series(Team(), Sources(folder, Tables()), "values", "y.csv", [-9999])
     np.testing.assert_array_equal([series.row(step, np.arange(3)) for step in range(series.steps)], values)

@@ -74,9 +74,7 @@ def test_simulate_writes_what_a_twin_draws(tmp_path):
     observations = {"H": "drawn/H.mtx", "values": "drawn/y.csv", "variance": 0.04}
     twin = run(case)
     assert_same(run(changed(case, twin=None, observations=observations)), twin, 1e-12)
-    np.testing.assert_allclose(
-        np.loadtxt("drawn/truth.csv", delimiter=",", skiprows=1)[:, 1:], twin.truth, atol=1e-12
-    )
+    np.testing.assert_allclose(np.loadtxt("drawn/truth.csv", delimiter=",", skiprows=1)[:, 1:], twin.truth, atol=1e-12)
     assert_refused(called("simulate", path, "-o", "drawn"), 2, "--overwrite")
 
 

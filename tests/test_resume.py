@@ -24,9 +24,7 @@ CASES = {
     "dici": as_case(random_system(1, 20, steps=9, span=1), bandwidth=3, inversion="dici", iterations=15),
     "jor": as_case(random_system(1, 20, steps=9, span=1), bandwidth=3, inversion="jor", iterations=60),
     "tiled": changed(field([24, 24], steps=9), filter={"tile": 16, "patch": 100}, output=OUTPUT),
-    "steady": changed(
-        field([12, 12], steps=90, dropout=0, decay=0.4, diffusion=0.1), filter={"tile": 16, "patch": 48}
-    ),
+    "steady": changed(field([12, 12], steps=90, dropout=0, decay=0.4, diffusion=0.1), filter={"tile": 16, "patch": 48}),
 }
 
 
@@ -88,9 +86,7 @@ def flip_a_bit(path):
     path.write_bytes(data)
 
 
-@pytest.mark.parametrize(
-    "damage", [flip_a_bit, lambda path: os.truncate(path, 3000)], ids=["bit", "truncated"]
-)
+@pytest.mark.parametrize("damage", [flip_a_bit, lambda path: os.truncate(path, 3000)], ids=["bit", "truncated"])
 def test_a_damaged_checkpoint_falls_back_on_the_previous(tmp_path, caplog, damage):
     case = changed(CASES["banded"], output__checkpoint_every=2)
     run(case, "unbroken")

@@ -8,9 +8,7 @@ from dkf_mpi import run
 
 
 def test_strong_study(tmp_path):
-    study = facts(
-        launched(0, "scale", INPUTS / "heat-rod.toml", "--ranks", "1,2", "--steps", 3, "-o", "s", "--json")
-    )
+    study = facts(launched(0, "scale", INPUTS / "heat-rod.toml", "--ranks", "1,2", "--steps", 3, "-o", "s", "--json"))
     one, two = study["runs"]
     assert (
         study["same_answer"]

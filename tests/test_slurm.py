@@ -50,9 +50,7 @@ def test_scaling_job(slurm, case, tmp_path, kind):
     slurm.run(SUBMIT, kind, "1,2", case, "study", "--steps=3")
     slurm.wait_until_empty()
     study = json.loads((tmp_path / "study/scaling.json").read_text())
-    assert (
-        study["kind"] == kind and study["same_answer"] and [run["ranks"] for run in study["runs"]] == [1, 2]
-    )
+    assert study["kind"] == kind and study["same_answer"] and [run["ranks"] for run in study["runs"]] == [1, 2]
 
 
 def test_scale_submits_jobs_and_collects_them(slurm, case):

@@ -46,9 +46,7 @@ def plate_as_matrices(side, coordinates=True, shuffle=False):
     return case
 
 
-@given(
-    seed=st.integers(0, 10**6), n=st.integers(1, 50), tile=st.integers(1, 9), count=st.sampled_from([1, 2, 3])
-)
+@given(seed=st.integers(0, 10**6), n=st.integers(1, 50), tile=st.integers(1, 9), count=st.sampled_from([1, 2, 3]))
 def test_windows_that_cover_everything_are_exact(ranks, seed, n, tile, count):
     system = random_system(seed, n, steps=4)
     system["F"] += 0.1 * np.eye(n, k=1)
@@ -98,18 +96,14 @@ def test_shuffled_matrices(ranks, coordinates):
 
 def test_scattered_points_without_couplings(ranks):
     points = np.random.default_rng(1).uniform(0, 45, (2000, 2))
-    against_exact(
-        ranks, changed(field([2000], length=3), model={"F": 0.9 * sp.eye_array(2000), "coordinates": points})
-    )
+    against_exact(ranks, changed(field([2000], length=3), model={"F": 0.9 * sp.eye_array(2000), "coordinates": points}))
 
 
 def wide_sensors(side, count=60):
     """Pairs of sensors with correlated noise, each averaging four cells."""
     corners = np.random.default_rng(2).integers(side - 2, size=(count, 2)) @ [side, 1]
     columns = (np.repeat(corners, 2) + np.tile([0, side + 1], count))[:, None] + [0, 1, side, side + 1]
-    H = sp.csr_array(
-        (np.full(columns.size, 0.25), columns.ravel(), np.arange(2 * count + 1) * 4), (2 * count, side**2)
-    )
+    H = sp.csr_array((np.full(columns.size, 0.25), columns.ravel(), np.arange(2 * count + 1) * 4), (2 * count, side**2))
     return {"H": H, "matrix": sp.kron(sp.eye_array(count), [[0.05, 0.03], [0.03, 0.04]])}
 
 

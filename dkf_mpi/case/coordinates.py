@@ -1,8 +1,8 @@
 """Tables of places: an id, then x[,y[,z]] or lon,lat."""
 
 import numpy as np
-import scipy.sparse as sp
 
+from dkf_mpi.arrays import dense
 from dkf_mpi.case.sheets import Sheet
 from dkf_mpi.case.sources import Sources, digest
 from dkf_mpi.errors import InputError
@@ -18,13 +18,11 @@ def read_coordinates(sources: Sources, key: str, value: object, count: int) -> P
     if isinstance(loaded, Sheet):
         points = _from_table(loaded, name)
     else:
-        array = np.asarray(loaded.toarray() if sp.issparse(loaded) else loaded, float)
+        array = np.asarray(dense(loaded), float)
         points = Points(array.reshape(len(np.atleast_1d(array)), -1))
     rows, axes = points.coordinates.shape
     if rows != count or not 1 <= axes <= 3:
-        raise InputError(
-            f"{name}: {rows} rows of {axes} coordinates for {count} states. Give each state 1 to 3."
-        )
+        raise InputError(f"{name}: {rows} rows of {axes} coordinates for {count} states. Give each state 1 to 3.")
     for bad in np.flatnonzero(~np.isfinite(points.coordinates).all(axis=1))[:1]:
         raise InputError(f"{name}: the place of state {bad} is not finite. Correct it.")
     sources.digests[key] = digest(points.coordinates)
@@ -41,9 +39,7 @@ def _from_table(sheet: Sheet, name: str) -> Points:
     if not lon and not lat:
         return Points(values)
     if len(names) != 2 or len(lon) != 1 or len(lat) != 1:
-        raise InputError(
-            f"{name}: the columns are {', '.join(sheet.header)}. On the globe they are id,lon,lat."
-        )
+        raise InputError(f"{name}: the columns are {', '.join(sheet.header)}. On the globe they are id,lon,lat.")
     if np.abs(values[:, lat[0]]).max() > 90:
         raise InputError(f"{name}: a latitude lies beyond ±90. Are lon and lat swapped?")
     return on_globe(values[:, lon[0]], values[:, lat[0]])

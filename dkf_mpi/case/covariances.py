@@ -34,9 +34,7 @@ def read_covariance(
         where = sources.name(f"{name}.factor", section.factor)
         raise InputError(f"{where}: {rows} rows for {size} {items}. It needs a row for each.")
     if section.kernel is not None and count != size:
-        raise InputError(
-            f"{name}.factor: with a kernel it must be square, since only the {items} have places."
-        )
+        raise InputError(f"{name}.factor: with a kernel it must be square, since only the {items} have places.")
     return Factored(factor, _plain(sources, name, section, count, "columns of the factor", places))
 
 
@@ -77,14 +75,10 @@ def _plain(
 
 def _explicit(matrix: Sparse, name: str, size: int, items: str) -> Explicit:
     if matrix.shape != (size, size):
-        raise InputError(
-            f"{name}: it is {matrix.shape[0]} × {matrix.shape[1]}, but there are {size} {items}."
-        )
+        raise InputError(f"{name}: it is {matrix.shape[0]} × {matrix.shape[1]}, but there are {size} {items}.")
     variance, remedy = matrix.diagonal(), "A covariance is symmetric and positive semidefinite; correct it."
     if np.any(variance < 0):
-        raise InputError(
-            f"{name}: negative variance for {items} {listing(np.flatnonzero(variance < 0))}. {remedy}"
-        )
+        raise InputError(f"{name}: negative variance for {items} {listing(np.flatnonzero(variance < 0))}. {remedy}")
     deviation, skew, entries = np.sqrt(variance), sp.triu(matrix - matrix.T).tocoo(), matrix.tocoo()
     for bad in np.flatnonzero(np.abs(skew.data) > _ASYMMETRY * deviation[skew.row] * deviation[skew.col])[:1]:
         i, j = skew.row[bad], skew.col[bad]
@@ -93,9 +87,7 @@ def _explicit(matrix: Sparse, name: str, size: int, items: str) -> Explicit:
         )
     covariance = Explicit(sp.csr_array((matrix + matrix.T) / 2))
     too_large = np.abs(entries.data) > (1 + 1e-6) * deviation[entries.row] * deviation[entries.col]
-    culprits = (
-        np.column_stack(entries.coords)[too_large][0] if too_large.any() else covariance.indefinite_part()
-    )
+    culprits = np.column_stack(entries.coords)[too_large][0] if too_large.any() else covariance.indefinite_part()
     if culprits is not None:
         raise InputError(
             f"{name}: not positive: a combination of {items} {listing(culprits)} has negative variance. {remedy}"

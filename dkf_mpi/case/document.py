@@ -97,7 +97,8 @@ def _sections(schema: type[BaseModel], key: str) -> list[type[BaseModel]]:
 
 
 def _explain(schema: type[BaseModel], problem: Any) -> str:
-    path, owner = [], schema
+    path: list[str] = []
+    owner = schema
     for part in problem["loc"]:
         if path == ["model"] and part in MODELS:
             owner = MODELS[part]
@@ -119,9 +120,7 @@ def _explain(schema: type[BaseModel], problem: Any) -> str:
 
 
 def _unknown_key(schema: type[BaseModel], owner: type[BaseModel], section: str, key: str) -> str:
-    homes = [
-        f"[{name}]" for name in schema.model_fields for s in _sections(schema, name) if key in s.model_fields
-    ]
+    homes = [f"[{name}]" for name in schema.model_fields for s in _sections(schema, name) if key in s.model_fields]
     start = f"{section}.{key}: unknown key." if section else f"{key}: unknown section."
     if section == "model" and "[model]" in homes:
         kinds = " or ".join(f'"{kind}"' for kind, model in MODELS.items() if key in model.model_fields)

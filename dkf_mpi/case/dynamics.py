@@ -41,9 +41,7 @@ def _grid(sources: Sources, model: GridModel) -> tuple[Operator, Geometry]:
         mask = values.reshape(shape) != 0
         if not mask.any() or not np.isin(values, (0, 1)).all():
             name = sources.name("model.mask", model.mask)
-            raise InputError(
-                f"{name}: write 1 for each cell that is a state (at least one) and 0 for the rest."
-            )
+            raise InputError(f"{name}: write 1 for each cell that is a state (at least one) and 0 for the rest.")
     grid = Grid(shape, by_axis(model.spacing), model.boundary == "periodic", mask)
     absorbing = model.boundary == "dirichlet"
     F = Transport(grid, model.dt, by_axis(model.diffusion), by_axis(model.velocity), model.decay, absorbing)

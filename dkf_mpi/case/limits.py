@@ -11,16 +11,12 @@ STEPS = 10**8
 
 def require_shape(name: str, shape: tuple[int, ...]) -> None:
     if max(shape, default=0) > MATRIX_SIDE:
-        raise InputError(
-            f"{name}: a side of {max(shape)} is past the limit of {MATRIX_SIDE}. Check its header."
-        )
+        raise InputError(f"{name}: a side of {max(shape)} is past the limit of {MATRIX_SIDE}. Check its header.")
 
 
 def require_grid(shape: list[int]) -> None:
     if math.prod(shape) > GRID_CELLS:
-        raise InputError(
-            f"model.shape: {math.prod(shape)} cells are past the limit of {GRID_CELLS}. Coarsen it."
-        )
+        raise InputError(f"model.shape: {math.prod(shape)} cells are past the limit of {GRID_CELLS}. Coarsen it.")
 
 
 def require_steps(name: str, steps: int) -> None:

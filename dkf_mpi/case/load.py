@@ -103,9 +103,7 @@ def _read_system(sources: Sources, settings: Settings) -> System:
 def _require_width(series: Series, count: int, items: str) -> None:
     if series.width != count:
         after = " after the time label" if series.labels is not None else ""
-        raise InputError(
-            f"{series.name}: {series.width} columns{after} for {count} {items}. Give one for each."
-        )
+        raise InputError(f"{series.name}: {series.width} columns{after} for {count} {items}. Give one for each.")
 
 
 def _printable(value: Any) -> Any:
@@ -115,10 +113,6 @@ def _printable(value: Any) -> Any:
         return os.fspath(value)
     if isinstance(value, str | int | float):
         return value
-    if (
-        isinstance(value, list)
-        and np.size(value) <= 1000
-        and not any(hasattr(item, "shape") for item in value)
-    ):
+    if isinstance(value, list) and np.size(value) <= 1000 and not any(hasattr(item, "shape") for item in value):
         return value
     return f"<array {' × '.join(map(str, np.shape(value)))}>"

@@ -29,23 +29,13 @@ def read_market(path: Path) -> Sparse:
     if len(entries) and (entries.shape[1] != columns or not np.isfinite(entries).all()):
         _name_the_fault(path, line, columns)
     entries, shape = entries.reshape(-1, columns), (sizes[0], sizes[1])
-    expected = (
-        sizes[2]
-        if layout == "coordinate"
-        else shape[0] * (shape[0] + sign) // 2
-        if sign
-        else math.prod(shape)
-    )
+    expected = sizes[2] if layout == "coordinate" else shape[0] * (shape[0] + sign) // 2 if sign else math.prod(shape)
     if len(entries) != expected:
         cause = "It is truncated; copy it again." if len(entries) < expected else "Correct the header."
-        raise InputError(
-            f"{path}: the header promises {expected} entries, but there are {len(entries)}. {cause}"
-        )
+        raise InputError(f"{path}: the header promises {expected} entries, but there are {len(entries)}. {cause}")
     require_shape(str(path), shape)
     if layout == "array":
-        column, row = (
-            np.triu_indices(shape[0], sign < 0) if sign else np.divmod(np.arange(expected), shape[0])
-        )
+        column, row = np.triu_indices(shape[0], sign < 0) if sign else np.divmod(np.arange(expected), shape[0])
     else:
         row, column = _positions(path, entries[:, :2], shape)
     values = np.ones(expected) if field == "pattern" else entries[:, -1]
@@ -54,9 +44,7 @@ def read_market(path: Path) -> Sparse:
         return matrix
     mirror = sp.csr_array((values * (row != column), (column, row)), shape=shape)
     if matrix.multiply(mirror).count_nonzero():
-        raise InputError(
-            f'{path}: a symmetric file holds one triangle, but this has both. Call it "general".'
-        )
+        raise InputError(f'{path}: a symmetric file holds one triangle, but this has both. Call it "general".')
     return matrix + sign * mirror
 
 
@@ -69,12 +57,8 @@ def _header(path: Path, file: IO[str]) -> tuple[str, str, int, list[int], int]:
         raise InputError(f"{path}: the matrix is complex. Write the model in real variables.")
     known = kind == "matrix" and layout in ("coordinate", "array") and symmetry in _SIGNS
     if not known or field not in ("real", "double", "integer", "unsigned-integer", "pattern"):
-        raise InputError(
-            f"{path}, line {number}: expected a line like %%MatrixMarket matrix coordinate real general"
-        )
-    number, text = next(
-        ((n, text) for n, text in lines if not text.lstrip().startswith("%")), (number + 1, "")
-    )
+        raise InputError(f"{path}, line {number}: expected a line like %%MatrixMarket matrix coordinate real general")
+    number, text = next(((n, text) for n, text in lines if not text.lstrip().startswith("%")), (number + 1, ""))
     words, count = text.split(), 3 if layout == "coordinate" else 2
     if len(words) != count or not all(word.isdecimal() and len(word) < 20 for word in words):
         raise InputError(f"{path}, line {number}: expected the {count} sizes. Is the file truncated?")

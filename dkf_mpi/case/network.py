@@ -32,9 +32,7 @@ def read_network(
         if not (isinstance(geometry, Grid) and geometry.periodic):
             raise InputError('observations.wrap: it needs a grid with boundary = "periodic". Leave it out.')
         geometry = Rings(geometry)
-    R = read_covariance(
-        sources, "observations", section, H.shape[0], "sensors", lambda: sensor_places(H, geometry)
-    )
+    R = read_covariance(sources, "observations", section, H.shape[0], "sensors", lambda: sensor_places(H, geometry))
     return StoredMatrix(_anchored(H.matrix, R)) if isinstance(H, StoredMatrix) else H, R
 
 

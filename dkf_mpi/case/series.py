@@ -7,9 +7,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
-from dkf_mpi.arrays import Array, Floats, Ints
+from dkf_mpi.arrays import Array, Floats, Ints, dense
 from dkf_mpi.case.numbers import parse_number
 from dkf_mpi.case.sheets import Sheet
 from dkf_mpi.case.sources import Sources
@@ -45,14 +44,10 @@ class Series:
         return self.team.wrapping_sum(digests)
 
 
-def read_series(
-    team: Team, sources: Sources, key: str, value: object, missing: Sequence[float | str] | None
-) -> Series:
+def read_series(team: Team, sources: Sources, key: str, value: object, missing: Sequence[float | str] | None) -> Series:
     """Collective. With `missing` None, the series may have no gaps."""
     words = [mark.strip() for mark in missing or () if isinstance(mark, str)]
-    marks = [
-        m for m in (parse_number(m) if isinstance(m, str) else m for m in missing or ()) if m is not None
-    ]
+    marks = [m for m in (parse_number(m) if isinstance(m, str) else m for m in missing or ()) if m is not None]
     name = sources.name(key, value)
     with team.together():
         loaded = sources.load(key, value)
@@ -61,7 +56,7 @@ def read_series(
         spool = _Spool(team, loaded, words)
         labels, read, shape = spool.labels, spool.row, (len(spool.labels), loaded.width - 1)
     else:
-        array = loaded.toarray() if sp.issparse(loaded) else loaded
+        array = dense(loaded)
         if array.ndim not in (1, 2) or not array.size:
             raise InputError(f"{name}: the shape is {array.shape}. Give a row a step and a column a series.")
         array = array.reshape(len(array), -1)
@@ -120,7 +115,5 @@ class _Spool:
             try:
                 self._file.write(sheet.numbers(row, 1, gaps).tobytes())
             except OSError as error:
-                raise StorageError(
-                    f"cannot buffer {sheet.path}: {error}. Point TMPDIR at free space."
-                ) from None
+                raise StorageError(f"cannot buffer {sheet.path}: {error}. Point TMPDIR at free space.") from None
         return labels

@@ -129,11 +129,7 @@ def _delimiter(path: Path, lines: list[tuple[int, str]]) -> str:
         rows = list(_split(path, lines, candidate))
         if _usual_width(rows) > 1:
             widths[candidate] = rows
-    if (
-        "," in widths
-        and " " in widths
-        and all(parse_number(cell, ",") is not None for cell in widths[" "][-1][1][1:])
-    ):
+    if "," in widths and " " in widths and all(parse_number(cell, ",") is not None for cell in widths[" "][-1][1][1:]):
         glued = any(len(cell.split()) > 1 for _, cells in widths[","][-3:] for cell in cells)
         if glued and not any(cell.endswith(",") for cell in widths[" "][-1][1]):
             return " "

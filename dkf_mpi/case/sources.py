@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dkf_mpi.arrays import Array, Floats, Sparse, entry_rows
+from dkf_mpi.arrays import Array, Floats, Sparse, dense, entry_rows
 from dkf_mpi.case.formats import read_numbers
 from dkf_mpi.case.schema import Tables
 from dkf_mpi.case.sheets import Sheet
@@ -51,13 +51,11 @@ class Sources:
         if isinstance(value, Sheet):
             return value
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         try:
             array: Any = value if sp.issparse(value) else np.asarray(value)
         except ValueError:
-            raise InputError(
-                f"{name}: the rows differ in length. Give each the same number of entries."
-            ) from None
+            raise InputError(f"{name}: the rows differ in length. Give each the same number of entries.") from None
         if array.dtype.kind not in "biuf" or isinstance(value, bool):
             raise InputError(f"{name}: {_first_non_number(value)}. Give real numbers, or a file's name.")
         return array
@@ -67,9 +65,7 @@ class Sources:
         if isinstance(loaded, Sheet):
             loaded = loaded.complete_numbers()
         if loaded.ndim > 2 or 0 in loaded.shape:
-            raise InputError(
-                f"{name}: expected a matrix, but the shape is {loaded.shape}. Give a list of rows."
-            )
+            raise InputError(f"{name}: expected a matrix, but the shape is {loaded.shape}. Give a list of rows.")
         if loaded.ndim < 2:
             loaded = loaded.reshape((-1, 1) if vector_is_column else (1, -1))
         matrix = sp.csr_array(loaded.astype(float))
@@ -87,7 +83,7 @@ class Sources:
         if isinstance(loaded, Sheet):
             has_ids = loaded.width == 2 and sum(1 for _ in loaded.rows()) == size
             loaded = loaded.complete_numbers(start=int(has_ids))
-        array = np.asarray(loaded.toarray() if sp.issparse(loaded) else loaded, float)
+        array = np.asarray(dense(loaded), float)
         for bad in np.flatnonzero(~np.isfinite(array))[:1]:
             raise InputError(f"{self.name(key, value)}: {array.flat[bad]} at index {bad}. It must be finite.")
         if array.ndim:

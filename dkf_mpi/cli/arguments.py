@@ -66,13 +66,9 @@ def parser() -> argparse.ArgumentParser:
         "SIGUSR1, SIGTERM and Ctrl-C finish the step, write a checkpoint and exit with 75.",
     )
     output(run, "the result's folder (default: results/CASE, numbered if that is taken)")
-    run.add_argument(
-        "--steps", type=_count, metavar="K", help="stop once K rows in all are done, ready to resume"
-    )
+    run.add_argument("--steps", type=_count, metavar="K", help="stop once K rows in all are done, ready to resume")
     again = run.add_mutually_exclusive_group()
-    again.add_argument(
-        "--resume", action="store_true", help="go on from DIR's checkpoint, or start if it has none"
-    )
+    again.add_argument("--resume", action="store_true", help="go on from DIR's checkpoint, or start if it has none")
     again.add_argument("--overwrite", action="store_true", help="replace the result in DIR")
 
     subcommand(
@@ -97,9 +93,7 @@ def parser() -> argparse.ArgumentParser:
     output(scale, "the study's folder (default: results/CASE-strong or -weak)")
     scale.add_argument("--ranks", type=_counts, metavar="N,N,...", help="the rank counts, as in 1,2,4")
     scale.add_argument("--weak", action="store_true", help="multiply the grid's first axis by the ranks")
-    scale.add_argument(
-        "--steps", type=_count, default=20, metavar="K", help="steps in each run (default: 20)"
-    )
+    scale.add_argument("--steps", type=_count, default=20, metavar="K", help="steps in each run (default: 20)")
     scale.add_argument("--overwrite", action="store_true", help="replace the study in DIR")
     where = scale.add_mutually_exclusive_group()
     where.add_argument("--launcher", metavar="COMMAND", help="what starts the ranks here (default: mpiexec)")

@@ -35,9 +35,7 @@ def execute(team: Team, arguments: Namespace) -> dict[str, Any]:
 
 def as_text(facts: dict[str, Any]) -> str:
     subsystems = facts["subsystems"]
-    columns = [
-        key for key in ("rank", "states", "sensors", "cut_point_size", "patches") if key in subsystems[0]
-    ]
+    columns = [key for key in ("rank", "states", "sensors", "cut_point_size", "patches") if key in subsystems[0]]
     rows = [[*(key.replace("_", " ") for key in columns), "memory", "neighbours"]]
     rows += [[*(s[key] for key in columns), in_units(s["memory"]), _runs(s["neighbors"])] for s in subsystems]
     lines = [
@@ -65,7 +63,4 @@ def _local_model(subsystem: dict[str, Any]) -> list[str]:
 def _runs(numbers: list[int]) -> str:
     """As in: 0, 1, 2, 7-20."""
     runs = np.split(np.array(numbers, int), np.flatnonzero(np.diff(numbers) != 1) + 1)
-    return (
-        ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 3 else ", ".join(map(str, run)) for run in runs)
-        or "none"
-    )
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 3 else ", ".join(map(str, run)) for run in runs) or "none"

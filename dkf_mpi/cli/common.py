@@ -66,6 +66,4 @@ def method_line(settings: Mapping[str, Any]) -> str:
 
 def table(rows: Sequence[Sequence[object]]) -> str:
     widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join(f"{c!s:{w}}" for c, w in zip(row, widths, strict=True)).rstrip() for row in rows
-    )
+    return "\n".join("  ".join(f"{c!s:{w}}" for c, w in zip(row, widths, strict=True)).rstrip() for row in rows)

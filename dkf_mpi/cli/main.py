@@ -36,9 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                         flush=True,
                     )
                 if facts.get("stopped"):
-                    raise Stopped(
-                        f"stopped after {facts['steps']} steps, with a checkpoint. Go on with --resume."
-                    )
+                    raise Stopped(f"stopped after {facts['steps']} steps, with a checkpoint. Go on with --resume.")
         except DkfError as error:
             if speaks:
                 print(

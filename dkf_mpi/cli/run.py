@@ -34,9 +34,7 @@ def as_text(facts: dict[str, Any]) -> str:
     ]
     if facts["innovation_ratio"] is not None:
         verdict = "they fit" if facts["innovations_fit"] else "they do not fit"
-        rows.append(
-            ("innovations", f"{facts['innovation_ratio']:.3f} of their predicted variance: {verdict}")
-        )
+        rows.append(("innovations", f"{facts['innovation_ratio']:.3f} of their predicted variance: {verdict}"))
     if "rmse" in facts:
         rows.append(("twin", f"RMSE {facts['rmse']:.4g} against a spread of {facts['spread']:.4g}"))
     rows.append(

@@ -32,9 +32,7 @@ def execute(team: Team, arguments: Namespace) -> dict[str, Any]:
         study = Study.load(folder)
     else:
         read_case(team, arguments).require_data()
-        study = Study.design(
-            arguments.case, arguments.set, arguments.ranks, arguments.weak, arguments.steps, folder
-        )
+        study = Study.design(arguments.case, arguments.set, arguments.ranks, arguments.weak, arguments.steps, folder)
     with claimed(team, folder), writing(folder):
         if not arguments.collect:
             study.save(arguments.overwrite)
@@ -59,9 +57,7 @@ def as_text(facts: dict[str, Any]) -> str:
         return f"Submitted {facts['submitted']} jobs. When they end, repeat this with: --collect -o {facts['output']}"
     runs, phases = facts["runs"], sorted(facts["runs"][0]["phases"])
     labels = [f"{run['ranks']}{'*' * run['oversubscribed']}" for run in runs]
-    overview = [
-        ["ranks", "states", "s a step", "efficiency", "waiting (s)", "messages", "sent", "memory a rank"]
-    ]
+    overview = [["ranks", "states", "s a step", "efficiency", "waiting (s)", "messages", "sent", "memory a rank"]]
     overview += [
         [
             *(label, run["states"], f"{run['seconds_per_step']:.3g}", f"{run['efficiency']:.2f}"),
@@ -80,8 +76,7 @@ def as_text(facts: dict[str, Any]) -> str:
         parts.append("* more ranks than cores: the counts hold, but the times say nothing about scaling")
     if prediction := facts.get("prediction"):
         rows = [
-            [run["ranks"], f"{run['seconds_per_step']:.3g}", f"{run['efficiency']:.2f}"]
-            for run in prediction["runs"]
+            [run["ranks"], f"{run['seconds_per_step']:.3g}", f"{run['efficiency']:.2f}"] for run in prediction["runs"]
         ]
         parts += [
             f"Beyond these runs: {prediction['label']}",

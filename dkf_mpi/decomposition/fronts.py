@@ -60,8 +60,8 @@ def cost(pivots: int, boundary: int) -> float:
 
 def front_tree(membership: Flags) -> FrontTree:
     """`membership` is cliques × states, and every state is in some clique."""
-    root, order = _merge(membership), []
-    pending = [(root, -1)]
+    order: list[tuple[_Front, int]] = []
+    pending = [(_merge(membership), -1)]
     while pending:  # depth first, then reversed
         front, above = pending.pop()
         pending += [(child, len(order)) for child in front.children]

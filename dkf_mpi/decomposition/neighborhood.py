@@ -84,9 +84,7 @@ class Neighborhood:
         system, grid = self._system, self._system.geometry
         centres = distinct((2 * np.arange(_SAMPLES) + 1) * system.states // (2 * _SAMPLES))
         shells = [self._shells(centre) for centre in centres]
-        hops = max(
-            [self._correlation_hops(covariance, shells) for covariance in self._correlated[:1]], default=0
-        )
+        hops = max([self._correlation_hops(covariance, shells) for covariance in self._correlated[:1]], default=0)
         if isinstance(grid, Grid):
             return Extent(max(1, sum(count > _THIN for count in grid.shape)), hops, True)
         sizes = np.median([[len(shell) for shell in sample] for sample in shells], axis=0)
@@ -118,13 +116,9 @@ class Neighborhood:
                 radius = np.linalg.norm(geometry.points(outer[-1]) - geometry.points(centre), axis=1).max()
                 estimates.append(covariance.correlation.length * len(outer) / radius if radius else 0)
             elif outer:
-                bounds = (
-                    np.sqrt(covariance.diagonal(centre) * covariance.diagonal(shell)) for shell in outer
-                )
+                bounds = (np.sqrt(covariance.diagonal(centre) * covariance.diagonal(shell)) for shell in outer)
                 found = (np.abs(covariance.block(centre, shell)[0]) for shell in outer)
-                estimates.append(
-                    sum(np.any(f > _AT_ONE_LENGTH * b) for f, b in zip(found, bounds, strict=True))
-                )
+                estimates.append(sum(np.any(f > _AT_ONE_LENGTH * b) for f, b in zip(found, bounds, strict=True)))
         return float(np.median(estimates)) if estimates else 0.0
 
 

@@ -67,9 +67,7 @@ def measure_reach(team: Team, system: System, ordering: Ordering) -> Reach:
     F = system.F.rows(states)
     shifts = ordering.positions(F.indices) - positions[entry_rows(F)]
     span = spans(by_position(SensorGroups.reading(system, states), ordering, system.states))
-    return Reach(
-        *(int(v) for v in team.max(-shifts.min(initial=0), shifts.max(initial=0), span.max(initial=0)))
-    )
+    return Reach(*(int(v) for v in team.max(-shifts.min(initial=0), shifts.max(initial=0), span.max(initial=0))))
 
 
 def choose_ordering(team: Team, system: System, choice: str) -> tuple[Ordering, Reach]:

@@ -94,9 +94,7 @@ class TiledSubsystem:
         #: owned tiles × local states: what predicting each family reads
         self.widened = families + families @ pattern(self.F)
 
-        by_tile = Layout(
-            -1, self.tiles[: self.own_tiles], lambda tiles: by_patch.owner(tiling.patch_of(tiles))
-        )
+        by_tile = Layout(-1, self.tiles[: self.own_tiles], lambda tiles: by_patch.owner(tiling.patch_of(tiles)))
         self.tile_halo = Halo(team, by_tile, self.tiles[self.own_tiles :])
         counts = np.column_stack([np.diff(families.indptr), np.diff(cores.indptr)])
         self.family_sizes, self.tile_sizes = np.vstack([counts, self.tile_halo.gather(counts)]).T
@@ -106,9 +104,7 @@ class TiledSubsystem:
         in_tile = self.tile_of[families.indices] == entry_rows(families)
         arranged = families.indices[np.argsort(2 * entry_rows(families) + in_tile, kind="stable")]
         self.family_states[: families.nnz] = self.states[arranged]
-        RaggedHalo(team, self.tile_halo, self.family_starts, self.own_tiles).start(
-            self.family_states
-        ).finish()
+        RaggedHalo(team, self.tile_halo, self.family_starts, self.own_tiles).start(self.family_states).finish()
         at = np.minimum(np.searchsorted(self.states, self.family_states), len(self.states) - 1)
         #: the same by their local numbers; -1 for a state that lies in none of this rank's windows
         self.family_members = np.where(self.states[at] == self.family_states, at, -1)

@@ -36,9 +36,7 @@ class Subsystem:
         #: who owns each state
         self.layout = Layout(system.states, owned, lambda states: self.run.owner(ordering.positions(states)))
         groups = SensorGroups.reading(system, owned)
-        self.groups = groups.keeping(
-            self.run.owner(middles(by_position(groups, ordering, system.states))) == team.rank
-        )
+        self.groups = groups.keeping(self.run.owner(middles(by_position(groups, ordering, system.states))) == team.rank)
 
     @cached_property
     def cut_point_set(self) -> Ints:
@@ -56,6 +54,4 @@ class Subsystem:
         else:
             G, sources = sp.eye_array(len(states), format="csr"), states
         H = system.H.rows(np.sort(self.groups.sensors))
-        return LocalModel(
-            restricted(rows, states), restricted(rows, inputs), G, restricted(H, states), inputs, sources
-        )
+        return LocalModel(restricted(rows, states), restricted(rows, inputs), G, restricted(H, states), inputs, sources)

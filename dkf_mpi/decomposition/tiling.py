@@ -78,7 +78,8 @@ class ListedTiling:
     """Patches, and the tiles within each, by recursive bisection."""
 
     def __init__(self, size: int, split: Splitter, tile: int, patch: int) -> None:
-        self._tile_of, patch_of = np.empty(size, np.int64), []
+        self._tile_of = np.empty(size, np.int64)
+        patch_of: list[int] = []
         parts = split(np.arange(size), max(1, round(size / patch)))
         for number, part in enumerate(parts):
             for states in split(part, max(1, round(len(part) / tile))):
@@ -94,9 +95,7 @@ class ListedTiling:
         return self._patch_of[tiles]
 
     def states_in(self, first: int, last: int) -> Ints:
-        return self._members.indices[self._members.indptr[first] : self._members.indptr[last]].astype(
-            np.int64
-        )
+        return self._members.indices[self._members.indptr[first] : self._members.indptr[last]].astype(np.int64)
 
 
 def by_coordinates(points: Floats) -> Splitter:

@@ -32,9 +32,7 @@ class ExactPlan(Plan):
         share = -(-n // team.size)
         self.memory = 8.0 * (6 * n * share + 3 * n * m + 4 * m * m)
         remedy = 'Set filter.method to "tiled", or to "banded" for a line of states; or use more nodes.'
-        require_memory(
-            team, self.memory, f'filter.method: "exact" is too large here: with {n} states it', remedy
-        )
+        require_memory(team, self.memory, f'filter.method: "exact" is too large here: with {n} states it', remedy)
         self.layout = even_runs(team, n)
 
     def describe(self) -> dict[str, Any]:
@@ -97,9 +95,7 @@ class ExactFilter(KalmanRecursion):
                 self._update_covariance(np.flatnonzero(present))
             gain, mean = self._gain, self.team.joined(self.mean)
             innovation = values - self._H @ mean
-            white = scipy.linalg.solve_triangular(
-                gain.L, innovation[gain.used], lower=True, check_finite=False
-            )
+            white = scipy.linalg.solve_triangular(gain.L, innovation[gain.used], lower=True, check_finite=False)
             size = abs(self._H[gain.redundant]) @ np.abs(mean) + np.abs(values[gain.redundant])
             clash = np.abs(innovation[gain.redundant] - gain.implied @ white) > gain.slack + 1e-8 * size
             if clash.any():
@@ -115,17 +111,13 @@ class ExactFilter(KalmanRecursion):
         SHt = self.team.joined(_times_transpose(self._prior, H))
         variance = self.team.joined(self._prior_variance())
         if not np.isfinite(variance).all():
-            raise NumericalError(
-                "the covariance has overflowed. Check the model for unstable, unobserved states."
-            )
+            raise NumericalError("the covariance has overflowed. Check the model for unstable, unobserved states.")
         scale = np.sqrt((abs(H) @ np.sqrt(np.maximum(variance, 0))) ** 2 + R.diagonal())
         order, factor = _cholesky(H @ SHt + R, R, scale)
         rank = factor.shape[1]
         used, rest, L = order[:rank], order[rank:], factor[:rank]
         W = scipy.linalg.solve_triangular(L, SHt[:, used].T, lower=True, check_finite=False, overwrite_b=True)
-        self._gain = _Gain(
-            seen[used], L, W, seen[rest], factor[rank:], 10 * _RANK_TOLERANCE**0.5 * scale[rest]
-        )
+        self._gain = _Gain(seen[used], L, W, seen[rest], factor[rank:], 10 * _RANK_TOLERANCE**0.5 * scale[rest])
         np.copyto(self._posterior, self._prior)
         _subtract_product(self._posterior, self._own(W), W)
         before, after = self._prior_variance(), self._posterior_variance()

@@ -63,9 +63,7 @@ class _Run:
             earlier = starting_point(team, request.folder, self.identity, request.resume, request.overwrite)
         self.done = self.first = earlier.steps if earlier else 0
         if case.steps < self.done:
-            raise InputError(
-                f"twin.steps: {case.steps}, but {self.done} are done already. Ask for at least those."
-            )
+            raise InputError(f"twin.steps: {case.steps}, but {self.done} are done already. Ask for at least those.")
         self.last = max(self.done, min(case.steps, request.steps or case.steps))
 
         self.choice = choose(team, case, earlier.filter if earlier else None)
@@ -76,9 +74,7 @@ class _Run:
             earlier.restore(team, self.filter.layout.owned, self._state())
             self.filter.restored()
             set_aside_damaged(team, earlier)
-        self.recorder = self._open_recorder(
-            earlier.run if earlier else team.broadcast(uuid.uuid4().hex), cleanup
-        )
+        self.recorder = self._open_recorder(earlier.run if earlier else team.broadcast(uuid.uuid4().hex), cleanup)
         self.setup_seconds = time.perf_counter() - began
 
     def finish(self) -> Result:
@@ -184,12 +180,8 @@ class _Run:
                 *(("rmse", "spread") if case.values is None else ()),
             ),
             stored=stored_steps(output.every, self.last),
-            covariance_stored=stored_steps(output.covariance_every, self.last)[
-                : None if output.covariance else 0
-            ],
-            own_entries=sum(len(piece) for piece in self.filter.covariance_values())
-            if output.covariance
-            else 0,
+            covariance_stored=stored_steps(output.covariance_every, self.last)[: None if output.covariance else 0],
+            own_entries=sum(len(piece) for piece in self.filter.covariance_values()) if output.covariance else 0,
         )
         if folder is None:
             return MemoryRecorder(self.team, layout, contents, self.filter.covariance_places())

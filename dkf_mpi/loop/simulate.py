@@ -30,17 +30,11 @@ def simulate_case(
     case.require_inputs(steps)
     system, paths = case.system, {name: folder / file for name, file in FILES.items()}
     with claimed(team, folder), ExitStack() as open_files:
-        for path in team.on_leader(
-            lambda: [path for path in paths.values() if path.exists() and not overwrite]
-        ):
-            raise InputError(
-                f"{path} is there already. Choose another folder, or replace it with --overwrite."
-            )
+        for taken in team.on_leader(lambda: [path for path in paths.values() if path.exists() and not overwrite]):
+            raise InputError(f"{taken} is there already. Choose another folder, or replace it with --overwrite.")
         states, sensors = even_runs(team, system.states), even_runs(team, system.sensors).owned
         twin = TwinFeed(team, case, states, sensors)
-        files = {
-            name: open_files.enter_context(_Spooled(team, path).published()) for name, path in paths.items()
-        }
+        files = {name: open_files.enter_context(_Spooled(team, path).published()) for name, path in paths.items()}
         files["H"].add_on_leader(lambda file: scipy.io.mmwrite(file, whole(system.H), symmetry="general"))
         files["truth"].add_row("step", [f"x{state}" for state in states.owned])
         files["values"].add_row("step", [f"s{sensor}" for sensor in sensors])
@@ -48,9 +42,7 @@ def simulate_case(
         for step in range(steps):
             values = twin.observe(step, twin.inputs(step))
             if team.any(not np.isfinite(twin.truth).all()):
-                raise NumericalError(
-                    f"step {step}: the truth has overflowed. Check that the model is stable."
-                )
+                raise NumericalError(f"step {step}: the truth has overflowed. Check that the model is stable.")
             files["truth"].add_row(str(step), _cells(twin.truth))
             files["values"].add_row(str(step), _cells(values))
             progress(step + 1, steps)
@@ -87,9 +79,7 @@ class _Spooled:
 
     def add_row(self, label: str, cells: list[str]) -> None:
         team = self._team
-        self._add(
-            (label * team.leads + ",".join(["", *cells]) + "\n" * (team.rank == team.size - 1)).encode()
-        )
+        self._add((label * team.leads + ",".join(["", *cells]) + "\n" * (team.rank == team.size - 1)).encode())
 
     def _add(self, data: bytes) -> None:
         offset = self._size + self._team.before(len(data))

@@ -12,9 +12,7 @@ from dkf_mpi.store.identity import Identity
 from dkf_mpi.store.recorder import stored_attributes
 
 
-def starting_point(
-    team: Team, folder: Path, identity: Identity, resume: bool, overwrite: bool
-) -> Checkpoint | None:
+def starting_point(team: Team, folder: Path, identity: Identity, resume: bool, overwrite: bool) -> Checkpoint | None:
     """Collective. The checkpoint to go on from, or None to start afresh. Changes nothing."""
     if overwrite or not team.on_leader(lambda: holds_a_run(folder)):
         return None
@@ -27,9 +25,7 @@ def starting_point(
     result: dict[str, Any] = team.on_leader(lambda: stored_attributes(folder / RESULT))
     if checkpoint is None:
         if result["complete"]:
-            raise InputError(
-                f"{folder}: its result is complete but has no checkpoint to go on from. Start a new run."
-            )
+            raise InputError(f"{folder}: its result is complete but has no checkpoint to go on from. Start a new run.")
         # Killed before its first checkpoint: the same case will give the same rows again.
         Identity(identity.keys, {}).require_continues(Identity(json.loads(result["identity"]), {}), folder)
         return None

@@ -24,14 +24,10 @@ def scores(series: Mapping[str, Floats], done: int) -> dict[str, Any]:
         "loglikelihood": float(series["loglikelihood"][:done].sum()),
         "observed": int(count),
         "innovation_ratio": ratio,
-        "innovations_fit": None
-        if ratio is None
-        else bool(by_chance or _HARMLESS[0] <= ratio <= _HARMLESS[1]),
+        "innovations_fit": None if ratio is None else bool(by_chance or _HARMLESS[0] <= ratio <= _HARMLESS[1]),
     }
     return figures | {
-        name: float(np.sqrt(np.mean(series[name][:done] ** 2)))
-        for name in ("rmse", "spread")
-        if name in series
+        name: float(np.sqrt(np.mean(series[name][:done] ** 2))) for name in ("rmse", "spread") if name in series
     }
 
 

@@ -105,9 +105,7 @@ class Kernel(Covariance):
             for k in range(1, min(width + 1, len(near))):
                 count = min(part.stop - part.start, len(near) - k)
                 distance = np.linalg.norm(points[:count] - points[k : k + count], axis=1)
-                result[part][:count, k] = (
-                    self.correlation(distance) * deviation[:count] * deviation[k : k + count]
-                )
+                result[part][:count, k] = self.correlation(distance) * deviation[:count] * deviation[k : k + count]
         result[:, 0] = self.variance[index]
         return result
 

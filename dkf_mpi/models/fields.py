@@ -30,9 +30,7 @@ def field_sampler(correlation: Correlation, geometry: Geometry, size: int, index
         return lambda key: root @ normal(key, everything)
     if isinstance(geometry, Grid):
         reach = correlation.reach(_NEGLIGIBLE)
-        margins = [
-            math.ceil(reach / h) * (n > 1) for n, h in zip(geometry.shape, geometry.spacing, strict=True)
-        ]
+        margins = [math.ceil(reach / h) * (n > 1) for n, h in zip(geometry.shape, geometry.spacing, strict=True)]
         if math.prod(2 * margin + 1 for margin in margins) <= _LARGEST_STENCIL:
             return _MovingAverage(correlation, geometry, margins, index)
     return _RandomWaves(correlation, geometry.points(index))

@@ -38,9 +38,7 @@ class Grid:
         return (cells,) if len(self.shape) == 1 else np.unravel_index(cells, self.shape)
 
     def points(self, index: Ints) -> Floats:
-        return np.column_stack(
-            [at * step for at, step in zip(self.subscripts(index), self.spacing, strict=True)]
-        )
+        return np.column_stack([at * step for at, step in zip(self.subscripts(index), self.spacing, strict=True)])
 
     def directions(self) -> Iterator[tuple[int, int]]:
         """Each axis that has more than one cell, with each sign."""

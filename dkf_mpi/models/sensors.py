@@ -86,9 +86,7 @@ class SensorNoise:
             inverse = (1 / root if size == 1 else np.tril(np.linalg.inv(root))) * both
             log_variance[places] = 2 * np.log(root.diagonal(axis1=1, axis2=2))
             rows, columns = np.repeat(places, size), np.tile(places, size).ravel()
-            T = T + sp.csr_array(
-                (inverse.ravel(), (rows.astype(np.int32), columns.astype(np.int32))), T.shape
-            )
+            T = T + sp.csr_array((inverse.ravel(), (rows.astype(np.int32), columns.astype(np.int32))), T.shape)
         return Whitening(T, log_variance)
 
 

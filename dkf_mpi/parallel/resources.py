@@ -26,9 +26,7 @@ class CoreShare:
         for name in _THREAD_VARIABLES:
             asked = os.environ.get(name, "")
             if asked.isdigit() and int(asked) > share:
-                team.warn(
-                    f"{name}={asked} exceeds a rank's share of the cores; BLAS threads are held to {share}"
-                )
+                team.warn(f"{name}={asked} exceeds a rank's share of the cores; BLAS threads are held to {share}")
                 break
         self.threads = min([share, *(library["num_threads"] for library in _blas().info())])
 
@@ -80,9 +78,7 @@ def peak_memory() -> int:
     """This process's greatest resident size so far, in bytes."""
     status = Path("/proc/self/status")
     if status.exists():  # getrusage would count the memory of the parent that forked us
-        return next(
-            int(line.split()[1]) * 1024 for line in status.read_text().splitlines() if "VmHWM" in line
-        )
+        return next(int(line.split()[1]) * 1024 for line in status.read_text().splitlines() if "VmHWM" in line)
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 

@@ -21,7 +21,14 @@ Communicator: TypeAlias = MPI.Intracomm
 
 _PLAN_TAG, _DATA_TAG = 1, 2
 _PATIENCE = 10.0  # seconds to wait for the other ranks to fail alike
-_PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda _comm, _key, copies: [copy.Free() for copy in copies])
+
+
+def _free(_comm: MPI.Comm, _key: int, copies: tuple[MPI.Comm, ...]) -> None:
+    for copy in copies:
+        copy.Free()
+
+
+_PRIVATE = MPI.Comm.Create_keyval(delete_fn=_free)
 
 
 def usable_cores() -> set[int]:
@@ -65,7 +72,7 @@ class Team:
         #: whether some node has more ranks than cores
         self.crowded: bool = self._comm.allreduce(len(cores) > len(set().union(*cores)), MPI.LOR)
 
-    def sum(self, *values: float) -> Floats:
+    def sum(self, *values: Any) -> Floats:
         return self._reduce(values, MPI.SUM)
 
     def max(self, *values: float) -> Floats:

@@ -51,9 +51,7 @@ class Checkpoint:
 def write_checkpoint(team: Team, checkpoint: Checkpoint, owned: Ints, arrays: Mapping[str, Array]) -> None:
     """Collective. The file is read back before it takes the place of the last, which becomes the previous."""
     parts = {f"state/{name}": array for name, array in {"index": owned.astype(np.int64), **arrays}.items()}
-    parts |= {
-        f"rows/{key}": rows if team.leads else rows[:0] for key, rows in checkpoint.identity.rows.items()
-    }
+    parts |= {f"rows/{key}": rows if team.leads else rows[:0] for key, rows in checkpoint.identity.rows.items()}
     starts = {key: team.before(part.size) for key, part in parts.items()}
     shapes = {key: Shape((team.total(len(part)), *part.shape[1:]), part.dtype) for key, part in parts.items()}
     sums = {key: team.total(_checksum(part, starts[key])) % 2**64 for key, part in parts.items()}

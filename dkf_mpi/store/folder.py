@@ -4,6 +4,7 @@ import fcntl
 import itertools
 import os
 import shutil
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,6 +15,7 @@ from dkf_mpi.store.slabs import NO_LOCKS, writing
 
 RESULT = "result.h5"
 CHECKPOINTS = ("checkpoint.h5", "checkpoint.previous.h5")
+_DYING = 0.5  # seconds for which a killed run may still hold the lock
 
 
 def holds_a_run(folder: Path) -> bool:
@@ -77,16 +79,17 @@ def _lock(team: Team, folder: Path) -> int:
         folder.mkdir(parents=True, exist_ok=True)
         descriptor = os.open(folder / ".lock", os.O_RDWR | os.O_CREAT, 0o666)
     except OSError as error:
-        raise InputError(
-            f"{folder}: cannot be the output folder: {error.strerror}. Choose another."
-        ) from None
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        if error.errno not in NO_LOCKS:
+        raise InputError(f"{folder}: cannot be the output folder: {error.strerror}. Choose another.") from None
+    deadline = time.monotonic() + _DYING
+    while True:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return descriptor
+        except OSError as error:
+            if error.errno in NO_LOCKS:
+                team.warn(f"{folder}: this file system has no locks, so a second run here would go unnoticed")
+                return descriptor
+        if time.monotonic() > deadline:
             os.close(descriptor)
-            raise InputError(
-                f"{folder}: another run is using this folder. Wait for it, or choose another."
-            ) from None
-        team.warn(f"{folder}: this file system has no locks, so a second run here would go unnoticed")
-    return descriptor
+            raise InputError(f"{folder}: another run is using this folder. Wait for it, or choose another.")
+        time.sleep(0.02)

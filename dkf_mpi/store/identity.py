@@ -37,11 +37,7 @@ class Identity:
         for name, section in case.settings:
             for key, value in section or ():
                 dotted = f"{name}.{key}"
-                if (
-                    dotted not in keys
-                    and dotted not in _FREE
-                    and value != type(section).model_fields[key].default
-                ):
+                if dotted not in keys and dotted not in _FREE and value != type(section).model_fields[key].default:
                     keys[dotted] = value.item() if isinstance(value, np.ndarray) else value
         series = {"observations.values": case.values, "model.inputs": case.inputs}
         return cls(keys, {key: rows.digests for key, rows in series.items() if rows is not None})
@@ -60,9 +56,7 @@ class Identity:
                 detail = f" from {_shown(then)} to {_shown(now)}" if plain else ""
                 raise InputError(f"{start} {key} has changed{detail}. {_REMEDY}")
         for key in sorted(self.rows.keys() ^ earlier.rows.keys()):
-            raise InputError(
-                f"{start} {key} has been {'added' if key in self.rows else 'removed'}. {_REMEDY}"
-            )
+            raise InputError(f"{start} {key} has been {'added' if key in self.rows else 'removed'}. {_REMEDY}")
         for key, used in earlier.rows.items():
             digests = self.rows[key][: len(used)]
             for row in np.flatnonzero(digests != used[: len(digests)])[:1]:

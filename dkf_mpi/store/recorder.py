@@ -121,9 +121,7 @@ class Recorder(ABC):
 class MemoryRecorder(Recorder):
     """Every rank ends with the whole result, so this suits small runs."""
 
-    def __init__(
-        self, team: Team, layout: Layout, contents: Contents, places: Iterable[tuple[Ints, Ints]]
-    ) -> None:
+    def __init__(self, team: Team, layout: Layout, contents: Contents, places: Iterable[tuple[Ints, Ints]]) -> None:
         super().__init__(team, layout, contents)
         self._attributes = contents.attributes() | {"time_is_date": "units" in contents.times.attributes}
         self._pieces: list[tuple[str, int, Array]] = []
@@ -142,15 +140,11 @@ class MemoryRecorder(Recorder):
             for name, start, values in pieces:
                 arrays[name].reshape(-1)[start : start + len(values)] = values
         arrays |= {"step": contents.stored, "time": contents.times.values[contents.stored]}
-        return Result(
-            self._attributes, arrays | self.series | {"covariance/step": contents.covariance_stored}, None
-        )
+        return Result(self._attributes, arrays | self.series | {"covariance/step": contents.covariance_stored}, None)
 
 
 class FileRecorder(Recorder):
-    def __init__(
-        self, team: Team, layout: Layout, contents: Contents, path: Path, cleanup: ExitStack
-    ) -> None:
+    def __init__(self, team: Team, layout: Layout, contents: Contents, path: Path, cleanup: ExitStack) -> None:
         super().__init__(team, layout, contents)
         self._path, self._cleanup, self._series_written = path, cleanup, 0
 
@@ -201,9 +195,7 @@ class FileRecorder(Recorder):
                 raise Damaged(f"{self._path} is damaged: /{name} is missing. Restore it, or start a new run.")
             for name, values in self.series.items():
                 if np.isnan(earlier.read(name, 0, values[:done])).any():
-                    raise Damaged(
-                        f"{self._path} is older than its checkpoint. Restore it, or start a new run."
-                    )
+                    raise Damaged(f"{self._path} is older than its checkpoint. Restore it, or start a new run.")
                 same &= earlier.datasets[name].size == contents.steps
             for key, wanted, names in (
                 ("step", contents.stored, contents.fields),
@@ -225,11 +217,7 @@ class FileRecorder(Recorder):
         file["time"].attrs.update(contents.times.attributes)
         step = _dimension(file, "step", contents.stored)
         state, row = _dimension(file, "state", contents.states), _dimension(file, "all_steps", contents.steps)
-        axes = (
-            {"time": [step]}
-            | dict.fromkeys(contents.fields, (step, state))
-            | dict.fromkeys(contents.series, (row,))
-        )
+        axes = {"time": [step]} | dict.fromkeys(contents.fields, (step, state)) | dict.fromkeys(contents.series, (row,))
         if len(contents.covariance_stored):
             step = _dimension(file["covariance"], "step", contents.covariance_stored)
             entry = _dimension(file["covariance"], "entry", self._entries)
@@ -252,8 +240,6 @@ def _dimension(group: h5py.Group, name: str, extent: Ints | int) -> h5py.Dataset
 
 def stored_attributes(path: Path) -> dict[str, Any]:
     if not path.exists():
-        raise InputError(
-            f"{path} is missing, though its checkpoint is there. Restore it, or start a new run."
-        )
+        raise InputError(f"{path} is missing, though its checkpoint is there. Restore it, or start a new run.")
     with reading(path) as file:
         return dict(file.attrs)

@@ -72,9 +72,7 @@ class Result:
         steps = steps[steps < self._done]
         at = row_of(steps, steps[-1] if step is None else step) if len(steps) else None
         if at is None:
-            raise InputError(
-                f"the covariance is stored at steps {steps.tolist()}; see output.covariance_every"
-            )
+            raise InputError(f"the covariance is stored at steps {steps.tolist()}; see output.covariance_every")
         rows, columns, size = (
             self._array("covariance/row"),
             self._array("covariance/col"),

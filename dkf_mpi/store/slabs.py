@@ -64,9 +64,7 @@ def reading(path: Path) -> Iterator[h5py.File]:
         with h5py.File(path, "r", locking=False) as file:
             version = file.attrs["format_version"]
             if version > FORMAT_VERSION:
-                raise InputError(
-                    f"{path}: format version {version} is from a newer dkf-mpi. Upgrade to open it."
-                )
+                raise InputError(f"{path}: format version {version} is from a newer dkf-mpi. Upgrade to open it.")
             yield file
     except InputError:
         raise
@@ -188,17 +186,13 @@ def write_at(descriptor: int, data: Array, offset: int) -> None:
             data, offset = data[count:], offset + count
 
 
-def _lay_out(
-    path: Path, name: Path, datasets: Mapping[str, Shape], annotate: Callable[[h5py.File], None]
-) -> None:
+def _lay_out(path: Path, name: Path, datasets: Mapping[str, Shape], annotate: Callable[[h5py.File], None]) -> None:
     needed = 2**16 + sum(dataset.size * np.dtype(dataset.dtype).itemsize for dataset in datasets.values())
     with writing(name):
         path.unlink(missing_ok=True)
         free = shutil.disk_usage(path.parent).free
         if needed > free:
-            raise _cannot_write(
-                name, f"the disk is full: it needs {in_units(needed)} and has {in_units(free)}"
-            )
+            raise _cannot_write(name, f"the disk is full: it needs {in_units(needed)} and has {in_units(free)}")
         with path.open("wb") as probe:  # HDF5 does not recover cleanly from a limit on a file's size
             probe.truncate(needed)
         with h5py.File(path, "w", locking=False, track_order=False) as file:

@@ -24,17 +24,13 @@ class Times:
         numbers = np.array([parse_number(label) for label in labels], float)
         if np.isfinite(numbers).all():
             return cls(
-                numbers.astype(np.int64)
-                if np.all(numbers % 1 == 0) and abs(numbers).max() < 2**53
-                else numbers,
+                numbers.astype(np.int64) if np.all(numbers % 1 == 0) and abs(numbers).max() < 2**53 else numbers,
                 {},
             )
         if all(_ISO_DATE.fullmatch(label) for label in labels):
             try:
                 seconds = np.array(labels, "datetime64[us]").astype(np.int64) / 1e6
-                return cls(
-                    seconds, {"units": "seconds since 1970-01-01 00:00:00", "calendar": "proleptic_gregorian"}
-                )
+                return cls(seconds, {"units": "seconds since 1970-01-01 00:00:00", "calendar": "proleptic_gregorian"})
             except ValueError:
                 pass
         return cls(np.array(labels, object), {})

@@ -81,9 +81,7 @@ def changed(case, **keys):
 
 def assert_same(result, expected, tolerance):
     for name in ("mean", "variance", "loglikelihood"):
-        np.testing.assert_allclose(
-            getattr(result, name), getattr(expected, name), tolerance, tolerance, err_msg=name
-        )
+        np.testing.assert_allclose(getattr(result, name), getattr(expected, name), tolerance, tolerance, err_msg=name)
 
 
 def assert_matches_dense(result, expected, tolerance=1e-8):

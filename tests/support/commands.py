@@ -16,9 +16,7 @@ def command_line(ranks, *arguments):
 
 
 def launched(ranks, *arguments, **options):
-    return subprocess.run(
-        command_line(ranks, *arguments), capture_output=True, text=True, timeout=240, **options
-    )
+    return subprocess.run(command_line(ranks, *arguments), capture_output=True, text=True, timeout=240, **options)
 
 
 def called(*arguments):
@@ -43,8 +41,7 @@ def assert_refused(done, status, *words):
 def write_case(path, case):
     """Writes a case whose values are numbers, strings and lists."""
     tables = (
-        f"[{name}]\n"
-        + "".join(f"{key} = {json.dumps(value)}\n" for key, value in table.items() if value is not None)
+        f"[{name}]\n" + "".join(f"{key} = {json.dumps(value)}\n" for key, value in table.items() if value is not None)
         for name, table in case.items()
         if table is not None
     )

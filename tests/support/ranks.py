@@ -9,9 +9,7 @@ from pathlib import Path
 
 MOST = 7
 MPIEXEC = (
-    str(Path(sys.executable).with_name("mpiexec"))
-    if Path(sys.executable).with_name("mpiexec").exists()
-    else "mpiexec"
+    str(Path(sys.executable).with_name("mpiexec")) if Path(sys.executable).with_name("mpiexec").exists() else "mpiexec"
 )
 
 

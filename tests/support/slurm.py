@@ -91,9 +91,7 @@ def cluster():
         log = cleanup.enter_context((folder / "daemons.log").open("w"))
 
         def start(*command, environment):
-            daemon = subprocess.Popen(
-                command, env=environment, stdin=subprocess.DEVNULL, stdout=log, stderr=log
-            )
+            daemon = subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
             cleanup.callback(daemon.wait)
             cleanup.callback(daemon.terminate)
             return daemon
@@ -107,9 +105,7 @@ def cluster():
         slurm = Cluster(folder, holder.pid)
         start(*slurm.enter, "slurmctld", "-D", "-c", environment=slurm.environment)
         start(*slurm.enter, "slurmd", "-D", "-N", "localhost", environment=slurm.environment)
-        wait_for(
-            lambda: slurm.run("sinfo", "-h", "-o", "%T", check=False).stdout.strip() == "idle", "the node"
-        )
+        wait_for(lambda: slurm.run("sinfo", "-h", "-o", "%T", check=False).stdout.strip() == "idle", "the node")
         try:
             yield slurm
         finally:

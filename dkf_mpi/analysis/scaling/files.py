@@ -35,9 +35,7 @@ def _plot(facts: dict[str, Any], phases: list[str]) -> Figure:
         if crowded.any():
             axes.plot(ranks[crowded], values[crowded], "x", color="C3", label="more ranks than cores")
         if predicted:
-            axes.plot(
-                *zip(*((run["ranks"], run[key]) for run in predicted), strict=True), ":", label="prediction"
-            )
+            axes.plot(*zip(*((run["ranks"], run[key]) for run in predicted), strict=True), ":", label="prediction")
         axes.set_xscale("log", base=2)
         axes.set(xlabel="ranks", ylabel=key.replace("_", " "), ylim=(0, None))
     time.legend()

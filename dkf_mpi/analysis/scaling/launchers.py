@@ -14,9 +14,7 @@ from dkf_mpi.errors import DkfError, InputError, NumericalError
 
 def run_here(study: Study, launcher: str | None, say: Callable[[str], None]) -> None:
     beside_python = Path(sys.executable).with_name("mpiexec")
-    start = (
-        shlex.split(launcher) if launcher else [str(beside_python) if beside_python.exists() else "mpiexec"]
-    )
+    start = shlex.split(launcher) if launcher else [str(beside_python) if beside_python.exists() else "mpiexec"]
     if not shutil.which(start[0]):
         raise InputError(f"{start[0]}: not found. Load your MPI, or name its launcher with --launcher.")
     for run in study.runs:
@@ -64,26 +62,18 @@ def submit(study: Study, site: Path, wait: bool, say: Callable[[str], None]) -> 
     for run, (complaint, status) in zip(study.runs, outcomes, strict=True):
         if status:
             raise (
-                InputError(f"{run.name}: {complaint}. Check {site}.")
-                if complaint
-                else DkfError(failure(study, run))
+                InputError(f"{run.name}: {complaint}. Check {site}.") if complaint else DkfError(failure(study, run))
             )
 
 
 def failure(study: Study, run: Run) -> str:
     lines = study.log(run).read_text().splitlines() if study.log(run).exists() else []
     told = [line.removeprefix("dkf-mpi: error: ") for line in lines if line.startswith("dkf-mpi: error: ")]
-    return (
-        f"{run.name}: {told[0]}"
-        if told
-        else f"{run.name} has not finished, or has failed; see {study.log(run)}"
-    )
+    return f"{run.name}: {told[0]}" if told else f"{run.name} has not finished, or has failed; see {study.log(run)}"
 
 
 def _unlaunched() -> dict[str, str]:
     """The environment without what would make the runs take this process for their launcher."""
     return {
-        name: value
-        for name, value in os.environ.items()
-        if not name.startswith(("PMI_", "MPI_LOCAL", "DKF_TERMINAL"))
+        name: value for name, value in os.environ.items() if not name.startswith(("PMI_", "MPI_LOCAL", "DKF_TERMINAL"))
     }

@@ -67,15 +67,11 @@ class Study:
             stored = json.loads((folder / _MANIFEST).read_text())
             return cls(folder, stored["weak"], [Run(**run) for run in stored["runs"]])
         except (OSError, ValueError, KeyError, TypeError):
-            raise InputError(
-                f"{folder}: there is no scaling study to collect. Give its folder with -o."
-            ) from None
+            raise InputError(f"{folder}: there is no scaling study to collect. Give its folder with -o.") from None
 
     def save(self, overwrite: bool) -> None:
         if holds_a_study(self.folder) and not overwrite:
-            raise InputError(
-                f"{self.folder}: a study is there already. Choose another folder, or pass --overwrite."
-            )
+            raise InputError(f"{self.folder}: a study is there already. Choose another folder, or pass --overwrite.")
         for run in self.runs:
             self.figures(run).unlink(missing_ok=True)
         manifest = {"weak": self.weak, "runs": [asdict(run) for run in self.runs]}

@@ -124,9 +124,7 @@ class BandedFilter(KalmanRecursion):
             # eᵀ Σ⁻¹ e as a sum of squares; the usual difference cancels when the sensors are sharp.
             misfit = innovation - self._white_H @ self._increment
             chi_square = misfit @ misfit + band.energy(self._U, self._increment, strip.first, strip.last)
-            count, log_determinant, chi_square = self.team.sum(
-                present.sum(), self._log_determinant, chi_square
-            )
+            count, log_determinant, chi_square = self.team.sum(present.sum(), self._log_determinant, chi_square)
         return Evidence(int(count), log_determinant, chi_square)
 
     def _fuse_information(self, present: Flags) -> None:

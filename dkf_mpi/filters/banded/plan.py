@@ -31,9 +31,7 @@ class BandedPlan(Plan):
         extent = Neighborhood(system).extent
         L = min(
             n - 1,
-            _default_bandwidth(reach, extent.correlation_hops)
-            if settings.bandwidth is None
-            else settings.bandwidth,
+            _default_bandwidth(reach, extent.correlation_hops) if settings.bandwidth is None else settings.bandwidth,
         )
         self._widths = Widths.of(L, reach, n, settings.inversion)
         self._subsystem = Subsystem(team, system, ordering, L)

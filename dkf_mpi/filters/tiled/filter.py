@@ -78,10 +78,7 @@ class TiledFilter(KalmanRecursion):
     def covariance_places(self) -> Iterator[tuple[Ints, Ints]]:
         for tiles in self._tiles_by_patch():
             pairs = [
-                [
-                    self._subsystem.family(tile)[index[self._collar_entries(tile) :]]
-                    for index in self._triangle(tile)
-                ]
+                [self._subsystem.family(tile)[index[self._collar_entries(tile) :]] for index in self._triangle(tile)]
                 for tile in tiles
             ]
             rows, columns = np.concatenate(pairs, axis=1)
@@ -90,9 +87,7 @@ class TiledFilter(KalmanRecursion):
     def covariance_values(self) -> Iterator[Floats]:
         """Each tile against its family; its collar's own entries belong to earlier tiles."""
         for tiles in self._tiles_by_patch():
-            yield np.concatenate(
-                [self._packed(self._posterior, tile)[self._collar_entries(tile) :] for tile in tiles]
-            )
+            yield np.concatenate([self._packed(self._posterior, tile)[self._collar_entries(tile) :] for tile in tiles])
 
     def snapshot(self) -> dict[str, Array]:
         return {"mean": self.mean, "covariance": self._posterior, "forecast": self._forecast[self._own]}

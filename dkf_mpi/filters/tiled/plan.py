@@ -50,9 +50,7 @@ class TiledPlan(Plan):
         self.layout, self.settings = self._subsystem.layout, asdict(widths)
         self._patches = plan_patches(self._subsystem, self._sensors)
         windows = [patch.window for patch in self._patches]
-        scratch = max(
-            (w.stack_size + w.gram_size + w.panel_size + 2 * w.largest**2 for w in windows), default=0
-        )
+        scratch = max((w.stack_size + w.gram_size + w.panel_size + 2 * w.largest**2 for w in windows), default=0)
         entries = float(np.sum(self._subsystem.family_sizes.astype(float) ** 2)) / 2
         self.memory = 8 * (4 * entries + scratch + 60 * len(self._subsystem.states))
         require_memory(team, self.memory, 'method "tiled"', _SMALLER)
@@ -77,15 +75,9 @@ class TiledPlan(Plan):
         tiles = tiling.tile_of(patch)
         tile = patch[tiles == np.sort(tiles)[len(tiles) // 2]]
         family = (len(tile) + len(near.grow(tile, widths.collar))) / 2
-        remedy = (
-            _SMALLER
-            if near.extent.local
-            else 'The model couples distant states; set filter.method = "exact".'
-        )
+        remedy = _SMALLER if near.extent.local else 'The model couples distant states; set filter.method = "exact".'
         needed = 8 * family**2 * (n / len(tile) / self._team.size + 8)
-        require_memory(
-            self._team, needed, f'method "tiled", with families of about {family:.0f} states,', remedy
-        )
+        require_memory(self._team, needed, f'method "tiled", with families of about {family:.0f} states,', remedy)
 
 
 def _widths(settings: FilterSection, extent: Extent) -> Widths:
@@ -109,9 +101,7 @@ def _widths(settings: FilterSection, extent: Extent) -> Widths:
             f"more for the stencil. Set it to {widths.collar + 1} or more, or lower filter.collar."
         )
     if widths.patch < widths.tile:
-        raise InputError(
-            f"filter.patch: {widths.patch} states cannot hold a tile of {widths.tile}. Raise it."
-        )
+        raise InputError(f"filter.patch: {widths.patch} states cannot hold a tile of {widths.tile}. Raise it.")
     return widths
 
 

@@ -1,6 +1,7 @@
 """The plan of each window, made once."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -53,11 +54,12 @@ class WindowSensors:
 
 
 def plan_patches(subsystem: TiledSubsystem, sensors: WindowSensors) -> list[Patch]:
-    region, families, patches, trees = subsystem.region, subsystem.family_pattern(), [], {}
+    region, families, patches = subsystem.region, subsystem.family_pattern(), []
+    trees: dict[object, FrontTree] = {}
     own_patch = subsystem.patch_of_tile[: subsystem.own_tiles] - subsystem.first
     tile_bounds = np.searchsorted(own_patch, np.arange(region.windows.shape[0] + 1))
     group_sensors = members(sensors.groups.group, len(sensors.anchor))
-    for patch, (first, last) in enumerate(zip(tile_bounds[:-1], tile_bounds[1:], strict=True)):
+    for patch, (first, last) in enumerate(pairwise(tile_bounds)):
         if first == last:
             continue
         states, groups = row_indices(region.windows, patch), row_indices(sensors.inside, patch)
@@ -74,7 +76,7 @@ def plan_patches(subsystem: TiledSubsystem, sensors: WindowSensors) -> list[Patc
         _join(membership, own, restricted(subsystem.widened[first:last], states))
         _join(membership, group_cliques, restricted(sensors.support[groups], states))
         key = membership.shape, np.packbits(membership).tobytes()
-        tree: FrontTree = trees.get(key) or front_tree(membership)
+        tree = trees.get(key) or front_tree(membership)
         if len(trees) < 64:  # a regular grid has a few kinds of window
             trees[key] = tree
 
@@ -94,9 +96,7 @@ def plan_patches(subsystem: TiledSubsystem, sensors: WindowSensors) -> list[Patc
             first,
             last,
         )
-        patches.append(
-            Patch(window, tiles.max() < subsystem.own_tiles, slice(*region.cores.indptr[patch : patch + 2]))
-        )
+        patches.append(Patch(window, tiles.max() < subsystem.own_tiles, slice(*region.cores.indptr[patch : patch + 2])))
     return patches
 
 
