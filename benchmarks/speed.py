@@ -65,7 +65,6 @@ if __name__ == "__main__":
         report([timed(method, 1, size, count)])
     seconds = np.array([[run["seconds_per_step"] for run in runs] for runs in rounds])
     strong, weak = seconds[:, 0] / seconds[:, 1], seconds[:, 0] / seconds[:, 2]
-    print(
-        f"speed-up on two ranks {np.median(strong):.2f} {strong.round(2)}; weak efficiency {np.median(weak):.2f} {weak.round(2)}"
-    )
+    print(f"speed-up on two ranks {np.median(strong):.2f}, of {strong.round(2)}")
+    print(f"weak efficiency {np.median(weak):.2f}, of {weak.round(2)}")
     print("seconds by phase on one rank:", {name: round(value, 3) for name, value in rounds[0][0]["phases"].items()})

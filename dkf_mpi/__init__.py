@@ -6,13 +6,14 @@ from dkf_mpi.errors import DkfError, InputError, NumericalError, StorageError
 from dkf_mpi.version import __version__
 
 if TYPE_CHECKING:
-    from dkf_mpi.api import Filter, Result, open_result, run
+    from dkf_mpi.api import Filter, OnlineFilter, Result, open_result, run
 
 __all__ = [
     "DkfError",
     "Filter",
     "InputError",
     "NumericalError",
+    "OnlineFilter",
     "Result",
     "StorageError",
     "__version__",

@@ -13,15 +13,17 @@ from dkf_mpi.arrays import Floats, Ints
 from dkf_mpi.case.document import CaseSource, Document
 from dkf_mpi.case.load import load_case
 from dkf_mpi.errors import InputError, NumericalError
+from dkf_mpi.filters.reduced.saved import Replay
 from dkf_mpi.filters.registry import choose
 from dkf_mpi.loop.run import Request, run_case
 from dkf_mpi.parallel.launch import require_sound_launch
 from dkf_mpi.parallel.resources import CoreShare
 from dkf_mpi.parallel.team import Communicator, Team
 from dkf_mpi.store import result as stored
+from dkf_mpi.store.gains import SavedGains
 from dkf_mpi.store.result import Result
 
-__all__ = ["Filter", "Result", "open_result", "run"]
+__all__ = ["Filter", "OnlineFilter", "Result", "open_result", "run"]
 
 
 def run(
@@ -80,6 +82,7 @@ class Filter:
 
     @property
     def local_variance(self) -> Floats:
+        """Collective after `predict` on an implicit model."""
         return self._filter.variance.copy()
 
     @property
@@ -130,6 +133,26 @@ class Filter:
         whole = np.empty(self._system.states)
         whole[self._team.joined(self._filter.layout.owned)] = self._team.joined(owned)
         return whole
+
+
+class OnlineFilter:
+    """The reduced filter's online stage, from the gains in an earlier result. Needs no PETSc, and no ranks."""
+
+    def __init__(self, result: str | os.PathLike[str]) -> None:
+        self._replay = Replay(SavedGains(Path(result)))
+
+    def step(self, y: ArrayLike) -> float:
+        """Takes the next row, NaN in a gap, and returns its log-likelihood. The cost is of coarse size."""
+        return self._replay.advance(_vector("y", y, self._replay.gains.sensors, "sensors")).loglikelihood
+
+    @property
+    def coefficients(self) -> Floats:
+        """Of the basis, for the departure from the prior mean."""
+        return self._replay.coefficients()
+
+    def lift(self) -> tuple[Floats, Floats]:
+        """The mean and variance on the fine model, at a step that the earlier run stored."""
+        return self._replay.lifted(slice(None))
 
 
 def _team(comm: Communicator | None) -> Team:

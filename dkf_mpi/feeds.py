@@ -37,10 +37,12 @@ class TwinFeed(Feed):
 
     truth: Floats
 
-    def __init__(self, team: Team, case: Case, layout: Layout, sensors: Ints) -> None:
+    def __init__(
+        self, team: Team, case: Case, layout: Layout, sensors: Ints, propagate: Propagator | None = None
+    ) -> None:
         super().__init__(case, sensors)
         system = case.system
-        self._propagate = Propagator(team, layout, system)
+        self._propagate = propagate or Propagator(team, layout, system)
         self._read = Product(team, layout, system.H.rows(sensors))
         self._state_noise, self._sensor_noise = system.Q.sampler(layout.owned), system.R.sampler(sensors)
         start = system.initial_covariance.sampler(layout.owned)(self._key(Purpose.STATE, 0))
@@ -48,7 +50,7 @@ class TwinFeed(Feed):
 
     def observe(self, step: int, inputs: Floats | None) -> Floats:
         if step:
-            self.truth = self._propagate(self.truth, inputs) + self._state_noise(self._key(Purpose.STATE, step))
+            self.truth = self._propagate(self.truth, inputs, self._state_noise(self._key(Purpose.STATE, step)))
         values = self._read(self.truth) + self._sensor_noise(self._key(Purpose.SENSOR, step))
         if self._case.twin.dropout:
             values[uniform(self._key(Purpose.DROPOUT, step), self._sensors) < self._case.twin.dropout] = np.nan
@@ -58,5 +60,5 @@ class TwinFeed(Feed):
         return key_for(self._case.twin.seed, purpose, step)
 
 
-def open_feed(team: Team, case: Case, layout: Layout, sensors: Ints) -> Feed:
-    return TwinFeed(team, case, layout, sensors) if case.values is None else Feed(case, sensors)
+def open_feed(team: Team, case: Case, layout: Layout, sensors: Ints, propagate: Propagator | None) -> Feed:
+    return TwinFeed(team, case, layout, sensors, propagate) if case.values is None else Feed(case, sensors)

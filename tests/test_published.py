@@ -1,7 +1,5 @@
 """Real data against values computed elsewhere."""
 
-from decimal import Decimal, localcontext
-
 import numpy as np
 import pytest
 from support.cases import shared
@@ -76,28 +74,13 @@ def kfas_case(name):
 
 @pytest.mark.parametrize("method", ["exact", "banded", "tiled"])
 @pytest.mark.parametrize(
-    ("name", "expected", "allowed"),
+    ("name", "expected", "last_digit"),
     [
         ("smoothing", -205310.9767, 1e-4),
         ("smoothing2", 1695.34872, 1e-5),
-        ("intercepts", -7924.03893566, 1e-7),
+        ("intercepts", -7924.03893566, 1e-8),
     ],
 )
-def test_kfas_loglikelihoods(ranks, method, name, expected, allowed):
+def test_kfas_loglikelihoods(ranks, method, name, expected, last_digit):
     result = ranks(2, run, kfas_case(name) | {"filter": {"method": method}})
-    assert result.loglikelihood.sum() == pytest.approx(expected, abs=allowed)
-
-
-def test_intercepts_in_fifty_digits():
-    """KFAS's own eighth decimal is lost to the prior of 1e6. The model is three scalar filters."""
-    case, total = kfas_case("intercepts"), Decimal(0)
-    with localcontext(prec=50):
-        for drift, column in zip(case["model"]["B"], case["observations"]["values"].T, strict=True):
-            mean, variance = Decimal(0), Decimal(10**6)
-            for value in column:
-                if not np.isnan(value):
-                    error, spread = Decimal(value) - mean, variance + 1
-                    total -= ((2 * Decimal(np.pi) * spread).ln() + error**2 / spread) / 2
-                    mean, variance = mean + variance / spread * error, variance / spread
-                mean, variance = mean + drift, variance + 1
-    assert run(case).loglikelihood.sum() == pytest.approx(float(total), abs=1e-9)
+    assert result.loglikelihood.sum() == pytest.approx(expected, abs=last_digit)

@@ -1,5 +1,7 @@
 import gzip
+from functools import partial
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -74,3 +76,48 @@ def test_a_table_reads_the_same_in_any_dialect(
     (folder / "y.csv").write_bytes(newline.join(preamble + [delimiter.join(row) for row in rows]).encode(encoding))
     series = read_series(Team(), Sources(folder, Tables()), "values", "y.csv", [-9999])
     np.testing.assert_array_equal([series.row(step, np.arange(3)) for step in range(series.steps)], values)
+
+
+def write_hdf5(path, layout):
+    columns = sp.csc_array(SKEW)
+    with h5py.File(path, "w", userblock_size=512 * layout.startswith("matlab")) as file:
+        file["other"] = np.eye(2)
+        if layout.endswith("dense"):
+            file["F"] = SKEW.T if layout == "matlab-dense" else SKEW
+            file["F"].attrs.update({"MATLAB_class": b"double"} if layout == "matlab-dense" else {})
+            return
+        names = ("data", "ir", "jc") if layout == "matlab-sparse" else ("data", "indices", "indptr")
+        file.create_group("F").update(dict(zip(names, (columns.data, columns.indices, columns.indptr), strict=True)))
+        file["F"].attrs.update(
+            {"MATLAB_sparse": 3} if layout == "matlab-sparse" else {"shape": (3, 3), "format": "csc"}
+        )
+
+
+def write_petsc(path):
+    from petsc4py import PETSc
+
+    rows = sp.csr_array(SKEW)
+    viewer = PETSc.Viewer().createBinary(str(path), "w", PETSc.COMM_SELF)
+    PETSc.Mat().createAIJ((3, 3), csr=(rows.indptr, rows.indices, rows.data), comm=PETSc.COMM_SELF).view(viewer)
+    viewer.destroy()
+
+
+SKEW = np.triu(MATRIX)
+CONTAINERS = {
+    "matlab": lambda path: scipy.io.savemat(path, {"F": sp.csc_array(SKEW), "other": 1}, appendmat=False),
+    "petsc": write_petsc,
+} | {name: partial(write_hdf5, layout=name) for name in ("dense", "sparse", "matlab-dense", "matlab-sparse")}
+
+
+@pytest.mark.parametrize("name", CONTAINERS)
+def test_other_programs_formats(tmp_path, name):
+    path, sources = tmp_path / "matrix.dat", Sources(tmp_path, Tables())
+    CONTAINERS[name](path)
+    np.testing.assert_array_equal(sources.matrix("model.F", "matrix.dat").toarray(), SKEW)
+    if name != "petsc":
+        np.testing.assert_array_equal(sources.matrix("model.E", "matrix.dat:F").toarray(), SKEW)
+        with pytest.raises(InputError, match="it holds F, other"):
+            sources.matrix("model.E", "matrix.dat")
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
+    with pytest.raises(InputError, match="truncated"):
+        sources.matrix("model.F", "matrix.dat")

@@ -5,14 +5,17 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from dkf_mpi.arrays import Sparse, listing
+from dkf_mpi.arrays import Floats, Sparse, listing
+from dkf_mpi.case.formulas import evaluate
 from dkf_mpi.case.schema import CovarianceSection
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.correlation import Correlation
 from dkf_mpi.models.covariance import Covariance, Diagonal, Explicit, Factored, Kernel
+from dkf_mpi.models.fem.operators import FieldsApart, Space
 from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.models.grid import Grid, Rings
+from dkf_mpi.models.operators import StoredMatrix
 
 _ASYMMETRY = 1e-8  # relative; allows for the digits lost in a text file
 
@@ -26,6 +29,9 @@ def read_covariance(
     places: Callable[[], Geometry | None],
 ) -> Covariance:
     """`items` says what the components are, in the plural; `places` is called only for a kernel."""
+    if section.modes is not None:
+        modes = _modes(f"{name}.modes", section.modes, places(), size)
+        return Factored(StoredMatrix(modes), _plain(sources, name, section, modes.shape[1], "modes", places))
     if section.factor is None:
         return _plain(sources, name, section, size, items, places)
     factor = sources.matrix(f"{name}.factor", section.factor, vector_is_column=True)
@@ -35,7 +41,16 @@ def read_covariance(
         raise InputError(f"{where}: {rows} rows for {size} {items}. It needs a row for each.")
     if section.kernel is not None and count != size:
         raise InputError(f"{name}.factor: with a kernel it must be square, since only the {items} have places.")
-    return Factored(factor, _plain(sources, name, section, count, "columns of the factor", places))
+    return Factored(StoredMatrix(factor), _plain(sources, name, section, count, "columns of the factor", places))
+
+
+def _modes(key: str, formulas: list[float | str], geometry: Geometry | None, size: int) -> Floats:
+    """A column for each formula. For the wave they act on the velocity."""
+    if geometry is None:
+        raise InputError(f"{key}: formulas need places. Give model.coordinates, or a factor instead.")
+    first = size - len(geometry.mesh.nodes) if isinstance(geometry, Space) else 0
+    points = geometry.points(np.arange(first, size))
+    return np.pad(np.column_stack([evaluate(key, formula, points) for formula in formulas]), ((first, 0), (0, 0)))
 
 
 def _plain(
@@ -70,6 +85,8 @@ def _plain(
         geometry = Rings(geometry) if section.wrap else geometry
     elif section.wrap and items != "sensors":
         raise InputError(f'{name}.wrap: it needs a grid with boundary = "periodic". Leave it out.')
+    if isinstance(geometry, Space) and len(geometry.fields) > 1:
+        geometry = FieldsApart(geometry)
     return Kernel(variance, Correlation(section.kernel, section.length), geometry, section.nugget)
 
 

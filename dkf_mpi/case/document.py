@@ -71,7 +71,7 @@ class Document:
 def _plain(value: Any) -> Any:
     """A copy of the tables, with NumPy scalars and tuples as TOML would give them."""
     if isinstance(value, Mapping) and not hasattr(value, "tocsr"):
-        return {key: _plain(item) for key, item in value.items() if item is not None}
+        return {str(key): _plain(item) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return value.item() if isinstance(value, np.generic) else value
@@ -92,8 +92,13 @@ def _parse_override(override: str) -> tuple[str, Any]:
 
 def _sections(schema: type[BaseModel], key: str) -> list[type[BaseModel]]:
     annotation = schema.model_fields[key].annotation
-    options = get_args(annotation) or [annotation]
-    return [option for option in options if isinstance(option, type) and issubclass(option, BaseModel)]
+    return _models_in(annotation)
+
+
+def _models_in(annotation: Any) -> list[type[BaseModel]]:
+    if isinstance(annotation, type) and not get_args(annotation) and issubclass(annotation, BaseModel):
+        return [annotation]
+    return [model for part in get_args(annotation) for model in _models_in(part)]
 
 
 def _explain(schema: type[BaseModel], problem: Any) -> str:

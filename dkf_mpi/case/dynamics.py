@@ -1,34 +1,69 @@
-"""From [model] to the transition matrix and the states' places."""
+"""From [model] to the matrices of a step and the states' places."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import maximum_bipartite_matching
 
+from dkf_mpi.arrays import Sparse, listing
 from dkf_mpi.case.coordinates import read_coordinates
+from dkf_mpi.case.fem import read_fem
 from dkf_mpi.case.limits import require_grid
-from dkf_mpi.case.schema import GridModel, MatrixModel
+from dkf_mpi.case.schema import FemModel, GridModel, MatrixModel, Model
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
-from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.models.grid import Grid, Transport
-from dkf_mpi.models.operators import Operator, StoredMatrix
+from dkf_mpi.models.operators import StoredMatrix
+from dkf_mpi.models.system import Dynamics
 
 
-def read_dynamics(sources: Sources, model: MatrixModel | GridModel) -> tuple[Operator, Geometry | None]:
+def read_dynamics(sources: Sources, model: Model) -> Dynamics:
+    if isinstance(model, FemModel):
+        return read_fem(sources, model)
     return _grid(sources, model) if isinstance(model, GridModel) else _matrices(sources, model)
 
 
-def _matrices(sources: Sources, model: MatrixModel) -> tuple[Operator, Geometry | None]:
-    F = sources.matrix("model.F", model.F)
-    rows, columns = F.shape
-    if rows != columns:
-        raise InputError(f"{sources.name('model.F', model.F)}: it is {rows} × {columns}, and must be square.")
-    if model.coordinates is None:
-        return StoredMatrix(F), None
-    return StoredMatrix(F), read_coordinates(sources, "model.coordinates", model.coordinates, rows)
+def read_input_matrix(sources: Sources, model: Model, states: int) -> StoredMatrix | None:
+    if model.B is None:
+        return None
+    B = sources.matrix("model.B", model.B, vector_is_column=True)
+    if B.shape[0] != states:
+        raise InputError(
+            f"{sources.name('model.B', model.B)}: {B.shape[0]} rows for {states} states. It needs one for each."
+        )
+    return StoredMatrix(B * (model.dt or 1) if isinstance(model, MatrixModel) else B)
 
 
-def _grid(sources: Sources, model: GridModel) -> tuple[Operator, Geometry]:
+def _matrices(sources: Sources, model: MatrixModel) -> Dynamics:
+    def square(key: str, size: int | None = None) -> Sparse:
+        matrix, name = (
+            sources.matrix(f"model.{key}", getattr(model, key)),
+            sources.name(f"model.{key}", getattr(model, key)),
+        )
+        rows, columns = matrix.shape
+        if rows != columns or rows != (size or rows):
+            raise InputError(
+                f"{name}: it is {rows} × {columns}, and must be {f'{size} × {size}' if size else 'square'}."
+            )
+        return matrix
+
+    F = square("A" if model.F is None else "F")
+    states = F.shape[0]
+    E = None if model.E is None else square("E", states)
+    if model.dt is not None:
+        theta, mass = 1 if model.theta is None else model.theta, sp.eye_array(states) if E is None else E
+        E, F = mass - theta * model.dt * F if theta else E, mass + (1 - theta) * model.dt * F
+    if E is not None and len(unmatched := np.flatnonzero(maximum_bipartite_matching(sp.csr_array(E)) < 0)):
+        raise InputError(f"model.E is singular: no equation determines states {listing(unmatched)}. Correct it.")
+    places = (
+        None if model.coordinates is None else read_coordinates(sources, "model.coordinates", model.coordinates, states)
+    )
+    return Dynamics(StoredMatrix(F), places, None if E is None else StoredMatrix(E))
+
+
+def _grid(sources: Sources, model: GridModel) -> Dynamics:
     require_grid(model.shape)
     shape = tuple(model.shape)
 
@@ -45,9 +80,10 @@ def _grid(sources: Sources, model: GridModel) -> tuple[Operator, Geometry]:
     grid = Grid(shape, by_axis(model.spacing), model.boundary == "periodic", mask)
     absorbing = model.boundary == "dirichlet"
     F = Transport(grid, model.dt, by_axis(model.diffusion), by_axis(model.velocity), model.decay, absorbing)
-    if model.dt > F.longest_stable_step * (1 + 1e-12):
+    if model.dt * (1 - 2 * model.theta) > F.longest_stable_step * (1 + 1e-12):
         raise InputError(
             f"model.dt: the explicit step {model.dt:g} is unstable with this diffusion, velocity and spacing. "
-            f"Lower it to {F.longest_stable_step:.4g} or less."
+            f"Lower it to {F.longest_stable_step / (1 - 2 * model.theta):.4g} or less, or set model.theta = 1."
         )
-    return F, grid
+    E = replace(F, dt=-model.theta * model.dt) if model.theta else None
+    return Dynamics(replace(F, dt=(1 - model.theta) * model.dt), grid, E)

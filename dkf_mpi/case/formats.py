@@ -2,13 +2,16 @@
 
 import zipfile
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
 from tokenize import TokenError
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.io.matlab import MatReadError
 
 from dkf_mpi.arrays import Array, Sparse
+from dkf_mpi.case.containers import choose_name, petsc_integer, read_hdf5, read_matlab, read_petsc
 from dkf_mpi.case.limits import require_shape
 from dkf_mpi.case.market import read_market
 from dkf_mpi.case.schema import Tables
@@ -17,29 +20,34 @@ from dkf_mpi.case.text import open_binary, open_text
 from dkf_mpi.errors import InputError
 
 _DAMAGE = (
-    ValueError,
-    OSError,
-    EOFError,
-    KeyError,
-    MemoryError,
-    SyntaxError,
-    TokenError,
-    zipfile.BadZipFile,
-    zlib.error,
+    *(EOFError, IndexError, KeyError, MemoryError, OSError, SyntaxError, TypeError, ValueError),
+    *(MatReadError, TokenError, zipfile.BadZipFile, zlib.error),
 )
+_HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
-def read_numbers(path: Path, options: Tables) -> Array | Sparse | Sheet:
-    """An array, a sparse matrix, or a table whose columns the caller interprets."""
+def read_numbers(path: Path, options: Tables, wanted: Sequence[str]) -> Array | Sparse | Sheet:
+    """An array, a sparse matrix, or a table whose columns the caller interprets.
+
+    Of a file with several arrays, it takes the first of the wanted names that is there.
+    """
     with open_binary(path) as file:
-        start = file.read(8)
-    if start.startswith((b"\x93NUMPY", b"PK")):
-        try:
-            return _read_npz(path) if start.startswith(b"PK") else np.load(path, mmap_mode="r")
-        except InputError:
-            raise
-        except _DAMAGE as error:
-            raise InputError(f"{path}: truncated, damaged or not numbers ({error}). Save it again.") from None
+        start = file.read(520)
+    try:
+        if start.startswith(b"\x93NUMPY"):
+            return np.load(path, mmap_mode="r")
+        if start.startswith(b"PK\x03\x04"):
+            return _read_npz(path, wanted)
+        if _HDF5 in (start[:8], start[512:]):  # MATLAB 7.3 puts its own header first
+            return read_hdf5(path, wanted)
+        if start.startswith(b"MATLAB 5"):
+            return read_matlab(path, wanted)
+        if (integer := petsc_integer(start)) is not None:
+            return read_petsc(path, integer)
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        raise InputError(f"{path}: truncated, damaged or not numbers ({error}). Save it again.") from None
     with open_text(path) as text:
         market = text.read(200).lstrip().lower().startswith(("%%matrixmarket", "%matrixmarket"))
     if not market and path.suffix == ".mtx":
@@ -47,12 +55,10 @@ def read_numbers(path: Path, options: Tables) -> Array | Sparse | Sheet:
     return read_market(path) if market else Sheet.open(path, options)
 
 
-def _read_npz(path: Path) -> Array | Sparse:
+def _read_npz(path: Path, wanted: Sequence[str]) -> Array | Sparse:
     with np.load(path) as archive:
-        if len(archive.files) == 1:
-            return archive[archive.files[0]]
         if "format" not in archive.files:
-            raise InputError(f"{path}: it holds the arrays {', '.join(archive.files)}. Save one to a file.")
+            return archive[choose_name(path, archive.files, wanted)]
         require_shape(str(path), tuple(archive["shape"]))
     matrix = sp.load_npz(path)
     if hasattr(matrix, "check_format"):

@@ -7,6 +7,8 @@ from dkf_mpi.errors import InputError
 MATRIX_SIDE = 2**28
 GRID_CELLS = 2**40
 STEPS = 10**8
+MESH_CELLS = 10**8
+DENSE_ENTRIES = 2**31
 
 
 def require_shape(name: str, shape: tuple[int, ...]) -> None:
@@ -17,6 +19,16 @@ def require_shape(name: str, shape: tuple[int, ...]) -> None:
 def require_grid(shape: list[int]) -> None:
     if math.prod(shape) > GRID_CELLS:
         raise InputError(f"model.shape: {math.prod(shape)} cells are past the limit of {GRID_CELLS}. Coarsen it.")
+
+
+def require_entries(name: str, count: int) -> None:
+    if count > DENSE_ENTRIES:
+        raise InputError(f"{name}: {count} entries are past the limit of {DENSE_ENTRIES}. Store it as sparse.")
+
+
+def require_cells(name: str, count: int) -> None:
+    if count > MESH_CELLS:
+        raise InputError(f"{name}: {count} elements are past the limit of {MESH_CELLS}. Coarsen the mesh.")
 
 
 def require_steps(name: str, steps: int) -> None:

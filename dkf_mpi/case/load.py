@@ -6,17 +6,22 @@ from typing import Any
 
 import numpy as np
 
+from dkf_mpi.arrays import Floats
+from dkf_mpi.case.basis import Basis, read_basis
 from dkf_mpi.case.covariances import read_covariance
 from dkf_mpi.case.document import Document
-from dkf_mpi.case.dynamics import read_dynamics
+from dkf_mpi.case.dynamics import read_dynamics, read_input_matrix
+from dkf_mpi.case.formulas import evaluate
 from dkf_mpi.case.limits import require_steps
 from dkf_mpi.case.network import read_network
-from dkf_mpi.case.schema import Settings, Twin
-from dkf_mpi.case.series import Series, read_series
+from dkf_mpi.case.schema import Initial, Settings, Twin
+from dkf_mpi.case.series import Series, in_station_order, read_series
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
+from dkf_mpi.models.covariance import Loaded, Pinned
+from dkf_mpi.models.fem.operators import Space
+from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.models.grid import Grid
-from dkf_mpi.models.operators import StoredMatrix
 from dkf_mpi.models.system import System
 from dkf_mpi.parallel.team import Team
 
@@ -28,6 +33,8 @@ class Case:
     system: System
     values: Series | None
     inputs: Series | None
+    sensor_ids: list[str] | None
+    basis: Basis | None
     #: of the numbers behind each key that gives or names an array
     digests: dict[str, str]
 
@@ -59,7 +66,7 @@ class Case:
 
     def resolved(self) -> dict[str, Any]:
         """The settings with their defaults, fit for JSON; arrays given in memory appear by their shape."""
-        return _printable(self.settings.model_dump(exclude_none=True))
+        return printable(self.settings.model_dump(exclude_none=True, warnings=False))
 
 
 def load_case(document: Document, team: Team) -> Case:
@@ -67,12 +74,15 @@ def load_case(document: Document, team: Team) -> Case:
     with team.together():
         settings = document.settings()
         sources = Sources(document.folder, settings.tables)
-        system = _read_system(sources, settings)
+        system, ids = _read_system(sources, settings)
+        basis = read_basis(sources, settings.filter, system)
         require_steps("twin.steps", (settings.twin or Twin()).steps)
     values = inputs = None
     observations = settings.observations
     if observations.values is not None:
         values = read_series(team, sources, "observations.values", observations.values, observations.missing)
+        if ids and values.columns:
+            values = in_station_order(values, ids)
         _require_width(values, system.sensors, "sensors")
         if settings.twin is not None and settings.twin.dropout:
             sources.warnings.append("twin.dropout has no effect on a run, since observations.values is given")
@@ -81,23 +91,44 @@ def load_case(document: Document, team: Team) -> Case:
         _require_width(inputs, system.B.shape[1], "columns of model.B")
     for warning in sources.warnings:
         team.warn(warning)
-    return Case(document, settings, system, values, inputs, sources.digests)
+    return Case(document, settings, system, values, inputs, ids, basis, sources.digests)
 
 
-def _read_system(sources: Sources, settings: Settings) -> System:
-    F, geometry = read_dynamics(sources, settings.model)
-    states, B = F.shape[0], None
-    if settings.model.B is not None:
-        B = StoredMatrix(sources.matrix("model.B", settings.model.B, vector_is_column=True))
-        if B.shape[0] != states:
-            name = sources.name("model.B", settings.model.B)
-            raise InputError(f"{name}: {B.shape[0]} rows for {states} states. It needs a row for each.")
+def _read_system(sources: Sources, settings: Settings) -> tuple[System, list[str] | None]:
+    dynamics = read_dynamics(sources, settings.model)
+    states, geometry = dynamics.F.shape[0], dynamics.geometry
+    B = read_input_matrix(sources, settings.model, states)
     Q = read_covariance(sources, "process_noise", settings.process_noise, states, "states", lambda: geometry)
     prior = read_covariance(sources, "initial", settings.initial, states, "states", lambda: geometry)
+    mean = _initial_mean(sources, settings.initial, states, geometry)
+    if isinstance(geometry, Space):
+        assert dynamics.E is not None
+        mean = np.where(geometry.fixed, geometry.fixed_values, mean)
+        Q, prior = Loaded(dynamics.E, Pinned(Q, geometry.fixed)), Pinned(prior, geometry.fixed)
+    H, R, ids = read_network(sources, settings.observations, states, geometry, (settings.twin or Twin()).seed)
+    system = System(
+        **vars(dynamics),
+        B=B,
+        Q=Q,
+        H=H,
+        R=R,
+        initial_mean=mean,
+        initial_covariance=prior,
+        solver_options=settings.model.petsc,
+    )
+    return system, ids
+
+
+def _initial_mean(sources: Sources, section: Initial, states: int, geometry: Geometry | None) -> Floats:
     shape = geometry.shape if isinstance(geometry, Grid) else ()
-    mean = sources.vector("initial.mean", settings.initial.mean, states, "states", shape)
-    H, R = read_network(sources, settings.observations, states, geometry, (settings.twin or Twin()).seed)
-    return System(F, B, Q, H, R, mean, prior, geometry)
+    mean = sources.vector("initial.mean", section.mean, states, "states", shape)
+    if section.formula is None:
+        return mean
+    fields = len(geometry.fields) if isinstance(geometry, Space) else 1
+    if geometry is None or len(section.formula) > fields:
+        raise InputError("initial.formula: it needs the states' places, and at most one formula for each field.")
+    points, formulas = geometry.points(np.arange(states // fields)), [*section.formula, 0.0][:fields]
+    return mean + np.concatenate([evaluate("initial.formula", formula, points) for formula in formulas])
 
 
 def _require_width(series: Series, count: int, items: str) -> None:
@@ -106,13 +137,15 @@ def _require_width(series: Series, count: int, items: str) -> None:
         raise InputError(f"{series.name}: {series.width} columns{after} for {count} {items}. Give one for each.")
 
 
-def _printable(value: Any) -> Any:
+def printable(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _printable(item) for key, item in value.items()}
+        return {key: printable(item) for key, item in value.items()}
     if isinstance(value, os.PathLike):
         return os.fspath(value)
-    if isinstance(value, str | int | float):
+    if value is None or isinstance(value, str | int | float):
         return value
+    if isinstance(value, np.ndarray) and not value.ndim:
+        return value.item()
     if isinstance(value, list) and np.size(value) <= 1000 and not any(hasattr(item, "shape") for item in value):
         return value
     return f"<array {' × '.join(map(str, np.shape(value)))}>"

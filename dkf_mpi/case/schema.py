@@ -1,8 +1,9 @@
 """The keys of a case file, and the rules that need no other file."""
 
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_validator
 
 
 def _as_list(value: Any) -> Any:
@@ -22,9 +23,15 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True)
 
 
+Formula = float | str  # in x, y and z
+Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
+Share = Annotated[float, Field(ge=0, le=1)]
+
+
 class ModelSection(Section):
     B: Source = None
     inputs: Source = None
+    petsc: str = ""
 
     @model_validator(mode="after")
     def _inputs_need_a_matrix(self) -> Self:
@@ -35,8 +42,22 @@ class ModelSection(Section):
 
 class MatrixModel(ModelSection):
     kind: Literal["matrices"] = "matrices"
-    F: Source
+    F: Source = None
+    E: Source = None
+    A: Source = None
+    dt: Positive | None = None
+    theta: Share | None = None
     coordinates: Source = None
+
+    @model_validator(mode="after")
+    def _discrete_or_continuous(self) -> Self:
+        if (self.F is None) == (self.A is None):
+            raise ValueError("give either F, or A with dt" + ", not both" * (self.F is not None))
+        if self.A is not None and self.dt is None:
+            raise ValueError("A needs dt, the length of a step")
+        if self.A is None and (self.dt is not None or self.theta is not None):
+            raise ValueError("dt and theta go with A; F is a whole step already")
+        return self
 
 
 class GridModel(ModelSection):
@@ -48,7 +69,7 @@ class GridModel(ModelSection):
     velocity: Annotated[list[float], Listed] = [0.0]
     decay: float = 0.0
     boundary: Literal["neumann", "dirichlet", "periodic"] = "neumann"
-    theta: Annotated[float, Field(ge=0, le=0)] = 0.0
+    theta: Share = 0.0
     mask: Source = None
 
     @model_validator(mode="after")
@@ -59,7 +80,63 @@ class GridModel(ModelSection):
         return self
 
 
-MODELS: dict[str, type[ModelSection]] = {"matrices": MatrixModel, "grid": GridModel}
+class BoxMesh(Section):
+    interval: Interval | None = None
+    rectangle: Annotated[list[Interval], Field(min_length=2, max_length=2)] | None = None
+    box: Annotated[list[Interval], Field(min_length=3, max_length=3)] | None = None
+    cells: Annotated[list[Count], Listed]
+
+    @property
+    def bounds(self) -> list[list[float]]:
+        return self.rectangle or self.box or [self.interval or []]
+
+    @property
+    def counts(self) -> list[int]:
+        return self.cells * (len(self.bounds) // len(self.cells))
+
+    @model_validator(mode="after")
+    def _one_shape(self) -> Self:
+        if [self.interval, self.rectangle, self.box].count(None) != 2:
+            raise ValueError("give one of interval, rectangle and box")
+        if len(self.cells) not in (1, len(self.bounds)) or any(low >= high for low, high in self.bounds):
+            raise ValueError("give each axis as [low, high], and cells as one number or one for each axis")
+        return self
+
+
+MeshSource = Annotated[
+    Annotated[BoxMesh, Tag("table")] | Annotated[str | Path, Tag("file")],
+    Discriminator(lambda value: "table" if isinstance(value, dict | BoxMesh) else "file"),
+]
+
+
+class FemModel(ModelSection):
+    kind: Literal["fem"]
+    mesh: MeshSource
+    refine: Annotated[int, Field(ge=0, le=30)] = 0
+    equation: Literal["advection-diffusion", "wave"] = "advection-diffusion"
+    dt: Positive = 1.0
+    theta: Annotated[float, Field(ge=0.5, le=1)] = 1.0
+    diffusion: Annotated[list[Formula], Listed] | None = None
+    velocity: Annotated[list[Formula], Listed] = [0.0]
+    decay: float = 0.0
+    damping: NonNegative = 0.0
+    source: Formula = 0.0
+    dirichlet: dict[str, Formula] = {}
+    neumann: dict[str, Formula] = {}
+
+    @model_validator(mode="after")
+    def _keys_suit_the_equation(self) -> Self:
+        if self.damping and self.equation != "wave":
+            raise ValueError('damping belongs to equation = "wave"; here the key is decay')
+        if self.equation == "wave" and any(self.velocity):
+            raise ValueError("the wave has no velocity key; diffusion is the square of its speed")
+        for tag in self.dirichlet.keys() & self.neumann.keys():
+            raise ValueError(f"the tag {tag} has both a dirichlet and a neumann condition; keep one")
+        return self
+
+
+Model = MatrixModel | GridModel | FemModel
+MODELS: dict[str, type[ModelSection]] = {"matrices": MatrixModel, "grid": GridModel, "fem": FemModel}
 
 
 class CovarianceSection(Section):
@@ -70,6 +147,7 @@ class CovarianceSection(Section):
     wrap: bool | None = None
     matrix: Source = None
     factor: Source = None
+    modes: Annotated[list[Formula], Field(min_length=1), Listed] | None = None
 
     @model_validator(mode="after")
     def _one_spelling(self) -> Self:
@@ -79,6 +157,8 @@ class CovarianceSection(Section):
             raise ValueError("kernel and length go together; give both or neither")
         if self.kernel is not None and self.matrix is not None:
             raise ValueError("a kernel goes with variance, not with matrix")
+        if self.modes is not None and (self.factor is not None or self.kernel is not None):
+            raise ValueError("modes are the columns of a factor, and go with variance or matrix alone")
         if self.kernel is None and (self.nugget or self.wrap):
             raise ValueError("nugget and wrap belong to a kernel; give one, or leave them out")
         return self
@@ -86,18 +166,24 @@ class CovarianceSection(Section):
 
 class Initial(CovarianceSection):
     mean: Source = 0.0
+    formula: Annotated[list[Formula], Listed] | None = None  # added to the mean
 
 
 class Observations(CovarianceSection):
     H: Source = None
+    stations: Source = None
+    integrals: Annotated[list[Formula], Field(min_length=1), Listed] | None = None
     fraction: Annotated[float, Field(gt=0, le=1)] | None = None
     values: Source = None
     missing: Annotated[list[float | str], Listed] = []
 
     @model_validator(mode="after")
     def _one_network(self) -> Self:
-        if (self.H is None) == (self.fraction is None):
-            raise ValueError("give either H or fraction" + ", not both" * (self.H is not None))
+        placed = self.stations is not None or self.integrals is not None
+        if (self.H is not None) + (self.fraction is not None) + placed != 1:
+            raise ValueError("give the sensors in one way: H, fraction, or stations and integrals")
+        if self.modes is not None:
+            raise ValueError("modes belong to the states; give factor")
         return self
 
 
@@ -108,7 +194,7 @@ class Twin(Section):
 
 
 class FilterSection(Section):
-    method: Literal["auto", "exact", "banded", "tiled"] = "auto"
+    method: Literal["auto", "exact", "banded", "tiled", "reduced"] = "auto"
     # banded
     bandwidth: Whole | None = None
     ordering: Literal["auto", "rcm", "given"] = "auto"
@@ -123,11 +209,19 @@ class FilterSection(Section):
     patch: Count | None = None
     collar: Whole | None = None
     halo: Whole | None = None
+    # reduced
+    basis: Source = None
+    coarse_mesh: MeshSource | None = None
+    inner_product: Source = None
+    stationary: bool = False
+    rank: Count | None = None
+    gains: str | Path | None = None
 
 
 class Output(Section):
     every: Whole = 1
     covariance: bool = True
+    gains: bool = True
     covariance_every: Whole = 0
     checkpoint_every: Whole | None = None
 
@@ -138,7 +232,7 @@ class Tables(Section):
 
 
 class Settings(Section):
-    model: Annotated[MatrixModel | GridModel, Field(discriminator="kind")]
+    model: Annotated[Model, Field(discriminator="kind")]
     process_noise: CovarianceSection
     initial: Initial
     observations: Observations

@@ -2,13 +2,14 @@
 
 import tempfile
 import weakref
+from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from dkf_mpi.arrays import Array, Floats, Ints, dense
+from dkf_mpi.arrays import Array, Floats, Ints, dense, listing
 from dkf_mpi.case.numbers import parse_number
 from dkf_mpi.case.sheets import Sheet
 from dkf_mpi.case.sources import Sources
@@ -28,6 +29,7 @@ class Series:
     steps: int
     width: int
     labels: list[str] | None
+    columns: list[str] | None  # their names
     #: the values at the given step and columns, NaN in a gap
     row: Callable[[int, Ints], Floats]
     team: Team
@@ -41,7 +43,27 @@ class Series:
             values = self.row(step, columns)
             words = np.where(np.isnan(values), np.inf, values + 0.0).view(np.uint64)
             digests[step] = hashing.checksum(words, first)
-        return self.team.wrapping_sum(digests)
+        return self.team.array_sum(digests)
+
+
+def in_station_order(series: Series, ids: list[str]) -> Series:
+    """Matches the columns to the stations by name. A station without a column has no values."""
+    names, wanted = ([name.casefold() for name in given] for given in (series.columns or [], ids))
+    for given, what in ((names, f"{series.name}: the column"), (wanted, "observations.stations: the id")):
+        for name, count in Counter(given).most_common(1):
+            if count > 1:
+                raise InputError(f"{what} {name!r} occurs {count} times. Give each its own name.")
+    if unknown := sorted(set(names) - set(wanted)):
+        raise InputError(
+            f"{series.name}: the columns {listing(np.array(unknown))} name no station. Use the stations' ids."
+        )
+    position = {name: column for column, name in enumerate(names)}
+    source = np.array([position.get(name, -1) for name in wanted])
+
+    def row(step: int, columns: Ints) -> Floats:
+        return np.where(source[columns] < 0, np.nan, series.row(step, source[columns]))
+
+    return replace(series, width=len(ids), columns=ids, row=row)
 
 
 def read_series(team: Team, sources: Sources, key: str, value: object, missing: Sequence[float | str] | None) -> Series:
@@ -69,7 +91,8 @@ def read_series(team: Team, sources: Sources, key: str, value: object, missing: 
             values[stored == mark] = np.nan
         return values
 
-    series = Series(name, shape[0], shape[1], labels, row, team)
+    names = loaded.header[1:] if isinstance(loaded, Sheet) and loaded.header else None
+    series = Series(name, shape[0], shape[1], labels, names, row, team)
     _require_finite(series, gaps=missing is not None)
     return series
 

@@ -45,7 +45,7 @@ class Sources:
         name = self.name(key, value)
         if is_path(value):
             try:
-                value = read_numbers(self.path(value), self.options)
+                value = self._read(key, self.path(value))
             except InputError as error:
                 raise InputError(f"{key}: {error}") from None
         if isinstance(value, Sheet):
@@ -59,6 +59,14 @@ class Sources:
         if array.dtype.kind not in "biuf" or isinstance(value, bool):
             raise InputError(f"{name}: {_first_non_number(value)}. Give real numbers, or a file's name.")
         return array
+
+    def _read(self, key: str, path: Path) -> Array | Sparse | Sheet:
+        """FILE:NAME picks an array; without a name, the key's own serves, or the file's only one."""
+        file, colon, name = str(path).rpartition(":")
+        if colon and not path.exists() and Path(file).is_file():
+            return read_numbers(Path(file), self.options, [name])
+        own = key.rpartition(".")[2]
+        return read_numbers(path, self.options, [own, *["C"] * (own == "H"), ""])
 
     def matrix(self, key: str, value: object, vector_is_column: bool = False) -> Sparse:
         loaded, name = self.load(key, value), self.name(key, value)

@@ -101,4 +101,9 @@ def parser() -> argparse.ArgumentParser:
     later = scale.add_mutually_exclusive_group()
     later.add_argument("--no-wait", action="store_true", help="with --slurm, return once the jobs are queued")
     later.add_argument("--collect", action="store_true", help="only collect the finished jobs in DIR")
+
+    summary = "write a finite-element result as DIR/fields.xdmf, for ParaView"
+    export = subcommands.add_parser("export", help=summary, description=f"W{summary[1:]}.", allow_abbrev=False)
+    export.add_argument("folder", type=Path, metavar="DIR", help="a run's folder")
+    export.add_argument("--json", action="store_true", help="print one JSON object on standard output")
     return top

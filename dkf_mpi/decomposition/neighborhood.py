@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from dkf_mpi.arrays import Floats, Ints, Sparse, distinct, pattern, pieces, restricted
+from dkf_mpi.arrays import Floats, Ints, Sparse, distinct, pieces, restricted
 from dkf_mpi.models.covariance import Covariance, Diagonal
+from dkf_mpi.models.fem.operators import Space
 from dkf_mpi.models.grid import Grid
 from dkf_mpi.models.operators import whole
 from dkf_mpi.models.system import System
@@ -17,6 +18,7 @@ _THIN = 4  # cells along an axis that does not count as a dimension
 _JUMP = 4  # cells within which a hop crosses a mask, since correlated noise does
 _SPARSE_ROW = 30  # entries a row, up to which a covariance matrix's pattern counts as hops
 _SAMPLES, _PROBE_HOPS, _CROWDED = 15, 6, 5000
+_FEW_STATES = 8  # of a sensor that counts as a hop
 _AT_ONE_LENGTH = 0.48  # matern32's correlation
 
 
@@ -67,13 +69,17 @@ class Neighborhood:
     def graph(self) -> Sparse:
         """Every hop of a model that is not a grid; each rank holds it whole."""
         system, n = self._system, self._system.states
-        edges, unlinked = pattern(whole(system.F)) + sp.eye_array(n, dtype=bool), False
+        edges, unlinked = system.couplings(np.arange(n)) + sp.eye_array(n, dtype=bool), False
         for covariance in self._correlated:
-            links = covariance.links()
+            links = None if isinstance(system.geometry, Space) else covariance.links()
             if covariance.correlation is None and links is not None and links.nnz <= _SPARSE_ROW * n:
                 edges = edges + links
             else:
                 unlinked |= covariance.correlation is not None or links is not None
+        if system.geometry is None:  # nothing else says that a sensor's states are near each other
+            H = pattern(whole(system.H))
+            few = H[np.flatnonzero(np.diff(H.indptr) <= _FEW_STATES)]
+            edges = edges + few.T @ few
         if unlinked and system.geometry is not None:
             edges = edges + gabriel_graph(system.geometry.points(np.arange(n)))
         return sp.csr_array(edges + edges.T)

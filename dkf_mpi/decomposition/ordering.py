@@ -6,8 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from dkf_mpi.arrays import Ints, Sparse, entry_rows, pattern, with_columns
-from dkf_mpi.models.operators import whole
+from dkf_mpi.arrays import Ints, Sparse, entry_rows, with_columns
 from dkf_mpi.models.sensors import SensorGroups
 from dkf_mpi.models.system import System
 from dkf_mpi.parallel.layout import even_runs
@@ -35,7 +34,7 @@ class Ordering:
 class Reach:
     """How far the model reaches along an ordering."""
 
-    below: int  # F's diagonals under the main one
+    below: int  # diagonals of F and E under the main one
     above: int
     span: int  # of the widest group of sensors
 
@@ -64,8 +63,8 @@ def measure_reach(team: Team, system: System, ordering: Ordering) -> Reach:
     """Collective."""
     positions = even_runs(team, system.states).owned
     states = ordering.states(positions)
-    F = system.F.rows(states)
-    shifts = ordering.positions(F.indices) - positions[entry_rows(F)]
+    coupled = system.couplings(states)
+    shifts = ordering.positions(coupled.indices) - positions[entry_rows(coupled)]
     span = spans(by_position(SensorGroups.reading(system, states), ordering, system.states))
     return Reach(*(int(v) for v in team.max(-shifts.min(initial=0), shifts.max(initial=0), span.max(initial=0))))
 
@@ -89,7 +88,9 @@ def coupling_graph(system: System) -> Sparse:
     large = np.diff(support.indptr) > _CLIQUE_LIMIT
     small, wide = support[np.flatnonzero(~large)], support[np.flatnonzero(large)]
     stars = sp.csr_array((wide.data, (middles(wide)[entry_rows(wide)], wide.indices)), shape=system.F.shape)
-    edges = pattern(whole(system.F)) + small.T @ small + stars + sp.eye_array(system.states, dtype=bool)
+    edges = (
+        system.couplings(np.arange(system.states)) + small.T @ small + stars + sp.eye_array(system.states, dtype=bool)
+    )
     graph = sp.csr_array(edges + edges.T)
     graph.sort_indices()
     return graph

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from dkf_mpi.arrays import Ints, Sparse, distinct, entry_rows, members, offsets, pattern, restricted
 from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.decomposition.tiling import Tiling
-from dkf_mpi.models.operators import Operator
+from dkf_mpi.models.system import System
 from dkf_mpi.parallel.halo import Halo, RaggedHalo
 from dkf_mpi.parallel.layout import Layout, even_bounds, runs
 from dkf_mpi.parallel.team import Team
@@ -60,13 +60,13 @@ def balanced_bounds(team: Team, near: Neighborhood, tiling: Tiling, halo: int) -
     work = (np.diff(region.windows.indptr) ** 1.3 + np.diff(region.cores.indptr) ** 1.3).astype(np.int64)
     middle = team.before(int(work.sum())) + np.cumsum(work) - work / 2
     ranks = np.minimum(middle * team.size / team.total(int(work.sum())), team.size - 1).astype(np.int64)
-    return offsets(team.wrapping_sum(np.bincount(ranks, minlength=team.size).astype(np.uint64)))
+    return offsets(team.array_sum(np.bincount(ranks, minlength=team.size).astype(np.uint64)))
 
 
 class TiledSubsystem:
     """Making one is collective."""
 
-    def __init__(self, team: Team, near: Neighborhood, tiling: Tiling, widths: Widths, F: Operator) -> None:
+    def __init__(self, team: Team, near: Neighborhood, tiling: Tiling, widths: Widths, system: System) -> None:
         by_patch = runs(team, balanced_bounds(team, near, tiling, widths.halo))
         self.first = int(by_patch.owned[0]) if len(by_patch.owned) else 0
         self.region = region = Region(near, tiling, self.first, self.first + len(by_patch.owned), widths.halo)
@@ -84,13 +84,14 @@ class TiledSubsystem:
         #: the owned states' local numbers, tile by tile
         self.owned = cores.indices.astype(np.int64)
         self.layout = Layout(
-            F.shape[0],
+            system.states,
             self.states[self.owned],
             lambda states: by_patch.owner(tiling.patch_of(tiling.tile_of(states))),
         )
 
         families = self._families(cores, widths.collar)
-        self.F = restricted(F.rows(self.states), self.states)
+        self.F = restricted(system.F.rows(self.states), self.states)
+        self.E = None if system.E is None else restricted(system.E.rows(self.states), self.states)
         #: owned tiles × local states: what predicting each family reads
         self.widened = families + families @ pattern(self.F)
 

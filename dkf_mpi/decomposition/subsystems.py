@@ -50,7 +50,7 @@ class Subsystem:
         rows = system.F.rows(states)
         inputs = np.setdiff1d(rows.indices, states)
         if isinstance(system.Q, Factored):
-            G, sources = compress_columns(system.Q.factor[states])
+            G, sources = compress_columns(system.Q.factor.rows(states))
         else:
             G, sources = sp.eye_array(len(states), format="csr"), states
         H = system.H.rows(np.sort(self.groups.sensors))

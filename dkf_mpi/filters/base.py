@@ -2,30 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from dkf_mpi.arrays import Array, Flags, Floats, Ints
+from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.filters.steady import SteadyState
+from dkf_mpi.models.extras import Extra
 from dkf_mpi.models.propagator import Propagator
 from dkf_mpi.models.system import System
 from dkf_mpi.parallel.layout import Layout
 from dkf_mpi.parallel.team import Team
-
-
-class Evidence(NamedTuple):
-    """What one row of observations says about the model, summed over all ranks."""
-
-    values: int
-    log_determinant: float  # of the innovations' covariance Σ
-    chi_square: float  # eᵀ Σ⁻¹ e
-
-    @property
-    def loglikelihood(self) -> float:
-        if not self.values:
-            return 0.0
-        return -0.5 * float(self.values * np.log(2 * np.pi) + self.log_determinant + self.chi_square)
 
 
 class Filter(ABC):
@@ -33,7 +21,13 @@ class Filter(ABC):
 
     layout: Layout
     sensors: Ints  # whose values this rank needs
-    mean: Floats  # of the owned states
+    #: the model's step, if the filter has one that a twin can share
+    propagate: Propagator | None = None
+
+    @property
+    @abstractmethod
+    def mean(self) -> Floats:
+        """Of the owned states."""
 
     @property
     @abstractmethod
@@ -65,6 +59,17 @@ class Filter(ABC):
     def restored(self) -> None:
         """Carries on from the arrays of `snapshot`, which have been overwritten."""
 
+    def covariance_count(self) -> int:
+        return sum(len(piece) for piece in self.covariance_values())
+
+    def extras(self) -> dict[str, Extra]:
+        """Datasets of the method's own, by their names in the result."""
+        return {}
+
+    def extra_values(self, name: str) -> Iterator[tuple[int, Array]]:
+        """This rank's pieces of an extra's current row, each with its flat offset."""
+        return iter(())
+
     def notes(self) -> list[str]:
         """Collective. What the user should know about the steps so far."""
         return []
@@ -90,27 +95,41 @@ class KalmanRecursion(Filter):
 
     def __init__(self, team: Team, system: System, layout: Layout, sensors: Ints) -> None:
         self.team, self.system, self.layout, self.sensors = team, system, layout, sensors
-        self.mean = np.array(system.initial_mean[layout.owned])
+        self._mean = np.array(system.initial_mean[layout.owned])
         self.steady = SteadyState(team)
-        self._propagate = Propagator(team, layout, system)
+        self.propagate = self._propagate = Propagator(team, layout, system)
         self._awaits_update = True
+        #: whether the prior is that of E x, as after an implicit step, and not that of x
+        self.prior_is_loaded = False
+
+    @property
+    def mean(self) -> Floats:
+        return self._mean
 
     @property
     def variance(self) -> Floats:
+        """Collective between an implicit prediction and its update, where it takes an inversion."""
+        if self._awaits_update and self.prior_is_loaded:
+            nothing = np.full(len(self.sensors), np.nan)
+            self.steady.forget()
+            self._assimilate(nothing, ~np.isnan(nothing), steady=False)
+            return self._posterior_variance()
         return self._prior_variance() if self._awaits_update else self._posterior_variance()
 
     def predict(self, inputs: Floats | None) -> None:
         if self._awaits_update:
             self.update(np.full(len(self.sensors), np.nan))
         with self.team.meter.phase("predict"):
-            self.mean = self._propagate(self.mean, inputs)
+            self._mean = self._propagate(self._mean, inputs)
             if not self.steady.reached:
                 self._predict_covariance()
+                self.prior_is_loaded = self._leaves_prior_loaded
         self._awaits_update = True
 
     def update(self, values: Floats) -> Evidence:
         if not self._awaits_update:
             self._posterior_as_prior()
+            self.prior_is_loaded = False
             self.steady.forget()
         present = ~np.isnan(values)
         self.steady.see_network(present)
@@ -124,6 +143,10 @@ class KalmanRecursion(Filter):
     def restored(self) -> None:
         self.steady.forget()
         self._awaits_update = False
+
+    @property
+    def _leaves_prior_loaded(self) -> bool:
+        return self.system.E is not None
 
     @abstractmethod
     def _predict_covariance(self) -> None:

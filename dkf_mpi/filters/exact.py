@@ -1,18 +1,20 @@
 """The Kalman filter in covariance form. Each rank holds the columns of S for a run of states."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 from scipy.linalg import blas, lapack
+from scipy.sparse.linalg import splu
 
 from dkf_mpi.arrays import Array, Flags, Floats, Ints, Sparse, listing, pieces
 from dkf_mpi.case.load import Case
 from dkf_mpi.case.schema import FilterSection
-from dkf_mpi.errors import NumericalError
-from dkf_mpi.filters.base import Evidence, KalmanRecursion, Plan
+from dkf_mpi.errors import InputError, NumericalError
+from dkf_mpi.filters.base import KalmanRecursion, Plan
+from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.kernels import dense
 from dkf_mpi.models.covariance import Covariance
 from dkf_mpi.models.operators import whole
@@ -63,6 +65,10 @@ class ExactFilter(KalmanRecursion):
         system, everything = plan.system, np.arange(plan.system.states)
         super().__init__(plan.team, system, plan.layout, np.arange(system.sensors))
         self._F, self._H = whole(system.F), whole(system.H)
+        try:
+            self._E = None if system.E is None else splu(whole(system.E).tocsc(), "MMD_AT_PLUS_A")
+        except RuntimeError:
+            raise InputError("model.E is singular. Correct it.") from None
         self._R = system.R.block(self.sensors, self.sensors)
         self._Q = self._rows_of(system.Q, everything)
         self._prior = self._rows_of(system.initial_covariance, everything)
@@ -79,21 +85,36 @@ class ExactFilter(KalmanRecursion):
         return (self._posterior[part][kept] for part, kept in self._lower_triangle())
 
     def snapshot(self) -> dict[str, Array]:
-        return {"mean": self.mean, "covariance": self._posterior}
+        return {"mean": self._mean, "covariance": self._posterior}
 
     def _predict_covariance(self) -> None:
-        half = transposed(self.team, _times_transpose(self._posterior, self._F))
-        self._prior = _times_transpose(half, self._F)
+        self._prior = self._both_sides(self._posterior, lambda S: _times_transpose(S, self._F))
         self._prior += self._Q
+        if self._E is not None:
+            self._prior = self._both_sides(self._prior, self._times_inverse_transpose)
         # Rounding leaves an antisymmetric part, which no update damps and an unstable F would grow.
         self._prior += transposed(self.team, self._prior)
         self._prior *= 0.5
+
+    @property
+    def _leaves_prior_loaded(self) -> bool:
+        return False
+
+    def _both_sides(self, S: Floats, from_the_right: Callable[[Floats], Floats]) -> Floats:
+        return from_the_right(transposed(self.team, from_the_right(S)))
+
+    def _times_inverse_transpose(self, S: Floats) -> Floats:
+        """In place. A rank has whole rows here, so its own factor of E serves."""
+        assert self._E is not None
+        for part in pieces(len(S), 32):
+            S[part] = self._E.solve(S[part].T).T
+        return S
 
     def _assimilate(self, values: Floats, present: Flags, steady: bool) -> Evidence:
         with self.team.meter.phase("update"):
             if not steady:
                 self._update_covariance(np.flatnonzero(present))
-            gain, mean = self._gain, self.team.joined(self.mean)
+            gain, mean = self._gain, self.team.joined(self._mean)
             innovation = values - self._H @ mean
             white = scipy.linalg.solve_triangular(gain.L, innovation[gain.used], lower=True, check_finite=False)
             size = abs(self._H[gain.redundant]) @ np.abs(mean) + np.abs(values[gain.redundant])
@@ -103,7 +124,7 @@ class ExactFilter(KalmanRecursion):
                     f"sensors {listing(gain.redundant[clash])} have no noise, yet contradict what is already "
                     "known exactly. Give them some variance under [observations]."
                 )
-            self.mean = self.mean + white @ self._own(gain.W)
+            self._mean = self._mean + white @ self._own(gain.W)
             return Evidence(len(white), 2 * np.log(gain.L.diagonal()).sum(), white @ white)
 
     def _update_covariance(self, seen: Ints) -> None:

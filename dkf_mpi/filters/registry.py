@@ -12,8 +12,9 @@ from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.filters.banded.plan import BandedPlan
 from dkf_mpi.filters.base import Plan
 from dkf_mpi.filters.exact import ExactPlan
+from dkf_mpi.filters.reduced.plan import ReducedPlan
 from dkf_mpi.filters.tiled.plan import TiledPlan
-from dkf_mpi.models.covariance import Factored
+from dkf_mpi.models.covariance import Factored, Pinned
 from dkf_mpi.models.sensors import SensorGroups
 from dkf_mpi.models.system import System
 from dkf_mpi.parallel.team import Team
@@ -22,6 +23,7 @@ METHODS: dict[str, Callable[[Team, Case, FilterSection], Plan]] = {
     "exact": ExactPlan,
     "banded": BandedPlan,
     "tiled": TiledPlan,
+    "reduced": ReducedPlan,
 }
 
 _SMALL = 1500  # states, up to which a dense step takes a fraction of a second
@@ -57,6 +59,8 @@ def _automatic(case: Case) -> tuple[Any, str]:
     ):
         for key in (key for key in keys if key in given):
             return method, f"the case sets filter.{key}"
+    if "basis" in given or "coarse_mesh" in given or "gains" in given:
+        return "reduced", "the case gives a coarse space"
     if system.states <= _SMALL:
         return "exact", f"{system.states} states are few enough for a dense covariance"
     extent = Neighborhood(system).extent
@@ -79,7 +83,10 @@ def _obstacle_to_local_methods(system: System) -> str | None:
         return "a sensor has no noise"
     if not system.initial_covariance.diagonal(everything).all():
         return "a state is known exactly at the start"
-    if isinstance(system.Q, Factored) and system.Q.inner.size < system.states:
+    noise = system.Q
+    while isinstance(noise, Factored | Pinned):
+        noise = noise.inner
+    if noise.size < system.states:
         return "the process noise has low rank"
     if np.diff(SensorGroups.reading(system, everything).support.indptr).max() > _WIDE_SENSOR:
         return "a sensor, or a group of correlated ones, reads many states"

@@ -7,8 +7,9 @@ import numpy as np
 from dkf_mpi.arrays import Flags, Floats
 from dkf_mpi.parallel.team import Team
 
-_REMAINING = 1e-10  # the relative change that may still be to come when the covariance is frozen
+_REMAINING = 1e-12  # the relative change that may still be to come when the covariance is frozen
 _ROUNDING = 1e-14
+_JITTER = 1e-11  # a change this small that jumps up is the rounding of an ill-conditioned case
 _NEARLY = 1e-7  # of the variances; from here on every entry is compared, which takes a copy
 
 
@@ -50,7 +51,7 @@ class SteadyState:
         # The changes fall geometrically, so their ratio gives the sum of those to come.
         rate = change / self._change if 0 < self._change < np.inf else 1.0
         self._change = change
-        if change <= _ROUNDING or change <= _REMAINING * (1 - rate):
+        if change <= _ROUNDING or change <= _REMAINING * (1 - rate) or (change <= _JITTER and rate > 1.1):
             self.reached, self.watching, self._entries = True, False, None
 
 

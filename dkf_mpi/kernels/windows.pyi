@@ -22,7 +22,7 @@ class Window:
         parent: Ints,
         tiles: Ints,
         tile_fronts: Ints,
-        family_sizes: Ints,
+        gram_sizes: Ints,
         sensors: Ints,
         sensor_fronts: Ints,
         sensor_kinds: Ints,
@@ -41,8 +41,9 @@ class Engine:
         members: Ints,
         tile_sizes: Ints,
         F: Sparse,
+        E: Sparse | None,
         Q: Floats,
     ) -> None: ...
-    def use(self, prior: Floats, posterior: Floats, forecast: Floats, H: Sparse) -> None: ...
+    def use(self, prior: Floats, posterior: Floats, forecast: Floats, H: Sparse, loaded: bool) -> None: ...
     def assimilate(self, window: Window, panels: Floats) -> float: ...
     def solve(self, window: Window, panels: Floats, innovation: Floats, misfit: Floats) -> Floats: ...

@@ -91,7 +91,7 @@ cdef class Window:
     cdef const int[::1] sensor_starts, sensors, sensor_kinds, inverted
     cdef const int64_t[::1] panel_starts, gram_starts, slot_starts
 
-    def __init__(self, starts, states, pivots, parent, tiles, tile_fronts, family_sizes, sensors, sensor_fronts,
+    def __init__(self, starts, states, pivots, parent, tiles, tile_fronts, gram_sizes, sensors, sensor_fronts,
                  sensor_kinds, first_tile, last_tile):
         """Tiles from `first_tile` up to `last_tile` are the patch's own."""
         def by_front(fronts):
@@ -110,7 +110,7 @@ cdef class Window:
         self.sensors, self.sensor_kinds = sensors[order].astype(np.intc), sensor_kinds[order].astype(np.intc)
         self.tile_starts, order = by_front(tile_fronts)
         self.tiles = tiles[order].astype(np.intc)
-        held = np.minimum(family_sizes[order], sizes[tile_fronts[order]])
+        held = gram_sizes[order].astype(np.int64)
         self.gram_starts, self.slot_starts, self.panel_starts = ends(held**2), ends(held + 1), ends(sizes * pivots)
 
         inverted, depth = np.zeros(self.fronts, np.intc), np.column_stack([sizes**2, sizes])
@@ -128,17 +128,18 @@ cdef class Engine:
     """A rank's families and F, with the scratch space that its windows share."""
 
     cdef const int64_t[::1] family_starts, packed_starts
-    cdef const int[::1] members, tile_sizes, F_starts, F_columns, H_starts, H_columns
-    cdef const double[::1] F_values, H_values, Q, prior
+    cdef const int[::1] members, tile_sizes, F_starts, F_columns, E_starts, E_columns, H_starts, H_columns
+    cdef const double[::1] F_values, E_values, H_values, Q, prior
     cdef double[::1] posterior, forecast, panels, stack, grams, scratch, vector, family_values, rhs
     cdef int[::1] slot_of, slots, gram_slots, kept, family_rows, family_slots
     cdef double[::1] responses, residual
     cdef int[::1] column_kinds
     cdef int[3] reporting
     cdef int columns
+    cdef bint loaded
     cdef readonly double nugget  # the largest used so far
 
-    def __init__(self, windows, states, family_starts, packed_starts, members, tile_sizes, F, Q):
+    def __init__(self, windows, states, family_starts, packed_starts, members, tile_sizes, F, E, Q):
         def most(name):
             return max([getattr(window, name) for window in windows], default=0) + 1
 
@@ -146,6 +147,8 @@ cdef class Engine:
         self.members, self.tile_sizes = members.astype(np.intc), tile_sizes.astype(np.intc)
         self.F_starts, self.F_columns = F.indptr.astype(np.intc), F.indices.astype(np.intc)
         self.F_values, self.Q = F.data, Q
+        if E is not None:
+            self.E_starts, self.E_columns, self.E_values = E.indptr.astype(np.intc), E.indices.astype(np.intc), E.data
         largest = most("largest")
         self.stack, self.grams = np.empty(most("stack_size")), np.empty(most("gram_size"))
         self.scratch, self.vector, self.rhs = np.empty(2 * largest**2), np.empty(largest), np.zeros(states + 1)
@@ -156,8 +159,10 @@ cdef class Engine:
         entries = largest * int(np.diff(F.indptr).max(initial=1)) + 1
         self.family_slots, self.family_values = np.empty(entries, np.intc), np.empty(entries)
 
-    def use(self, prior, posterior, forecast, H):
-        """The arrays of the coming step. H is whitened, and has empty rows for sensors without a value."""
+    def use(self, prior, posterior, forecast, H, loaded):
+        """The arrays of the coming step. H is whitened, and has empty rows for sensors without a value.
+        A loaded prior is that of E x."""
+        self.loaded = loaded
         self.prior, self.posterior, self.forecast = prior, posterior, forecast
         self.H_starts, self.H_columns, self.H_values = H.indptr.astype(np.intc), H.indices.astype(np.intc), H.data
 
@@ -232,34 +237,56 @@ cdef class Engine:
             self.slots[i] = self.slot_of[window.states[first + i]]
         return count
 
+    cdef inline int slot_in(self, Window window, int front, int state) noexcept:
+        """A state's place in the entered front, or -1."""
+        cdef int at = window.starts[front] + self.slot_of[state] if state >= 0 else -1
+        return self.slot_of[state] if 0 <= at < window.starts[front + 1] and window.states[at] == state else -1
+
     cdef int project(self, Window window, int front) except -1:
-        """Wᵀ W for each tile of this front, from its family without the states outside the window."""
-        cdef int size = self.enter(window, front), entry, tile, i, j, n, collar, rows, state, slot, sorted_count
+        """Wᵀ W for each tile of this front, from its family without the states outside the window.
+
+        For a loaded prior, W E takes the place of W.
+        """
+        cdef int size = self.enter(window, front), entry, tile, i, j, e, n, collar, rows, state, slot, count, turn
         cdef int* slots
+        cdef const int* family
         cdef double* W = &self.scratch[0] + <idx>size * size
+        cdef double* source
+        cdef double* target
+        cdef double weight
         for entry in range(window.tile_starts[front], window.tile_starts[front + 1]):
-            tile, n, rows = window.tiles[entry], 0, 0
+            tile, n, rows, count = window.tiles[entry], 0, 0, 0
+            family, slots = &self.members[self.family_starts[tile]], &self.gram_slots[window.slot_starts[entry]]
             collar = self.family_starts[tile + 1] - self.family_starts[tile] - self.tile_sizes[tile]
-            memset(&self.slots[0], -1, size * sizeof(int))
             for i in range(collar + self.tile_sizes[tile]):
-                state = self.members[self.family_starts[tile] + i]
-                slot = self.slot_of[state] if state >= 0 else size
-                if slot < size and window.states[window.starts[front] + slot] == state:
-                    self.slots[slot], self.kept[n] = n, i
+                if self.slot_in(window, front, family[i]) >= 0:
+                    self.kept[n] = i
                     n += 1
                     rows += i >= collar
             self.family_root(tile, n)
             # W's columns go in the front's order, so that its Gram matrix adds triangle to triangle.
-            slots, sorted_count = &self.gram_slots[window.slot_starts[entry]], 0
-            for slot in range(size):
-                j = self.slots[slot]
-                if j >= 0:
-                    memcpy(W + <idx>sorted_count * rows, &self.scratch[<idx>j * n + n - rows], rows * sizeof(double))
-                    memset(W + <idx>sorted_count * rows, 0, max(j - n + rows, 0) * sizeof(double))
-                    sorted_count += 1
-                    slots[sorted_count] = slot
-            slots[0] = n
-            syrk(b"T", n, rows, 1, W, rows, 0, &self.grams[window.gram_starts[entry]], n)
+            # The first turn finds the slots that have a column, and the second fills the columns.
+            memset(&self.slots[0], -1, size * sizeof(int))
+            for turn in range(2):
+                for j in range(n):
+                    state = family[self.kept[j]]
+                    for e in range(self.E_starts[state] if self.loaded else 0, self.E_starts[state + 1] if self.loaded else 1):
+                        slot = self.slot_in(window, front, self.E_columns[e] if self.loaded else state)
+                        if slot >= 0 and turn == 0:
+                            self.slots[slot] = 0
+                        elif slot >= 0:
+                            weight = self.E_values[e] if self.loaded else 1
+                            source, target = &self.scratch[<idx>j * n + n - rows], W + <idx>self.slots[slot] * rows
+                            for i in range(max(j - n + rows, 0), rows):
+                                target[i] += weight * source[i]
+                if turn == 0:
+                    for slot in range(size):
+                        if self.slots[slot] == 0:
+                            self.slots[slot], slots[count + 1] = count, slot
+                            count += 1
+                    memset(W, 0, <idx>count * rows * sizeof(double))
+            slots[0] = count
+            syrk(b"T", count, rows, 1, W, rows, 0, &self.grams[window.gram_starts[entry]], count)
         return 0
 
     cdef int family_root(self, int tile, int n) except -1:

@@ -19,6 +19,7 @@ from dkf_mpi.filters.registry import Choice, choose
 from dkf_mpi.loop.pace import CheckpointClock, StopRequest
 from dkf_mpi.loop.start import starting_point
 from dkf_mpi.loop.summary import costs, misfit_warning, scores
+from dkf_mpi.models.fem.operators import Space
 from dkf_mpi.parallel.meter import Meter
 from dkf_mpi.parallel.resources import CoreShare
 from dkf_mpi.parallel.team import Team
@@ -27,7 +28,7 @@ from dkf_mpi.store.folder import CHECKPOINTS, RESULT, claimed, replacing
 from dkf_mpi.store.identity import Identity
 from dkf_mpi.store.recorder import Contents, FileRecorder, MemoryRecorder, Recorder
 from dkf_mpi.store.result import Result
-from dkf_mpi.store.schedule import stored_steps
+from dkf_mpi.store.schedule import row_of, stored_steps
 from dkf_mpi.store.times import Times
 
 
@@ -69,7 +70,7 @@ class _Run:
         self.choice = choose(team, case, earlier.filter if earlier else None)
         request.announce(self.choice)
         self.filter = self.choice.plan.build()
-        self.feed = open_feed(team, case, self.filter.layout, self.filter.sensors)
+        self.feed = open_feed(team, case, self.filter.layout, self.filter.sensors, self.filter.propagate)
         if earlier is not None:
             earlier.restore(team, self.filter.layout.owned, self._state())
             self.filter.restored()
@@ -111,7 +112,11 @@ class _Run:
                 estimator.predict(inputs)
             evidence = estimator.update(values)
             with phase("score"):
-                twin = self._score()
+                # A reduced filter from saved gains has fine fields at the stored steps only.
+                scored = self.feed.truth is not None or row_of(self.recorder.contents.stored, step) is not None
+                twin = self._score() if scored else {}
+            if not np.isfinite(evidence.loglikelihood):
+                raise NumericalError("the likelihood has overflowed. Check the model's stability and the values' size.")
         except NumericalError as error:
             raise NumericalError(f"step {step}: {error}") from None
         row = {
@@ -142,8 +147,9 @@ class _Run:
         return self.filter.snapshot() | self.feed.snapshot()
 
     def _record(self, step: int) -> None:
-        self.recorder.record_fields(step, self._fields())
+        self.recorder.record_fields(step, self._fields)
         self.recorder.record_covariance(step, self.filter.covariance_values())
+        self.recorder.record_extras(step, self.filter.extra_values, restored=step < self.first)
 
     def _secure(self) -> None:
         """The result goes first, so that a checkpoint never gets ahead of it."""
@@ -172,7 +178,9 @@ class _Run:
             states=case.system.states,
             steps=self.last,
             times=Times.of(case.values.labels if case.values else None, self.last),
-            fields=tuple(self._fields()),
+            fields=("mean", "variance", *self.feed.snapshot()),
+            extras=self.filter.extras() if output.gains else {},
+            space=case.system.geometry if isinstance(case.system.geometry, Space) else None,
             series=(
                 "loglikelihood",
                 "observed",
@@ -181,7 +189,7 @@ class _Run:
             ),
             stored=stored_steps(output.every, self.last),
             covariance_stored=stored_steps(output.covariance_every, self.last)[: None if output.covariance else 0],
-            own_entries=sum(len(piece) for piece in self.filter.covariance_values()) if output.covariance else 0,
+            own_entries=self.filter.covariance_count() if output.covariance else 0,
         )
         if folder is None:
             return MemoryRecorder(self.team, layout, contents, self.filter.covariance_places())

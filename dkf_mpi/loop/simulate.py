@@ -37,7 +37,7 @@ def simulate_case(
         files = {name: open_files.enter_context(_Spooled(team, path).published()) for name, path in paths.items()}
         files["H"].add_on_leader(lambda file: scipy.io.mmwrite(file, whole(system.H), symmetry="general"))
         files["truth"].add_row("step", [f"x{state}" for state in states.owned])
-        files["values"].add_row("step", [f"s{sensor}" for sensor in sensors])
+        files["values"].add_row("step", [_quoted(case.sensor_ids[s]) if case.sensor_ids else f"s{s}" for s in sensors])
         progress(0, steps)
         for step in range(steps):
             values = twin.observe(step, twin.inputs(step))
@@ -48,6 +48,10 @@ def simulate_case(
             progress(step + 1, steps)
     sizes = {"states": system.states, "sensors": system.sensors, "steps": steps, "seed": case.twin.seed}
     return sizes | {"files": {name: str(path) for name, path in paths.items()}}
+
+
+def _quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
 
 
 def _cells(values: Floats) -> list[str]:

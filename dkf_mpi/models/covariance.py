@@ -11,14 +11,17 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 from scipy.spatial.distance import cdist
 
-from dkf_mpi.arrays import Floats, Ints, Sparse, compress_columns, distinct, members, pattern, pieces
+from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, compress_columns, distinct, members, pattern, pieces
 from dkf_mpi.models.correlation import Correlation
 from dkf_mpi.models.draws import Sampler, normal
 from dkf_mpi.models.fields import DENSE_LIMIT, field_sampler, symmetric_root
 from dkf_mpi.models.geometry import Geometry
+from dkf_mpi.models.operators import Operator, whole
 
 #: A correlation matrix may have eigenvalues this far below zero from rounding.
 ROUNDING = 1e-9
+#: That of a state which a boundary condition fixes. The information form could not invert zero.
+PINNED_VARIANCE = 1e-60
 
 
 class Covariance(ABC):
@@ -202,23 +205,28 @@ class Explicit(Covariance):
 class Factored(Covariance):
     """G C Gᵀ."""
 
-    def __init__(self, factor: Sparse, inner: Covariance) -> None:
+    def __init__(self, factor: Operator, inner: Covariance) -> None:
         self.factor, self.inner = factor, inner
         self.size, self.correlation = factor.shape[0], inner.correlation
 
     def block(self, rows: Ints, columns: Ints) -> Floats:
-        left, left_sources = compress_columns(self.factor[rows])
-        right, right_sources = compress_columns(self.factor[columns])
+        left, left_sources = compress_columns(self.factor.rows(rows))
+        right, right_sources = (left, left_sources) if columns is rows else compress_columns(self.factor.rows(columns))
         return (right @ (left @ self.inner.block(left_sources, right_sources)).T).T
 
+    def diagonal(self, index: Ints) -> Floats:
+        if isinstance(self.inner, Diagonal):
+            return self.factor.rows(index).power(2) @ self.inner.variance
+        return super().diagonal(index)
+
     def sampler(self, index: Ints) -> Sampler:
-        factor, sources = compress_columns(self.factor[index])
+        factor, sources = compress_columns(self.factor.rows(index))
         inner = self.inner.sampler(sources)
         return lambda key: factor @ inner(key)
 
     def links(self) -> Sparse:
         """Components that share a source form a chain, not a clique, whose size could be n²."""
-        shares, inner = pattern(self.factor), self.inner.links()
+        shares, inner = pattern(whole(self.factor)), self.inner.links()
         driven = (shares if inner is None else shares + shares @ inner).T.tocsr()
         driven.sort_indices()
         follows = np.ones(driven.nnz + 1, bool)
@@ -226,6 +234,34 @@ class Factored(Covariance):
         second = np.flatnonzero(follows)
         places = driven.indices[second - 1], driven.indices[second]
         return sp.csr_array((np.ones(len(second), bool), places), shape=(self.size, self.size))
+
+
+class Loaded(Factored):
+    """The covariance of E times an increment of the states."""
+
+
+class Pinned(Covariance):
+    """Another covariance, with some components made certain."""
+
+    def __init__(self, inner: Covariance, fixed: Flags) -> None:
+        self.inner, self.fixed = inner, fixed
+        self.size, self.correlation = inner.size, inner.correlation
+
+    def block(self, rows: Ints, columns: Ints) -> Floats:
+        result = self.inner.block(rows, columns)
+        result[:, self.fixed[columns]] = 0
+        result[self.fixed[rows]] = PINNED_VARIANCE * (rows[self.fixed[rows], None] == columns)
+        return result
+
+    def diagonal(self, index: Ints) -> Floats:
+        return np.where(self.fixed[index], PINNED_VARIANCE, self.inner.diagonal(index))
+
+    def sampler(self, index: Ints) -> Sampler:
+        inner, free = self.inner.sampler(index), ~self.fixed[index]
+        return lambda key: inner(key) * free
+
+    def links(self) -> Sparse | None:
+        return self.inner.links()
 
 
 def equal_sized(labels: Ints) -> Iterator[Ints]:

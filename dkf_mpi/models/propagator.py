@@ -1,10 +1,21 @@
 """The model's step on a vector that is spread over the ranks."""
 
-from dkf_mpi.arrays import Floats, Sparse, compress_columns
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from dkf_mpi.arrays import Floats, Sparse, compress_columns, listing
+from dkf_mpi.errors import InputError, NumericalError
+from dkf_mpi.models.draws import uniform
+from dkf_mpi.models.fem.operators import Space
 from dkf_mpi.models.system import System
 from dkf_mpi.parallel.halo import Halo
 from dkf_mpi.parallel.layout import Layout
+from dkf_mpi.parallel.petsc import Solver
 from dkf_mpi.parallel.team import Team
+
+_FACTORED_UP_TO = {False: 300_000, True: 20_000}  # states, by whether they fill three dimensions
 
 
 class Product:
@@ -24,9 +35,41 @@ class Propagator:
     def __init__(self, team: Team, layout: Layout, system: System) -> None:
         self._F = Product(team, layout, system.F.rows(layout.owned))
         self._B = None if system.B is None else system.B.rows(layout.owned)
+        self._forcing = None if system.forcing is None else system.forcing(layout.owned)
+        #: applies E⁻¹ to a vector or a block of columns
+        self.solve: Callable[[Floats], Floats] = lambda block: block
+        if system.E is not None:
+            self.solve = _checked_solver(team, layout, system, system.E.rows(layout.owned))
 
-    def __call__(self, owned: Floats, inputs: Floats | None) -> Floats:
+    def __call__(self, owned: Floats, inputs: Floats | None, noise: Floats | None = None) -> Floats:
         result = self._F(owned)
-        if self._B is not None:
-            result += self._B @ inputs
-        return result
+        for term in (None if self._B is None else self._B @ inputs, self._forcing, noise):
+            if term is not None:
+                result += term
+        return self.solve(result)
+
+
+def _checked_solver(team: Team, layout: Layout, system: System, rows: Sparse) -> Solver:
+    """Solves for a known vector first: a singular E need not make PETSc fail."""
+    geometry = system.geometry
+    solid = (geometry.mesh.dimension if isinstance(geometry, Space) else len(getattr(geometry, "shape", ()))) == 3
+    options, entries = system.solver_options, rows.tocoo()
+    if team.any(np.sum(layout.owned[entries.row] == entries.col) < len(layout.owned)):
+        # PETSc's factorisation needs a stored diagonal, and must be told to move entries onto it.
+        places = np.append(entries.row, np.arange(len(layout.owned))), np.append(entries.col, layout.owned)
+        rows = sp.csr_array((np.pad(entries.data, (0, len(layout.owned))), places), shape=rows.shape)
+        options = f"-redundant_pc_factor_nonzeros_along_diagonal {options}"
+    solver = Solver(team, layout, rows, options, layout.size <= _FACTORED_UP_TO[solid])
+    known = 1 + uniform(0, layout.owned)
+    try:
+        found = solver(Product(team, layout, rows)(known))
+    except NumericalError as error:
+        if not solver.direct:
+            raise
+        raise InputError(f"model.E is singular, or needs pivoting. {error}") from None
+    with team.together():
+        if solver.direct and not np.all(sound := np.abs(found - known) < 1e-3):
+            raise InputError(
+                f"model.E is singular: it does not determine states {listing(layout.owned[~sound])}. Correct it."
+            )
+    return solver

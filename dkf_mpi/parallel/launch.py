@@ -24,6 +24,12 @@ def launched_as() -> tuple[int, int]:
     return 1, 0
 
 
+def unlaunched_environment() -> dict[str, str]:
+    """For a child process, which must not take itself for one of this job's ranks."""
+    ours = ("PMI_", "PMIX_", "OMPI_COMM_WORLD_", "MPI_LOCAL", "DKF_TERMINAL")
+    return {name: value for name, value in os.environ.items() if not name.startswith(ours)}
+
+
 def require_sound_launch(team: "Team") -> None:
     tasks = launched_as()[0]
     if tasks > 1 and team.size == 1 and not os.environ.get("DKF_INDEPENDENT_TASKS"):

@@ -20,10 +20,12 @@ class Meter:
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
-        start = time.perf_counter()
+        """Time in an inner phase counts there alone."""
+        start, counted = time.perf_counter(), sum(self.phases.values())
         traffic = self.waiting, self.messages, self.bytes, self.collectives
         yield
-        self.phases[name] += time.perf_counter() - start
+        inner = sum(self.phases.values()) - counted
+        self.phases[name] += time.perf_counter() - start - inner
         if name in STORAGE_PHASES:
             self.waiting, self.messages, self.bytes, self.collectives = traffic
 

@@ -72,6 +72,17 @@ class Team:
         #: whether some node has more ranks than cores
         self.crowded: bool = self._comm.allreduce(len(cores) > len(set().union(*cores)), MPI.LOR)
 
+    @property
+    def communicator(self) -> Communicator:
+        """For PETSc, which makes its own copy."""
+        return self._comm
+
+    def rest(self) -> None:
+        """A barrier that leaves the cores to others while it waits."""
+        barrier = self._comm.Ibarrier()
+        while not barrier.Test():
+            time.sleep(0.1)
+
     def sum(self, *values: Any) -> Floats:
         return self._reduce(values, MPI.SUM)
 
@@ -87,9 +98,9 @@ class Team:
         with self.meter.wait(1):
             return self._comm.allreduce(count)
 
-    def wrapping_sum(self, words: Array) -> Array:
-        """The elementwise sum of unsigned integers, modulo their range."""
-        total = words.copy()
+    def array_sum(self, part: Array) -> Array:
+        """Elementwise; unsigned integers wrap around."""
+        total = part.copy()
         with self.meter.wait(1):
             self._comm.Allreduce(MPI.IN_PLACE, total)
         return total

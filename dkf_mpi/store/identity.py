@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dkf_mpi.arrays import Array
-from dkf_mpi.case.load import Case
+from dkf_mpi.case.load import Case, printable
 from dkf_mpi.errors import InputError
 
 #: These may change on resuming. The series are compared row by row instead.
@@ -14,6 +14,7 @@ _FREE = {
     "observations.values",
     "observations.missing",
     "model.inputs",
+    "model.petsc",
     "twin.steps",
     "output.checkpoint_every",
     "filter.max_iterations",
@@ -33,14 +34,8 @@ class Identity:
     @classmethod
     def of(cls, case: Case) -> "Identity":
         """Collective."""
-        keys: dict[str, Any] = {key: {"digest": digest} for key, digest in case.digests.items()}
-        for name, section in case.settings:
-            for key, value in section or ():
-                dotted = f"{name}.{key}"
-                if dotted not in keys and dotted not in _FREE and value != type(section).model_fields[key].default:
-                    keys[dotted] = value.item() if isinstance(value, np.ndarray) else value
         series = {"observations.values": case.values, "model.inputs": case.inputs}
-        return cls(keys, {key: rows.digests for key, rows in series.items() if rows is not None})
+        return cls(identifying_keys(case), {key: rows.digests for key, rows in series.items() if rows is not None})
 
     def up_to(self, steps: int) -> "Identity":
         """Without the rows that so many steps have not used."""
@@ -52,9 +47,7 @@ class Identity:
         for key in sorted(self.keys.keys() | earlier.keys.keys()):
             now, then = self.keys.get(key), earlier.keys.get(key)
             if now != then:
-                plain = not isinstance(now, dict) and not isinstance(then, dict)
-                detail = f" from {_shown(then)} to {_shown(now)}" if plain else ""
-                raise InputError(f"{start} {key} has changed{detail}. {_REMEDY}")
+                raise InputError(f"{start} {describe_change(key, then, now)}. {_REMEDY}")
         for key in sorted(self.rows.keys() ^ earlier.rows.keys()):
             raise InputError(f"{start} {key} has been {'added' if key in self.rows else 'removed'}. {_REMEDY}")
         for key, used in earlier.rows.items():
@@ -68,6 +61,21 @@ class Identity:
                     f"{start} {key} has {len(digests)} rows, but {len(used)} were used already. "
                     "Keep the earlier rows and append the new ones."
                 )
+
+
+def identifying_keys(case: Case) -> dict[str, Any]:
+    keys: dict[str, Any] = {key: {"digest": digest} for key, digest in case.digests.items()}
+    for name, section in case.settings:
+        for key, value in section or ():
+            dotted, plain = f"{name}.{key}", printable(value)
+            if dotted not in keys and dotted not in _FREE and plain != type(section).model_fields[key].default:
+                keys[dotted] = plain
+    return keys
+
+
+def describe_change(key: str, then: object, now: object) -> str:
+    plain = not isinstance(now, dict) and not isinstance(then, dict)
+    return f"{key} has changed" + (f" from {_shown(then)} to {_shown(now)}" if plain else "")
 
 
 def _shown(value: object) -> str:

@@ -1,8 +1,9 @@
 """Writes a result as the run goes, to result.h5 or to memory."""
 
 import json
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +14,8 @@ import numpy as np
 
 from dkf_mpi.arrays import Array, Floats, Ints
 from dkf_mpi.errors import InputError
+from dkf_mpi.models.extras import Extra
+from dkf_mpi.models.fem.operators import Space
 from dkf_mpi.parallel.halo import Halo
 from dkf_mpi.parallel.layout import Layout, even_runs
 from dkf_mpi.parallel.team import Team
@@ -36,6 +39,8 @@ class Contents:
     times: Times
     fields: tuple[str, ...]  # a value a state, at the stored steps
     series: tuple[str, ...]  # a value a step
+    extras: Mapping[str, Extra]
+    space: Space | None
     stored: Ints
     covariance_stored: Ints
     own_entries: int
@@ -65,6 +70,9 @@ class Recorder(ABC):
         self._entry_start, self._entries = team.before(contents.own_entries), team.total(contents.own_entries)
         self._shapes = {name: Shape((len(contents.stored), contents.states)) for name in contents.fields}
         self._shapes |= {name: Shape((contents.steps,)) for name in contents.series}
+        rows = {"each": (contents.steps,), "stored": (len(contents.stored),), "once": ()}
+        self._shapes |= {name: Shape(rows[extra.when] + extra.shape) for name, extra in contents.extras.items()}
+        self._constants_written = False
         if len(contents.covariance_stored):
             self._shapes["covariance/value"] = Shape((len(contents.covariance_stored), self._entries))
         self._index_shapes = {
@@ -78,10 +86,10 @@ class Recorder(ABC):
         for name, value in values.items():
             self.series[name][step] = value
 
-    def record_fields(self, step: int, fields: Mapping[str, Floats]) -> None:
+    def record_fields(self, step: int, fields: Callable[[], Mapping[str, Floats]]) -> None:
         row = row_of(self.contents.stored, step)
         if row is not None:
-            slabs = {name: self._to_slab.gather(values) for name, values in fields.items()}
+            slabs = {name: self._to_slab.gather(values) for name, values in fields().items()}
             with self.team.together():
                 for name, slab in slabs.items():
                     self._write(name, row * self.contents.states + self._slab_start, slab)
@@ -95,6 +103,17 @@ class Recorder(ABC):
                 for piece in values:
                     self._write("covariance/value", start, piece)
                     start += len(piece)
+
+    def record_extras(self, step: int, values: Callable[[str], Iterator[tuple[int, Array]]], restored: bool) -> None:
+        """A restored step has its own rows already."""
+        rows = {"each": None if restored else step, "stored": row_of(self.contents.stored, step)}
+        rows["once"], self._constants_written = None if self._constants_written else 0, True
+        if self.contents.extras:
+            with self.team.together():
+                for name, extra in self.contents.extras.items():
+                    row = rows[extra.when]
+                    for start, piece in () if row is None else values(name):
+                        self._write(name, (row or 0) * math.prod(extra.shape) + start, piece.ravel())
 
     def _write_places(self, places: Iterable[tuple[Ints, Ints]]) -> None:
         with self.team.together():
@@ -189,7 +208,12 @@ class FileRecorder(Recorder):
 
     def _inherit(self, earlier: SlabFile, done: int) -> tuple[dict[str, int], bool]:
         """Loads the series. Returns how many items of each dataset stand, and whether the file can stay."""
-        contents, kept, same = self.contents, dict.fromkeys(self.contents.series, done), True
+        contents, same = self.contents, True
+        extras = {
+            when: [n for n, e in contents.extras.items() if e.when == when] for when in ("each", "stored", "once")
+        }
+        kept = {name: done * math.prod(self._shapes[name].shape[1:]) for name in (*contents.series, *extras["each"])}
+        kept |= {name: self._shapes[name].size for name in extras["once"]}
         with self.team.together():
             for name in self._shapes.keys() - earlier.datasets.keys():
                 raise Damaged(f"{self._path} is damaged: /{name} is missing. Restore it, or start a new run.")
@@ -198,14 +222,14 @@ class FileRecorder(Recorder):
                     raise Damaged(f"{self._path} is older than its checkpoint. Restore it, or start a new run.")
                 same &= earlier.datasets[name].size == contents.steps
             for key, wanted, names in (
-                ("step", contents.stored, contents.fields),
+                ("step", contents.stored, (*contents.fields, *extras["stored"])),
                 ("covariance/step", contents.covariance_stored, ("covariance/value",)),
             ):
                 if len(wanted):
                     stored = earlier.read(key, 0, np.empty(earlier.datasets[key].size, np.int64))
                     # A last step that is off the schedule is recorded again from the restored filter.
                     count = np.isin(wanted[wanted < done], stored).sum()
-                    kept |= {name: int(count) * self._shapes[name].shape[1] for name in names}
+                    kept |= {name: int(count) * math.prod(self._shapes[name].shape[1:]) for name in names}
                     same &= np.array_equal(stored, wanted)
         return kept, same
 
@@ -227,6 +251,9 @@ class FileRecorder(Recorder):
                 axis.attach_scale(scale)
         for name in contents.fields:
             file[name].attrs["coordinates"] = "time"
+        if contents.space is not None:
+            file["mesh/nodes"], file["mesh/cells"] = contents.space.mesh.nodes, contents.space.mesh.cells
+            file["mesh"].attrs["fields"] = " ".join(contents.space.fields)
 
 
 def _dimension(group: h5py.Group, name: str, extent: Ints | int) -> h5py.Dataset:

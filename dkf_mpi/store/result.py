@@ -98,11 +98,16 @@ class Result:
         return self._arrays[name] if row is None else self._arrays[name][row]
 
 
-def open_result(path: Path) -> Result:
+def result_path(path: Path) -> Path:
+    """From a run's folder or the file itself."""
     path = (path / RESULT if path.is_dir() else path).absolute()
     if not path.exists():
         raise InputError(f"{path}: there is no such result. Give the folder that a run wrote.")
-    arrays = {}
+    return path
+
+
+def open_result(path: Path) -> Result:
+    path, arrays = result_path(path), {}
 
     def read_small(name: str, item: h5py.HLObject) -> None:
         if isinstance(item, h5py.Dataset) and (item.nbytes <= _READ_AT_ONCE or name == "step"):

@@ -59,9 +59,9 @@ def _cannot_write(path: Path, cause: str) -> StorageError:
 
 @contextmanager
 def reading(path: Path) -> Iterator[h5py.File]:
-    """Without HDF5's lock, so that readers and a run never turn each other away."""
+    """Through a Python file, which avoids HDF5's locks: readers and a run never turn each other away."""
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with path.open("rb") as stream, h5py.File(stream, "r") as file:
             version = file.attrs["format_version"]
             if version > FORMAT_VERSION:
                 raise InputError(f"{path}: format version {version} is from a newer dkf-mpi. Upgrade to open it.")
@@ -140,7 +140,7 @@ class SlabFile:
         """Collective. Overwrites attributes that exist, in place."""
 
         def overwrite() -> None:
-            with writing(self.path), h5py.File(self.path, "r+", locking=False) as file:
+            with writing(self.path), self.path.open("r+b") as stream, h5py.File(stream, "r+") as file:
                 for name, value in values.items():
                     file.attrs.modify(name, value)
 

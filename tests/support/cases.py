@@ -95,3 +95,9 @@ def assert_matches_dense(result, expected, tolerance=1e-8):
 def assert_near_optimal(result, exact, excess, calibration):
     assert np.mean((result.mean - exact.mean) ** 2) / exact.variance.mean() < excess
     assert abs(result.variance.mean() / exact.variance.mean() - 1) < calibration
+
+
+def implicit_system(seed, n):
+    rng, lag = np.random.default_rng(seed), np.subtract.outer(np.arange(n), np.arange(n))
+    E = rng.uniform(0.1, 0.3, (n, n)) * (lag >= -rng.integers(1, 3)) * (lag <= rng.integers(3)) + np.eye(n)
+    return random_system(seed, n, steps=4) | {"E": E}

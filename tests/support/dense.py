@@ -3,6 +3,7 @@
 from types import SimpleNamespace
 
 import numpy as np
+import scipy.linalg
 
 
 def banded_inverse(S, L):
@@ -45,3 +46,46 @@ def kalman(F, Q, H, R, mean, S, y, B=None, u=None, L=None, E=None):
 def matern32(points, length):
     r = np.sqrt(3) * np.linalg.norm(points[:, None] - points[None], axis=-1) / length
     return (1 + r) * np.exp(-r)
+
+
+def projection(basis, gram):
+    return np.linalg.solve(basis.T @ gram @ basis, basis.T @ gram)
+
+
+def reduced(F, Q, H, R, mean, S, y, basis, gram, B, u, E):
+    """Aalto's Algorithm 2.3, with the order of Q's factors as in his equation 18."""
+    A, noise, Pi = np.linalg.solve(E, F), np.linalg.solve(E, np.linalg.solve(E, Q).T), projection(basis, gram)
+    lift, coarse, estimate = basis, np.zeros((len(Pi), len(Pi))), np.zeros(len(Pi))
+    means, variances, loglikelihood = [], [], []
+    for step, row in enumerate(y):
+        if step:
+            mean, S, lift = A @ mean + np.linalg.solve(E, B @ u[step - 1]), A @ S @ A.T + noise, A @ lift
+        seen = ~np.isnan(row)
+        C, P = H[seen], S - lift @ coarse @ lift.T
+        spread = C @ P @ C.T + R[np.ix_(seen, seen)]
+        K, innovation = np.linalg.solve(spread, C @ P).T, row[seen] - C @ (mean + lift @ estimate)
+        V = (lift @ coarse @ lift.T + K @ spread @ K.T) @ Pi.T
+        estimate, coarse = Pi @ (lift @ estimate + K @ innovation), Pi @ V
+        lift = basis + (V - basis @ coarse) @ np.linalg.pinv(coarse, 1e-13)
+        means.append(mean + lift @ estimate)
+        variances.append(np.diag(S - lift @ coarse @ lift.T))
+        loglikelihood.append(
+            -0.5 * (np.linalg.slogdet(2 * np.pi * spread)[1] + innovation @ np.linalg.solve(spread, innovation))
+        )
+    return SimpleNamespace(mean=np.array(means), variance=np.array(variances), loglikelihood=np.array(loglikelihood))
+
+
+def stationary_reduced(F, Q, H, R, y, basis, gram, E, **_):
+    """Section 6.1, for a zero prior mean."""
+    A, noise, Pi = np.linalg.solve(E, F), np.linalg.solve(E, np.linalg.solve(E, Q).T), projection(basis, gram)
+    S = scipy.linalg.solve_discrete_lyapunov(A, noise)
+    lift = S @ Pi.T @ np.linalg.inv(Pi @ S @ Pi.T)
+    V = S - lift @ Pi @ S
+    model = {"F": Pi @ A @ lift, "Q": Pi @ (noise + A @ V @ A.T) @ Pi.T, "H": H @ lift, "R": R}
+    prior = scipy.linalg.solve_discrete_are(model["F"].T, model["H"].T, (model["Q"] + model["Q"].T) / 2, R)
+    result = kalman(**model, mean=np.zeros(len(Pi)), S=prior, y=y)
+    result.mean, result.variance = (
+        result.mean @ lift.T,
+        np.array([np.diag(lift @ P @ lift.T + V) for P in result.covariance]),
+    )
+    return result

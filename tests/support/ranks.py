@@ -8,6 +8,7 @@ from multiprocessing.connection import Client, Listener
 from pathlib import Path
 
 MOST = 7
+PATIENCE = float(os.environ.get("DKF_TEST_PATIENCE", 240))  # seconds
 MPIEXEC = (
     str(Path(sys.executable).with_name("mpiexec")) if Path(sys.executable).with_name("mpiexec").exists() else "mpiexec"
 )
@@ -24,7 +25,7 @@ class Ranks:
         for link in self._links[:count]:
             link.send((count, function, arguments, keywords))
         try:
-            assert all(link.poll(240) for link in self._links[:count]), "the ranks hang"
+            assert all(link.poll(PATIENCE) for link in self._links[:count]), "the ranks hang"
             return [link.recv() for link in self._links[:count]]
         except (AssertionError, EOFError):
             self.stop()

@@ -1,6 +1,5 @@
 """Starts a study's runs, here or as SLURM jobs."""
 
-import os
 import shlex
 import shutil
 import subprocess
@@ -10,6 +9,7 @@ from pathlib import Path
 
 from dkf_mpi.analysis.scaling.study import Run, Study
 from dkf_mpi.errors import DkfError, InputError, NumericalError
+from dkf_mpi.parallel.launch import unlaunched_environment
 
 
 def run_here(study: Study, launcher: str | None, say: Callable[[str], None]) -> None:
@@ -22,7 +22,7 @@ def run_here(study: Study, launcher: str | None, say: Callable[[str], None]) -> 
         with study.figures(run).open("w") as figures, study.log(run).open("w") as log:
             command = [*start, "-n", str(run.ranks), *run.command(study.folder)]
             status = subprocess.run(
-                command, stdin=subprocess.DEVNULL, stdout=figures, stderr=log, env=_unlaunched()
+                command, stdin=subprocess.DEVNULL, stdout=figures, stderr=log, env=unlaunched_environment()
             ).returncode
         if status:
             raise {2: InputError, 3: NumericalError}.get(status, DkfError)(failure(study, run))
@@ -55,7 +55,7 @@ def submit(study: Study, site: Path, wait: bool, say: Callable[[str], None]) -> 
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.PIPE,
                 text=True,
-                env=_unlaunched(),
+                env=unlaunched_environment(),
             )
         )
     outcomes = [(job.communicate()[1].strip(), job.returncode) for job in jobs]
@@ -70,10 +70,3 @@ def failure(study: Study, run: Run) -> str:
     lines = study.log(run).read_text().splitlines() if study.log(run).exists() else []
     told = [line.removeprefix("dkf-mpi: error: ") for line in lines if line.startswith("dkf-mpi: error: ")]
     return f"{run.name}: {told[0]}" if told else f"{run.name} has not finished, or has failed; see {study.log(run)}"
-
-
-def _unlaunched() -> dict[str, str]:
-    """The environment without what would make the runs take this process for their launcher."""
-    return {
-        name: value for name, value in os.environ.items() if not name.startswith(("PMI_", "MPI_LOCAL", "DKF_TERMINAL"))
-    }

@@ -6,16 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from dkf_mpi.arrays import Array, Flags, Floats, Ints, distinct, entry_rows, listing, pieces, with_columns
+from dkf_mpi.arrays import Array, Flags, Floats, Ints, distinct, listing, pieces, with_columns
 from dkf_mpi.case.schema import FilterSection
 from dkf_mpi.decomposition.ordering import Reach
 from dkf_mpi.decomposition.subsystems import Subsystem
 from dkf_mpi.errors import NumericalError
 from dkf_mpi.filters.banded.fusion import FUSIONS
+from dkf_mpi.filters.banded.implicit import ImplicitStep
 from dkf_mpi.filters.banded.iterative import Dici, Jor, Overrelaxation, reach_of_collapse
 from dkf_mpi.filters.banded.schur import Schur
-from dkf_mpi.filters.banded.strip import Strip
-from dkf_mpi.filters.base import Evidence, KalmanRecursion
+from dkf_mpi.filters.banded.strip import Diagonals, Strip
+from dkf_mpi.filters.base import KalmanRecursion
+from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.kernels import band
 from dkf_mpi.models.sensors import SensorNoise
 from dkf_mpi.parallel.team import Team
@@ -27,14 +29,14 @@ _CONDITION_LIMIT = 1e11
 @dataclass(frozen=True)
 class Widths:
     L: int  # of the prior's information matrix
-    W: int  # of the posterior's, which a wide sensor extends
+    W: int  # of the posterior's, which a wide sensor or E extends
     M: int  # of the covariance that a prediction reads
     reach: Reach
     inversion: str
 
     @classmethod
-    def of(cls, L: int, reach: Reach, states: int, inversion: str) -> "Widths":
-        W = max(L, reach.span)
+    def of(cls, L: int, reach: Reach, states: int, inversion: str, implicit: bool) -> "Widths":
+        W = min(states - 1, max(L + implicit * (reach.below + reach.above), reach.span))
         return cls(L, W, min(states - 1, max(W, L + reach.below + reach.above)), reach, inversion)
 
     @property
@@ -71,7 +73,8 @@ class BandedFilter(KalmanRecursion):
         )
 
         states = self._states_ahead(L)
-        self._store_diagonals_of_F(states)
+        self._F = Diagonals.of(system.F.rows(states), self._ordering.positions, strip, L)
+        self._E = None if system.E is None else ImplicitStep(strip, subsystem, system.E, widths.reach, L, W)
         self._Q = system.Q.band(states, L)
         self._P = strip.band(L, diagonal=1)  # the prior covariance
         self._P[strip.own] = system.initial_covariance.band(states, L)[: self._count]
@@ -92,13 +95,13 @@ class BandedFilter(KalmanRecursion):
 
     def snapshot(self) -> dict[str, Array]:
         return {
-            "mean": self.mean,
+            "mean": self._mean,
             "covariance": self._S[self._strip.own],
         } | self._inverter.memory_of_iterates()
 
     def _predict_covariance(self) -> None:
         self._stencil.fill(self._S)
-        band.predict(self._F, self._shifts, self._S, self._Q, self._P, self._strip.first, self._strip.last)
+        self._F.sandwich(self._S, self._Q, self._P)
 
     def _assimilate(self, values: Floats, present: Flags, steady: bool) -> Evidence:
         strip, phase = self._strip, self.team.meter.phase
@@ -112,7 +115,7 @@ class BandedFilter(KalmanRecursion):
             with phase("invert"):
                 self._invert()
         with phase("fuse"):
-            self._x[strip.own] = self.mean
+            self._x[strip.own] = self._mean
             self._fuse.shared.fill(self._x)
             innovation = self._whitening(values - self._H @ self._x)
             b = self._white_H.T @ innovation
@@ -120,10 +123,10 @@ class BandedFilter(KalmanRecursion):
         with phase("solve"):
             self._inverter.solve(self._Z, b, self._increment)
             self._around.fill(self._increment)
-            self.mean += self._increment[strip.own]
+            self._mean += self._increment[strip.own]
             # eᵀ Σ⁻¹ e as a sum of squares; the usual difference cancels when the sensors are sharp.
             misfit = innovation - self._white_H @ self._increment
-            chi_square = misfit @ misfit + band.energy(self._U, self._increment, strip.first, strip.last)
+            chi_square = misfit @ misfit + self._prior_energy()
             count, log_determinant, chi_square = self.team.sum(present.sum(), self._log_determinant, chi_square)
         return Evidence(int(count), log_determinant, chi_square)
 
@@ -135,7 +138,10 @@ class BandedFilter(KalmanRecursion):
         band.add_gram(H.indptr.astype(np.int32), H.indices.astype(np.int32), H.data, self._J)
         self._fuse(self._J)
         precision = np.empty(self._count)
-        band.assemble(self._U, self._J, self._Z, precision, strip.first, strip.last)
+        if self._E is not None and self.prior_is_loaded:
+            self._E.assemble(self._U, self._J, self._Z, precision)
+        else:
+            band.assemble(self._U, self._J, self._Z, precision, strip.first, strip.last)
         self._require(
             precision * self._prior_variance() < _CONDITION_LIMIT,
             'the predicted covariance is singular, or nearly so, at states {}, and method "banded" must invert '
@@ -151,7 +157,17 @@ class BandedFilter(KalmanRecursion):
             '[observations], or set filter.method = "exact".',
         )
         gain = np.log(pivots / self._U[self._strip.own, 0]).sum()
+        if self._E is not None and self.prior_is_loaded:
+            gain -= self._E.log_determinant
         self._log_determinant = gain + self._whitening.log_variance.sum()
+
+    def _prior_energy(self) -> float:
+        """δᵀ Z⁻ δ on the owned rows."""
+        change = self._increment
+        if self._E is not None and self.prior_is_loaded:
+            change = self._E.times(change)
+            self._after.fill(change)
+        return band.energy(self._U, change, self._strip.first, self._strip.last)
 
     def _require(self, sound: Flags, message: str) -> None:
         with self.team.together():
@@ -180,16 +196,6 @@ class BandedFilter(KalmanRecursion):
         run = self._strip.run
         stop = min(run.size, run.owned[-1] + 1 + extra) if self._count else 0
         return self._ordering.states(np.arange(run.owned[0] if self._count else 0, stop))
-
-    def _store_diagonals_of_F(self, states: Ints) -> None:
-        F = self.system.F.rows(states)
-        rows = entry_rows(F)
-        shifts = self._ordering.positions(F.indices) - self._ordering.positions(states)[rows]
-        below = self._widths.reach.below
-        used = np.bincount(np.append(shifts, 0) + below) > 0
-        self._shifts = np.flatnonzero(used) - below
-        self._F = np.zeros((len(self._shifts), self._count + self._widths.L))
-        self._F[(np.cumsum(used) - 1)[shifts + below], rows] = F.data
 
     def _band_pieces(self) -> Iterator[tuple[slice, Flags]]:
         run, lags = self._strip.run, np.arange(self._widths.L + 1)

@@ -33,7 +33,7 @@ class BandedPlan(Plan):
             n - 1,
             _default_bandwidth(reach, extent.correlation_hops) if settings.bandwidth is None else settings.bandwidth,
         )
-        self._widths = Widths.of(L, reach, n, settings.inversion)
+        self._widths = Widths.of(L, reach, n, settings.inversion, system.E is not None)
         self._subsystem = Subsystem(team, system, ordering, L)
         self.layout = self._subsystem.layout
         self.settings = settings.model_dump(include=_keys(settings), exclude_none=True)
@@ -87,7 +87,7 @@ class BandedPlan(Plan):
         support = by_position(subsystem.groups, subsystem.ordering, subsystem.system.states)
         for group in np.flatnonzero(spans(support) == reach.width)[:1]:
             culprit = f"observations.H: {subsystem.groups.name(group)} spans {reach.width + 1} states"
-        F: Sparse = subsystem.system.F.rows(self.layout.owned)
+        F: Sparse = subsystem.system.couplings(self.layout.owned)
         rows = entry_rows(F)
         distance = np.abs(subsystem.ordering.positions(F.indices) - subsystem.run.owned[rows])
         for entry in np.flatnonzero(distance == reach.width)[:1]:

@@ -1,8 +1,12 @@
 """A rank's rows of a band matrix, between ghost rows that mirror its neighbours'."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
-from dkf_mpi.arrays import Floats, Ints
+from dkf_mpi.arrays import Floats, Ints, Sparse, entry_rows
+from dkf_mpi.kernels import band
 from dkf_mpi.parallel.halo import Halo
 from dkf_mpi.parallel.layout import Layout
 from dkf_mpi.parallel.team import Team
@@ -45,3 +49,27 @@ class Ghosts:
 
     def fill(self, array: Floats) -> None:
         array[self.rows] = self.fetch(array)
+
+
+@dataclass(frozen=True)
+class Diagonals:
+    """A strip's rows of a matrix A, and some that follow them, stored by diagonals."""
+
+    strip: Strip
+    shifts: Ints
+    values: Floats
+
+    @classmethod
+    def of(cls, rows: Sparse, positions: Callable[[Ints], Ints], strip: Strip, following: int) -> "Diagonals":
+        """`rows` start at the strip's first; `positions` places their columns along the band."""
+        row = entry_rows(rows)
+        shifts = positions(rows.indices) - (row + strip.first + strip.origin)
+        below = -shifts.min(initial=0)
+        used = np.bincount(np.append(shifts, 0) + below) > 0
+        values = np.zeros((used.sum(), strip.last - strip.first + following))
+        values[(np.cumsum(used) - 1)[shifts + below], row] = rows.data
+        return cls(strip, np.flatnonzero(used) - below, values)
+
+    def sandwich(self, S: Floats, addend: Floats, out: Floats) -> None:
+        """The owned rows of out's band of A S Aᵀ + addend, whose rows count from the first owned one."""
+        band.predict(self.values, self.shifts, S, addend, out, self.strip.first, self.strip.last)

@@ -8,7 +8,8 @@ import numpy as np
 from dkf_mpi.arrays import Array, Flags, Floats, Ints, listing, offsets, restricted
 from dkf_mpi.decomposition.patches import TiledSubsystem
 from dkf_mpi.errors import NumericalError
-from dkf_mpi.filters.base import Evidence, KalmanRecursion
+from dkf_mpi.filters.base import KalmanRecursion
+from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.filters.tiled.symbolic import Patch, WindowSensors
 from dkf_mpi.kernels.windows import NUGGETS, Engine, SingularFamily, SingularWindow
 from dkf_mpi.models.covariance import Covariance
@@ -68,6 +69,7 @@ class TiledFilter(KalmanRecursion):
             subsystem.family_members,
             subsystem.tile_sizes,
             subsystem.F,
+            subsystem.E,
             Q,
         )
         self._panel_sizes = [window.panel_size for window in windows]
@@ -90,7 +92,7 @@ class TiledFilter(KalmanRecursion):
             yield np.concatenate([self._packed(self._posterior, tile)[self._collar_entries(tile) :] for tile in tiles])
 
     def snapshot(self) -> dict[str, Array]:
-        return {"mean": self.mean, "covariance": self._posterior, "forecast": self._forecast[self._own]}
+        return {"mean": self._mean, "covariance": self._posterior, "forecast": self._forecast[self._own]}
 
     def notes(self) -> list[str]:
         nugget = self.team.max(self._engine.nugget)[0]
@@ -108,10 +110,12 @@ class TiledFilter(KalmanRecursion):
             keep = steady and self._can_keep_panels
             self._kept_panels = [np.empty(size) for size in self._panel_sizes] if keep else None
         with phase("fuse"):
-            mean = self._mean_halo.gather(self.mean)
+            mean = self._mean_halo.gather(self._mean)
             if factor:
                 self._whitening = self._noise.whitening(present)
-                self._engine.use(self._prior, self._posterior, self._forecast, self._whitening.T @ self._H)
+                self._engine.use(
+                    self._prior, self._posterior, self._forecast, self._whitening.T @ self._H, self.prior_is_loaded
+                )
                 self._log_determinant = self._whitening.log_variance[self._owns_sensor].sum()
                 families = self._exchange.start(self._prior)
             innovation, misfit = self._whitening(values - self._H @ mean), np.zeros(len(values))
@@ -124,7 +128,7 @@ class TiledFilter(KalmanRecursion):
                         (families.advance if patch.interior else families.finish)()
                         self._log_determinant += self._factor(patch, panels)
                     increment = self._engine.solve(patch.window, panels, innovation, misfit)
-                    self.mean[patch.owned] += increment[subsystem.owned[patch.owned]]
+                    self._mean[patch.owned] += increment[subsystem.owned[patch.owned]]
             finally:
                 if factor:
                     families.finish()
@@ -148,7 +152,7 @@ class TiledFilter(KalmanRecursion):
         except SingularWindow as failure:
             raise NumericalError(
                 f"the information matrix is singular to rounding near state {self._subsystem.states[failure.args[0]]}. "
-                'Raise the variance under [observations], give a smooth kernel a nugget, or set filter.method = "exact".'
+                'Raise the variance under [observations], give a smooth kernel a nugget, or use method "exact".'
             ) from None
 
     def _posterior_as_prior(self) -> None:

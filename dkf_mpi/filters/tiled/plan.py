@@ -16,8 +16,8 @@ from dkf_mpi.errors import InputError
 from dkf_mpi.filters.base import Plan
 from dkf_mpi.filters.tiled.filter import TiledFilter
 from dkf_mpi.filters.tiled.symbolic import WindowSensors, plan_patches
+from dkf_mpi.models.fem.operators import Space
 from dkf_mpi.models.grid import Grid
-from dkf_mpi.models.operators import whole
 from dkf_mpi.models.sensors import SensorNoise
 from dkf_mpi.models.system import System
 from dkf_mpi.parallel.resources import require_memory
@@ -36,7 +36,7 @@ class TiledPlan(Plan):
         # A default halo may grow to take in wide sensors.
         for halo in [widths.halo] if settings.halo is not None else [widths.halo, 2 * widths.halo]:
             widths = replace(widths, halo=halo)
-            self._subsystem = TiledSubsystem(team, near, tiling, widths, system.F)
+            self._subsystem = TiledSubsystem(team, near, tiling, widths, system)
             self._sensors = WindowSensors(system, self._subsystem)
             if not team.any(self._sensors.too_wide):
                 break
@@ -113,7 +113,8 @@ def _tiling(team: Team, system: System, near: Neighborhood, widths: Widths) -> T
     def bisect() -> Tiling:
         if geometry is None:
             return ListedTiling(n, by_graph(near.graph), widths.tile, widths.patch)
-        _require_matching_coordinates(system)
+        if not isinstance(geometry, Space):
+            _require_matching_coordinates(system)
         return ListedTiling(n, by_coordinates(geometry.points(np.arange(n))), widths.tile, widths.patch)
 
     return team.on_leader(bisect)
@@ -122,7 +123,7 @@ def _tiling(team: Team, system: System, near: Neighborhood, widths: Widths) -> T
 def _require_matching_coordinates(system: System) -> None:
     """Coupled states that lie as far apart as any two betray rows in the wrong order."""
     assert system.geometry is not None
-    F, n = whole(system.F), system.states
+    F, n = system.couplings(np.arange(system.states)), system.states
     rows, points = entry_rows(F), system.geometry.points(np.arange(n))
     coupled = rows != F.indices
     if n >= 200 and n / 4 < coupled.sum() < n * n / 20:

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from dkf_mpi.arrays import Flags, Ints, Sparse, distinct, members, restricted, row_indices, with_columns
+from dkf_mpi.arrays import Flags, Ints, Sparse, distinct, members, pattern, restricted, row_indices, with_columns
 from dkf_mpi.decomposition.fronts import FrontTree, front_tree
 from dkf_mpi.decomposition.ordering import middles
 from dkf_mpi.decomposition.patches import TiledSubsystem
@@ -72,7 +72,10 @@ def plan_patches(subsystem: TiledSubsystem, sensors: WindowSensors) -> list[Patc
         )
         group_cliques = clique_of[np.searchsorted(tiles, subsystem.tile_of[anchors], sorter=clique_of)]
 
-        membership = restricted(families[tiles], states).toarray()
+        cliques = restricted(families[tiles], states)
+        if subsystem.E is not None:
+            cliques = cliques + cliques @ pattern(restricted(subsystem.E[states], states))
+        membership, gram_sizes = cliques.toarray(), np.diff(cliques.indptr)
         _join(membership, own, restricted(subsystem.widened[first:last], states))
         _join(membership, group_cliques, restricted(sensors.support[groups], states))
         key = membership.shape, np.packbits(membership).tobytes()
@@ -89,7 +92,7 @@ def plan_patches(subsystem: TiledSubsystem, sensors: WindowSensors) -> list[Patc
             tree.parent,
             tiles,
             tree.front_of_clique,
-            subsystem.family_sizes[tiles],
+            gram_sizes,
             listed.indices,
             np.repeat(tree.front_of_clique[group_cliques], repeats),
             np.repeat(1 + np.sign(region.patch_of[anchors] - subsystem.first - patch), repeats),

@@ -1,0 +1,71 @@
+"""The coarse space of the reduced filter."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from dkf_mpi.arrays import Sparse, listing
+from dkf_mpi.case.meshes import read_mesh
+from dkf_mpi.case.schema import FilterSection
+from dkf_mpi.case.sources import Sources
+from dkf_mpi.errors import InputError
+from dkf_mpi.models.fem.assembly import Assembler
+from dkf_mpi.models.fem.operators import Blocks, ElementMatrix, Space
+from dkf_mpi.models.operators import Operator, StoredMatrix
+from dkf_mpi.models.system import System
+
+
+@dataclass(frozen=True)
+class Basis:
+    prolongation: Sparse  # states × coarse states
+    inner_product: Operator
+
+
+def read_basis(sources: Sources, section: FilterSection, system: System) -> Basis | None:
+    space = system.geometry if isinstance(system.geometry, Space) else None
+    reduced = section.method == "reduced"
+    if section.basis is not None:
+        prolongation = sources.matrix("filter.basis", section.basis, vector_is_column=True)
+        if prolongation.shape[0] != system.states:
+            name = sources.name("filter.basis", section.basis)
+            raise InputError(f"{name}: {prolongation.shape[0]} rows for {system.states} states. It needs one for each.")
+    elif space is not None and (section.coarse_mesh is not None or (reduced and space.prolongation is not None)):
+        prolongation = _from_meshes(sources, section, space)
+    else:
+        return None
+    return Basis(prolongation, _inner_product(sources, section.inner_product, space, system.states))
+
+
+def _from_meshes(sources: Sources, section: FilterSection, space: Space) -> Sparse:
+    nodal = space.prolongation
+    if section.coarse_mesh is not None:
+        coarse = read_mesh(sources, "filter.coarse_mesh", section.coarse_mesh)
+        if coarse.dimension != space.mesh.dimension:
+            raise InputError(f"filter.coarse_mesh: it needs the model's {space.mesh.dimension} dimensions.")
+        nodal, outside = coarse.interpolation(space.mesh.nodes)
+        if outside.any():
+            raise InputError(
+                f"filter.coarse_mesh: nodes {listing(np.flatnonzero(outside))} lie outside it. Enlarge it."
+            )
+    basis = sp.kron(sp.eye_array(len(space.fields)), nodal, format="csr")
+    # A coarse function that stands on a fixed node is not free either.
+    on_fixed = (basis[np.flatnonzero(space.fixed)] > 0.999).sum(axis=0)
+    basis = sp.csr_array(sp.diags_array(1.0 * ~space.fixed) @ basis)
+    return basis[:, np.flatnonzero((on_fixed == 0) & (abs(basis).sum(axis=0) > 0))]
+
+
+def _inner_product(sources: Sources, value: object, space: Space | None, states: int) -> Operator:
+    if value is None:
+        return StoredMatrix(sp.eye_array(states))
+    if isinstance(value, str) and value in ("mass", "energy"):
+        if space is None:
+            raise InputError(f'filter.inner_product: "{value}" needs kind = "fem". Give a matrix instead.')
+        unit = np.ones((1, space.mesh.dimension))
+        first = {"mass": 1.0} if value == "mass" else {"transport": 1.0, "mass": float(not space.fixed.any())}
+        blocks: Blocks = [[first]] if len(space.fields) == 1 else [[first, {}], [{}, {"mass": 1.0}]]
+        return ElementMatrix(space, Assembler(space.mesh, unit, 0 * unit), blocks, on_fixed=0)
+    matrix, name = sources.matrix("filter.inner_product", value), sources.name("filter.inner_product", value)
+    if matrix.shape != (states, states) or abs(matrix - matrix.T).max() > 1e-8 * abs(matrix).max():
+        raise InputError(f"{name}: it must be a symmetric matrix of {states} × {states}.")
+    return StoredMatrix(matrix)

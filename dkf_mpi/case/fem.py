@@ -1,0 +1,79 @@
+"""From kind = "fem" to the matrices of a θ-method step."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from dkf_mpi.arrays import Floats, Ints, Sparse, distinct, listing
+from dkf_mpi.case.formulas import evaluate
+from dkf_mpi.case.limits import require_cells
+from dkf_mpi.case.meshes import read_mesh
+from dkf_mpi.case.schema import FemModel
+from dkf_mpi.case.sources import Sources
+from dkf_mpi.errors import InputError
+from dkf_mpi.models.fem.assembly import Assembler, load_vector
+from dkf_mpi.models.fem.mesh import Mesh
+from dkf_mpi.models.fem.operators import Blocks, ElementMatrix, Forcing, Space
+from dkf_mpi.models.system import Dynamics
+
+
+def read_fem(sources: Sources, model: FemModel) -> Dynamics:
+    mesh, prolongation = read_mesh(sources, "model.mesh", model.mesh), None
+    require_cells("model.refine", len(mesh.cells) * 2 ** (mesh.dimension * model.refine))
+    for _ in range(model.refine):
+        mesh, step = mesh.refined()
+        prolongation = step if prolongation is None else sp.csr_array(step @ prolongation)
+    space = _space(sources, model, mesh, prolongation)
+
+    default = [1.0 if model.equation == "wave" else 0.0]
+    diffusion = _coefficient("model.diffusion", default if model.diffusion is None else model.diffusion, mesh)
+    if diffusion.min() < 0:
+        raise InputError(f"model.diffusion: it falls to {diffusion.min():g}. It must not be negative.")
+    assembler = Assembler(mesh, diffusion, _coefficient("model.velocity", model.velocity, mesh))
+    E = ElementMatrix(space, assembler, _blocks(model, model.theta * model.dt), on_fixed=1)
+    F = ElementMatrix(space, assembler, _blocks(model, (model.theta - 1) * model.dt), on_fixed=0)
+
+    load = np.zeros((len(space.fields), len(mesh.nodes)))
+    if model.source:
+        load[-1] = load_vector(mesh, mesh.cells, evaluate("model.source", model.source, mesh.nodes))
+    for facets, flux in _conditions("model.neumann", model.neumann, mesh):
+        load[-1] += load_vector(mesh, facets, flux)
+    forcing = Forcing(E, F, model.dt * load.ravel()) if load.any() or space.fixed_values.any() else None
+    return Dynamics(F, space, E, forcing)
+
+
+def _blocks(model: FemModel, dt: float) -> Blocks:
+    """M + dt K for the system M x' + K x = f."""
+    if model.equation == "advection-diffusion":
+        return [[{"mass": 1 + dt * model.decay, "transport": dt}]]
+    restoring = {"transport": dt, "mass": dt * model.decay}
+    return [[{"identity": 1}, {"identity": -dt}], [restoring, {"mass": 1 + dt * model.damping}]]
+
+
+def _space(sources: Sources, model: FemModel, mesh: Mesh, prolongation: Sparse | None) -> Space:
+    fields = ("displacement", "velocity") if model.equation == "wave" else ("field",)
+    fixed, values = np.diff(mesh.cells_at.indptr) == 0, np.zeros((len(fields), len(mesh.nodes)))
+    if fixed.any():
+        sources.warnings.append(f"model.mesh: nodes {listing(np.flatnonzero(fixed))} are in no element, and stay at 0")
+    for facets, value in _conditions("model.dirichlet", model.dirichlet, mesh):
+        fixed[facets], values[0, facets] = True, value[facets]
+    return Space(mesh, fields, np.tile(fixed, len(fields)), values.ravel(), prolongation)
+
+
+def _conditions(key: str, conditions: dict[str, float | str], mesh: Mesh) -> Iterator[tuple[Ints, Floats]]:
+    for tag, formula in conditions.items():
+        if tag not in mesh.tags:
+            known = f"Its tags are {', '.join(mesh.tags)}." if mesh.tags else "It has none; add physical groups."
+            raise InputError(f"{key}.{tag}: the mesh has no such boundary tag. {known}")
+        nodes, values = distinct(mesh.tags[tag]), np.zeros(len(mesh.nodes))
+        values[nodes] = evaluate(f"{key}.{tag}", formula, mesh.nodes[nodes])
+        yield mesh.tags[tag], values
+
+
+def _coefficient(key: str, by_axis: list[float | str] | list[float], mesh: Mesh) -> Floats:
+    """One row if it is constant, else a row for each node."""
+    if len(by_axis) not in (1, mesh.dimension):
+        raise InputError(f"{key}: give one value, or one for each of the mesh's {mesh.dimension} axes.")
+    points = mesh.nodes if any(isinstance(formula, str) for formula in by_axis) else mesh.nodes[:1]
+    return np.column_stack([evaluate(key, formula, points) for formula in by_axis] * (mesh.dimension // len(by_axis)))

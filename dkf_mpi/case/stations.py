@@ -1,0 +1,42 @@
+"""Observation matrices for sensors at given places."""
+
+import itertools
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.spatial import KDTree
+
+from dkf_mpi.arrays import Flags, Floats, Sparse
+from dkf_mpi.models.fem.operators import Space
+from dkf_mpi.models.geometry import Geometry
+from dkf_mpi.models.grid import Grid
+
+
+def readings_at(points: Floats, geometry: Geometry, states: int) -> tuple[Sparse, Flags]:
+    """H, and which points lie outside the domain. Meshes and grids interpolate; otherwise the nearest state serves."""
+    if isinstance(geometry, Space):
+        weights, outside = geometry.mesh.interpolation(points)
+        return geometry.on_field(0, weights), outside
+    if isinstance(geometry, Grid):
+        return _on_grid(points, geometry)
+    nearest = KDTree(geometry.points(np.arange(states))).query(points)[1]
+    parts = np.ones(len(points)), nearest, np.arange(len(points) + 1)
+    return sp.csr_array(parts, shape=(len(points), states)), np.zeros(len(points), bool)
+
+
+def _on_grid(points: Floats, grid: Grid) -> tuple[Sparse, Flags]:
+    """Multilinear between the cells' centres; cells beyond an edge or under the mask drop out."""
+    at, shape = points / grid.spacing, np.array(grid.shape)
+    at = at % shape if grid.periodic else at
+    inside = np.all((at >= -0.5) & (at <= shape - 0.5), axis=1) | grid.periodic
+    below = np.floor(np.where(inside[:, None], at, 0)).astype(np.int64)
+    H = sp.csr_array((len(points), grid.size))
+    for corner in itertools.product((0, 1), repeat=len(shape)):
+        subscripts = below + corner
+        exists = inside & (np.all((subscripts >= 0) & (subscripts < shape), axis=1) | grid.periodic)
+        states = grid.states(np.ravel_multi_index(tuple(subscripts.T), grid.shape, mode="wrap"))
+        weight = np.prod(1 - np.abs(at - subscripts), axis=1)
+        rows = np.flatnonzero(exists & (states >= 0) & (weight > 1e-12))
+        H = H + sp.csr_array((weight[rows], (rows, states[rows])), shape=H.shape)
+    total = H.sum(axis=1)
+    return sp.csr_array(sp.diags_array(1 / np.where(total > 0, total, 1)) @ H), total == 0

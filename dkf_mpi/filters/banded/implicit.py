@@ -1,0 +1,59 @@
+"""The prior of an implicit step: the band belongs to u = E x, so Z⁻ = Eᵀ Zᵤ E."""
+
+import numpy as np
+
+from dkf_mpi.arrays import Floats, listing, with_columns
+from dkf_mpi.decomposition.ordering import Reach
+from dkf_mpi.decomposition.subsystems import Subsystem
+from dkf_mpi.errors import InputError
+from dkf_mpi.filters.banded.schur import Schur
+from dkf_mpi.filters.banded.strip import Diagonals, Strip
+from dkf_mpi.kernels import band
+from dkf_mpi.models.operators import Operator
+
+
+class ImplicitStep:
+    """All methods but `times` are collective."""
+
+    def __init__(self, strip: Strip, subsystem: Subsystem, E: Operator, reach: Reach, L: int, W: int) -> None:
+        self._strip, self._around = strip, strip.ghosts(reach.above, reach.below)
+        ordering, start = subsystem.ordering, strip.origin + strip.first
+        stop = min(strip.run.size, strip.origin + strip.last + W) if strip.last > strip.first else start
+        rows = E.rows(subsystem.layout.owned)
+        self._rows = with_columns(rows, ordering.positions(rows.indices) - strip.origin, strip.rows)
+
+        # The rows of Eᵀ that a product reads come from the rows of E within its reach.
+        first = max(0, start - reach.above)
+        rows = E.rows(ordering.states(np.arange(first, min(strip.run.size, stop + reach.below))))
+        columns = with_columns(
+            rows, ordering.positions(rows.indices) - first + reach.below, rows.shape[0] + reach.below + reach.above
+        )
+        transposed = columns.T.tocsr()[start - first + reach.below : stop - first + reach.below]
+        self._transposed = Diagonals.of(transposed, lambda row: row + first, strip, W)
+        self._inner, self._no_sensors, self._addend = strip.band(L), strip.band(0), strip.band(W)
+
+        gram, self._inner[:, 0] = strip.band(W), 1
+        self._transposed.sandwich(self._inner, self._addend, gram)
+        pivots = Schur(strip, W).invert(gram, strip.band(W))
+        with strip.team.together():
+            if not np.all(sound := pivots > 1e-13 * gram[strip.own, 0]):
+                raise InputError(
+                    f"model.E is singular to rounding at states {listing(subsystem.layout.owned[~sound])} once "
+                    'squared, as method "banded" must. Shorten model.dt, or set filter.method = "exact".'
+                )
+        #: this rank's share of log det Eᵀ E
+        self.log_determinant = np.log(pivots).sum()
+
+    def assemble(self, U: Floats, J: Floats, Z: Floats, precision: Floats) -> None:
+        """Z = Eᵀ Zᵤ E + J, where U is the factor of Zᵤ."""
+        strip = self._strip
+        band.assemble(U, self._no_sensors, self._inner, precision, strip.first, strip.last)
+        self._around.fill(self._inner)
+        self._addend[:, : J.shape[1]] = J
+        self._transposed.sandwich(self._inner, self._addend[strip.first :], Z)
+
+    def times(self, x: Floats) -> Floats:
+        """E x on the owned rows; x has its ghost rows."""
+        result = self._strip.vector()
+        result[self._strip.own] = self._rows @ x
+        return result

@@ -1,0 +1,9 @@
+"""How a method declares datasets of its own in the result."""
+
+from typing import Literal, NamedTuple
+
+
+class Extra(NamedTuple):
+    #: a row for each step, a row for each stored step, or no axis of steps
+    when: Literal["each", "stored", "once"]
+    shape: tuple[int, ...]

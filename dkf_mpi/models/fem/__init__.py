@@ -1,0 +1,1 @@
+"""Linear finite elements on intervals, triangles and tetrahedra, by scikit-fem."""

@@ -1,0 +1,184 @@
+"""Distributed matrices and solves by PETSc. Nothing else imports petsc4py, and this only when a case needs it."""
+
+import importlib
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from dkf_mpi.arrays import Floats, Sparse, compress_columns, with_columns
+from dkf_mpi.errors import InputError, NumericalError
+from dkf_mpi.parallel.halo import Halo
+from dkf_mpi.parallel.launch import unlaunched_environment
+from dkf_mpi.parallel.layout import Layout
+from dkf_mpi.parallel.team import Team
+
+_DIRECT = ("redundant", "lu", "cholesky")
+_TOLERANCE = 1e-13
+_BACKWARD_ERROR = 1e-9  # of a direct solve, which PETSc does without pivoting
+
+
+def require_petsc(team: Team) -> None:
+    """Collective. Under launch/dkf, PETSc is built here on first need."""
+    installer = os.environ.get("DKF_PETSC_INSTALLER")
+    if installer and team.any(find_spec("petsc4py") is None):
+        if team.leads:
+            subprocess.run(
+                [installer, "--petsc"], stdin=subprocess.DEVNULL, stdout=sys.stderr, env=unlaunched_environment()
+            )
+        team.rest()
+        importlib.invalidate_caches()
+    # Starting PETSc is collective on its own world, which must not include ranks that are elsewhere.
+    alone = team.any("petsc4py.PETSc" in sys.modules) or team.size != MPI.COMM_WORLD.size
+    with team.together():
+        try:
+            _start(MPI.COMM_SELF if alone else MPI.COMM_WORLD)
+        except ImportError as error:
+            raise InputError(
+                f'implicit models and method "reduced" need PETSc, which is not installed ({error}). In a checkout, '
+                'run launch/setup --petsc; otherwise, pip install "dkf-mpi[petsc]". See docs/clusters.md.'
+            ) from None
+
+
+def _start(world: MPI.Comm) -> None:
+    import petsc4py
+
+    if "petsc4py.PETSc" not in sys.modules:  # or the caller's program has started it
+        petsc4py.init(["dkf-mpi"], comm=world)  # PETSC_OPTIONS is read; our command line is not PETSc's
+        _library().Sys.popSignalHandler()  # it would turn the stop signals into an abort
+
+
+def _library() -> Any:
+    from petsc4py import PETSc
+
+    return PETSc
+
+
+class Matrix:
+    """A square matrix whose rows are spread like the states. Making and using one is collective.
+
+    It acts on arrays with a row for each owned state.
+    """
+
+    def __init__(self, team: Team, layout: Layout, rows: Sparse) -> None:
+        require_petsc(team)
+        _library().garbage_cleanup(team.communicator)  # frees the matrices of earlier runs
+        self.team, count, PETSc = team, len(layout.owned), _library()
+        compact, columns = compress_columns(rows)
+        places = Halo(team, layout, columns).gather(team.before(count) + np.arange(count))
+        local = with_columns(compact, places[compact.indices], layout.size)
+        local.sort_indices()
+        self._sizes = count, layout.size
+        parts = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
+        self.handle = PETSc.Mat().createAIJ((self._sizes, self._sizes), csr=parts, comm=team.communicator)
+
+    def __matmul__(self, block: Floats) -> Floats:
+        result = np.zeros(block.shape, order="F")
+        if block.shape[1:] == (0,):
+            return result
+        with self.team.meter.phase("petsc"), self.wrapped(block) as given, self.wrapped(result) as product:
+            if block.ndim == 1:
+                self.handle.mult(given, product)
+            else:
+                made = self.handle.matMult(given)
+                made.copy(product)
+                made.destroy()
+        return result
+
+    @contextmanager
+    def wrapped(self, block: Floats) -> Iterator[Any]:
+        """A PETSc vector or dense matrix on the memory of a column-major array."""
+        PETSc, memory, comm = _library(), np.asfortranarray(block), self.team.communicator
+        if block.ndim == 1:
+            handle = PETSc.Vec().createWithArray(memory, self._sizes, comm=comm)
+        else:
+            handle = PETSc.Mat().createDense((self._sizes, (None, block.shape[1])), array=memory.ravel("F"), comm=comm)
+            handle.assemble()
+        try:
+            yield handle
+        finally:
+            handle.destroy()
+
+
+class Solver:
+    """Solves with E. By default each rank factors a small matrix, and a large one gets GMRES with multigrid."""
+
+    def __init__(self, team: Team, layout: Layout, rows: Sparse, options: str, direct: bool) -> None:
+        self._team = team
+        # Some of PETSc's thresholds are absolute, and a mass matrix in SI units can be tiny.
+        self._scale = 1 / max(team.max(np.abs(rows.data).max(initial=0))[0], 1e-300)
+        self._matrix = Matrix(team, layout, rows * self._scale)
+        self._row_sizes = abs(rows).sum(axis=1) * self._scale
+        with team.meter.phase("petsc"), self._explaining(InputError), _options(options) as database:
+            self._ksp = ksp = _library().KSP().create(team.communicator)
+            ksp.setOperators(self._matrix.handle)
+            ksp.setTolerances(rtol=_TOLERANCE, max_it=2000)
+            ksp.setType("gmres")
+            ksp.getPC().setType("redundant" if direct else "gamg")
+            if "ksp_type" not in database and database.getString("pc_type", ksp.getPC().getType()) in _DIRECT:
+                ksp.setType("preonly")
+            if database.getString("pc_type", ksp.getPC().getType()) == "redundant":
+                # PETSc's test for a zero pivot is absolute; the residual is checked instead.
+                database["redundant_pc_factor_zeropivot"] = 1e-200
+            ksp.setFromOptions()
+            ksp.setUp()
+        self.direct: bool = ksp.getType() == "preonly"
+
+    def __call__(self, block: Floats) -> Floats:
+        solution, given = np.zeros(block.shape, order="F"), np.asfortranarray(block * self._scale)
+        if block.shape[1:] == (0,):
+            return solution
+        matrix = self._matrix
+        with (
+            self._team.meter.phase("petsc"),
+            self._explaining(NumericalError),
+            matrix.wrapped(given) as b,
+            matrix.wrapped(solution) as x,
+        ):
+            (self._ksp.solve if block.ndim == 1 else self._ksp.matSolve)(b, x)
+        if (reason := self._ksp.getConvergedReason()) < 0:
+            names = {number: name for name, number in vars(_library().KSP.ConvergedReason).items() if name.isupper()}
+            raise self._failure(f"{names[reason]} after {self._ksp.getIterationNumber()} iterations")
+        if self.direct:
+            b, x = (given, solution) if block.ndim == 1 else (given.sum(axis=1), solution.sum(axis=1))
+            misfit = np.abs(matrix @ x - b) / np.maximum(self._row_sizes, 1e-300)
+            worst, size = self._team.max(misfit.max(initial=0), max(solution.max(initial=0), -solution.min(initial=0)))
+            if worst > _BACKWARD_ERROR * size:
+                raise self._failure("its result does not satisfy the equations")
+        return solution
+
+    def _failure(self, cause: str) -> NumericalError:
+        return NumericalError(
+            f"PETSc's solve with E ({self._ksp.getType()}, {self._ksp.getPC().getType()}) did not converge: {cause}. "
+            "Choose another solver in model.petsc or PETSC_OPTIONS, such as -ksp_type gmres -pc_type asm."
+        )
+
+    @contextmanager
+    def _explaining(self, kind: type[InputError | NumericalError]) -> Iterator[None]:
+        try:
+            yield
+        except _library().Error as error:
+            cause = " ".join(str(error).splitlines()[-1].split()[1:])
+            raise kind(f"PETSc failed: {cause.rstrip('.')}. Check model.petsc and PETSC_OPTIONS.") from None
+
+
+@contextmanager
+def _options(text: str) -> Iterator[Any]:
+    """PETSc's options, with the case's added for a while."""
+    database = _library().Options()
+    before = database.getAll()
+    if text:
+        database.insertString(text)
+    try:
+        yield database
+    finally:
+        for name in database.getAll().keys() - before.keys():
+            database.delValue(name)
+        for name, value in before.items():
+            database.setValue(name, value)

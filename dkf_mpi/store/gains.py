@@ -1,0 +1,57 @@
+"""The gains that a run of the reduced filter left in its result."""
+
+import json
+import weakref
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from dkf_mpi.arrays import Floats, listing
+from dkf_mpi.errors import InputError
+from dkf_mpi.store.identity import describe_change, identifying_keys
+from dkf_mpi.store.result import result_path
+from dkf_mpi.store.schedule import row_of
+from dkf_mpi.store.slabs import reading
+
+if TYPE_CHECKING:
+    from dkf_mpi.case.load import Case
+
+_MODEL_SECTIONS = ("model", "process_noise", "initial", "observations")
+
+
+class SavedGains:
+    """Holds the file open, so that it stays the same if a later run replaces it."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, cleanup = result_path(path), ExitStack()
+        self._file = file = cleanup.enter_context(reading(self.path))
+        weakref.finalize(self, cleanup.close)
+        if "gains" not in file:
+            raise InputError(f'{self.path}: it holds no gains. They come from a run with method "reduced".')
+        self._datasets = dict(file["gains"].items()) | {"/variance": file["variance"]}
+        self.stationary = "resting" in self._datasets
+        #: whether the prior mean stays zero, so that the gains serve any number of steps
+        self.resting = self.stationary and bool(self.read("resting")[0])
+        self.steps = int(file.attrs["steps_done"])
+        self.sensors, self.coarse = self._datasets["prediction"].shape[-2:]
+        self._stored = file["step"][()]
+
+    def read(self, name: str, row: int | None = None, states: slice = slice(None)) -> Floats:
+        return self._datasets[name][states if row is None else (row, states)]
+
+    def row_of(self, step: int) -> int:
+        row = row_of(self._stored, step)
+        if row is None:
+            raise InputError(
+                f"{self.path}: it has the lift to the fine model at steps {listing(self._stored)}, not at {step}. "
+                "Use the same output.every and number of steps, or design the gains with output.every = 1."
+            )
+        return row
+
+    def require_designed_for(self, case: "Case") -> None:
+        then, now = json.loads(self._file.attrs["identity"]), identifying_keys(case)
+        sites = ["twin.seed"] if case.settings.observations.fraction else []
+        for key in sorted(key for key in then.keys() | now.keys() if key.startswith(_MODEL_SECTIONS) or key in sites):
+            if then.get(key) != now.get(key):
+                change = describe_change(key, then.get(key), now.get(key))
+                raise InputError(f"filter.gains: {change} since {self.path} was designed. Design the gains again.")
