@@ -99,6 +99,14 @@ class Neighborhood:
         local = dimension <= 3 and sizes[:4].sum() < min(_CROWDED / 2, max(system.states / 2, 500))
         return Extent(min(dimension, 3), hops, local)
 
+    @property
+    def hop_length(self) -> float:
+        """A typical hop's distance, where hops vary and a kernel makes distance matter; otherwise 0."""
+        kernel = self._correlated[0].correlation if self._correlated else None
+        if kernel is None or isinstance(self._system.geometry, Grid) or not self.extent.correlation_hops:
+            return 0.0
+        return kernel.length / self.extent.correlation_hops
+
     def _shells(self, centre: int) -> list[Ints]:
         """The states at exactly 0, 1, ... hops; empty once there are too many to be of use."""
         shells, reached = [np.array([centre])], np.array([centre])

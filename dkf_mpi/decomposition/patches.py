@@ -7,10 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.spatial.distance import cdist
 
-from dkf_mpi.arrays import Ints, Sparse, distinct, entry_rows, members, offsets, pattern, restricted
+from dkf_mpi.arrays import Ints, Sparse, distinct, entry_rows, members, offsets, pattern, restricted, row_indices
 from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.decomposition.tiling import Tiling
+from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.models.system import System
 from dkf_mpi.parallel.halo import Halo, RaggedHalo
 from dkf_mpi.parallel.layout import Layout, even_bounds, runs
@@ -89,7 +91,7 @@ class TiledSubsystem:
             lambda states: by_patch.owner(tiling.patch_of(tiling.tile_of(states))),
         )
 
-        families = self._families(cores, widths.collar)
+        families = self._families(cores, widths, system.geometry, near.hop_length)
         self.F = restricted(system.F.rows(self.states), self.states)
         self.E = None if system.E is None else restricted(system.E.rows(self.states), self.states)
         #: owned tiles × local states: what predicting each family reads
@@ -119,9 +121,20 @@ class TiledSubsystem:
         parts = known[known], self.family_members[known], offsets(known)[self.family_starts]
         return sp.csr_array(parts, shape=(len(self.tiles), len(self.states)))
 
-    def _families(self, cores: Sparse, collar: int) -> Sparse:
-        """Each owned tile, with the states of earlier tiles within the collar."""
-        near = spread(cores.copy(), self.region.hops, collar)
+    def _families(self, cores: Sparse, widths: Widths, geometry: Geometry | None, hop_length: float) -> Sparse:
+        """Each owned tile, with the states of earlier tiles within the collar.
+
+        Where a mesh is finer than usual, the collar goes on to its usual distance, as far as the halo allows.
+        """
+        near = spread(cores.copy(), self.region.hops, widths.collar)
+        if geometry is not None and hop_length:
+            far = spread(near.copy(), self.region.hops, min(widths.halo - 1 - widths.collar, widths.collar + 1))
+            points = geometry.points(self.states)
+            for tile in range(cores.shape[0]):
+                distance = cdist(points[row_indices(far, tile)], points[row_indices(cores, tile)]).min(axis=1)
+                far.data[far.indptr[tile] : far.indptr[tile + 1]] = distance < 0.999 * widths.collar * hop_length
+            near = near + far
+            near.sort_indices()
         near.data = self.region.tile_of[near.indices] <= self.tiles[entry_rows(near)]
         near.eliminate_zeros()
         return near

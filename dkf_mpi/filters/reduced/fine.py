@@ -31,6 +31,11 @@ class FineModel:
         """A = E⁻¹ F times the block."""
         return self.propagate.solve(self._F @ block)
 
+    def combine(self, block: Floats, weights: Floats) -> Floats:
+        """The block times weightsᵀ, in column-major order like the blocks that PETSc takes. Not collective."""
+        with self.team.meter.phase("blas"):
+            return (weights @ block.T).T
+
     def observe(self, block: Floats) -> Floats:
         return self._summed(self._H, block)
 

@@ -103,7 +103,7 @@ def _stationary_covariance(fine: FineModel, coarse: int, W: Floats, most_steps: 
     cross, variance = np.zeros((len(W), coarse), order="F"), np.zeros(len(W))
     total = reviewed = 0.0
     for step in range(1, most_steps + 1):
-        cross += W @ fine.project(W).T
+        cross += fine.combine(W, fine.project(W))
         variance += row_squares(W)
         added = fine.team.sum(np.sum(W * W))[0]
         total += added

@@ -33,7 +33,10 @@ class VaryingFilter(CoarseFilter):
         #: Aᵏ times the factors of the initial covariance and of the noise
         self._factors, self._initial_rank = np.asfortranarray(np.hstack([initial, noise])), initial.shape[1]
         #: what the noise has added to S Hᵀ and to diag S
-        self._noise_SHt, self._noise_variance = np.zeros((len(initial), system.sensors)), np.zeros(len(initial))
+        self._noise_SHt, self._noise_variance = (
+            np.zeros((len(initial), system.sensors), order="F"),
+            np.zeros(len(initial)),
+        )
         self._inputs: Floats = np.zeros(0 if system.B is None else system.B.shape[1])
 
     @property
@@ -50,7 +53,7 @@ class VaryingFilter(CoarseFilter):
         with fine.team.meter.phase("offline"):
             self._inputs = self._inputs if inputs is None else inputs
             self._prior_mean = fine.propagate(self._prior_mean, inputs)
-            self._noise_SHt += noise @ fine.observe(noise).T
+            self._noise_SHt += fine.combine(noise, fine.observe(noise))
             self._noise_variance += row_squares(noise)
             self._factors, self._lift = fine.advance(self._factors), fine.advance(self._lift)
 
@@ -68,7 +71,7 @@ class VaryingFilter(CoarseFilter):
             "prior_mean": self._prior_mean,
             "lift": np.ascontiguousarray(padded(self._lift, len(self._lift), c)),
             "factors": np.ascontiguousarray(self._factors),
-            "noise_SHt": self._noise_SHt,
+            "noise_SHt": np.ascontiguousarray(self._noise_SHt),
             "noise_variance": self._noise_variance,
             "estimate": np.append(padded(self._estimate, c), self._lift.shape[1])[: None if leads else 0],
         }
@@ -78,7 +81,7 @@ class VaryingFilter(CoarseFilter):
         estimate = self._fine.team.broadcast(self._saved["estimate"])
         rank = int(estimate[-1])
         self._estimate, self._lift = estimate[:rank], np.asfortranarray(self._saved["lift"][:, :rank])
-        self._factors = np.asfortranarray(self._saved["factors"])
+        self._factors, self._noise_SHt = (np.asfortranarray(self._saved[name]) for name in ("factors", "noise_SHt"))
 
     def extras(self) -> dict[str, Extra]:
         c, m = self._coarse, len(self.sensors)
@@ -100,15 +103,15 @@ class VaryingFilter(CoarseFilter):
         """Also moves the lift on."""
         fine, N, c, m = self._fine, self._lift, self._coarse, len(present)
         initial, HN = self._factors[:, : self._initial_rank], fine.observe(N)
-        cross = (self._noise_SHt + initial @ fine.observe(initial).T - N @ HN.T)[:, present]
+        cross = (self._noise_SHt + fine.combine(initial, fine.observe(initial)) - fine.combine(N, HN))[:, present]
         spread = fine.observe(cross)[present] + self._R[np.ix_(present, present)]
         whitening = np.zeros((m, m))
         whitening[np.ix_(present, present)] = _inverse_root(spread, row_squares(HN[present]))
         columns = np.empty((len(N), N.shape[1] + len(spread)), order="F")
-        columns[:, : N.shape[1]], columns[:, N.shape[1] :] = N, cross @ whitening[np.ix_(present, present)].T
+        columns[:, : N.shape[1]], columns[:, N.shape[1] :] = N, fine.combine(cross, whitening[np.ix_(present, present)])
         seen = fine.project(columns)
         coarse, mix = fine.team.on_leader(lambda: _visible(seen))
-        self._lift = (mix @ columns.T).T
+        self._lift = fine.combine(columns, mix)
         gain = np.zeros((c, m))
         gain[: len(mix), present] = mix[:, N.shape[1] :]
         return Gain(
