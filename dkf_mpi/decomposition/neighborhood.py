@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from dkf_mpi.arrays import Floats, Ints, Sparse, distinct, pieces, restricted
+from dkf_mpi.arrays import Floats, Ints, Sparse, distinct, pattern, pieces, restricted
 from dkf_mpi.models.covariance import Covariance, Diagonal
 from dkf_mpi.models.fem.operators import Space
 from dkf_mpi.models.grid import Grid
