@@ -20,7 +20,7 @@ from dkf_mpi.parallel.launch import require_sound_launch
 from dkf_mpi.parallel.resources import CoreShare
 from dkf_mpi.parallel.team import Communicator, Team
 from dkf_mpi.store import result as stored
-from dkf_mpi.store.gains import SavedGains
+from dkf_mpi.store.gains import ReducedGains
 from dkf_mpi.store.result import Result
 
 __all__ = ["Filter", "OnlineFilter", "Result", "open_result", "run"]
@@ -139,7 +139,7 @@ class OnlineFilter:
     """The reduced filter's online stage, from the gains in an earlier result. Needs no PETSc, and no ranks."""
 
     def __init__(self, result: str | os.PathLike[str]) -> None:
-        self._replay = Replay(SavedGains(Path(result)))
+        self._replay = Replay(ReducedGains(Path(result)))
 
     def step(self, y: ArrayLike) -> float:
         """Takes the next row, NaN in a gap, and returns its log-likelihood. The cost is of coarse size."""

@@ -26,6 +26,9 @@ CASES = {
     "tiled": changed(field([24, 24], steps=9), filter={"tile": 16, "patch": 100}, output=OUTPUT),
     "reduced": as_case(random_system(1, 20, steps=9), basis=np.kron(np.eye(5), np.ones((4, 1)))),
     "stationary": as_case(random_system(1, 20, steps=9), basis=np.kron(np.eye(5), np.ones((4, 1))), stationary=True),
+    "consensus": changed(
+        field([8], fraction=0.5, steps=9), filter={"network": {"kind": "ring"}, "trials": 5}, output={"gains": False}
+    ),
     "implicit": changed(field([16, 16], steps=9, theta=1), filter={"tile": 16, "patch": 64}),
     "steady": changed(field([12, 12], steps=90, dropout=0, decay=0.4, diffusion=0.1), filter={"tile": 16, "patch": 48}),
 }

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dkf_mpi.arrays import Floats
+from dkf_mpi.case.agents import Agents, read_agents
 from dkf_mpi.case.basis import Basis, read_basis
 from dkf_mpi.case.covariances import read_covariance
 from dkf_mpi.case.document import Document
@@ -35,6 +36,7 @@ class Case:
     inputs: Series | None
     sensor_ids: list[str] | None
     basis: Basis | None
+    agents: Agents | None
     #: of the numbers behind each key that gives or names an array
     digests: dict[str, str]
 
@@ -89,9 +91,11 @@ def load_case(document: Document, team: Team) -> Case:
     if system.B is not None and settings.model.inputs is not None:
         inputs = read_series(team, sources, "model.inputs", settings.model.inputs, None)
         _require_width(inputs, system.B.shape[1], "columns of model.B")
+    with team.together():
+        agents = read_agents(sources, settings.filter, system, ids or (values.columns if values else None))
     for warning in sources.warnings:
         team.warn(warning)
-    return Case(document, settings, system, values, inputs, ids, basis, sources.digests)
+    return Case(document, settings, system, values, inputs, ids, basis, agents, sources.digests)
 
 
 def _read_system(sources: Sources, settings: Settings) -> tuple[System, list[str] | None]:

@@ -193,8 +193,33 @@ class Twin(Section):
     dropout: Annotated[float, Field(ge=0, le=1)] = 0.0
 
 
+class GeneratedNetwork(Section):
+    kind: Literal["ring", "lattice", "erdos-renyi", "radius"]
+    reach: Count = 1
+    shape: Annotated[list[Count], Listed] = []
+    edges: Whole = 0
+    seed: Whole = 1
+    radius: NonNegative = 0.0
+
+    @model_validator(mode="after")
+    def _keys_suit_the_kind(self) -> Self:
+        keys = {"ring": ["reach"], "lattice": ["shape"], "erdos-renyi": ["edges", "seed"], "radius": ["radius"]}[
+            self.kind
+        ]
+        given = self.model_fields_set - {"kind"}
+        if given - set(keys) or not (self.kind == "ring" or keys[0] in given):
+            raise ValueError(f'a network of kind "{self.kind}" takes {" and ".join(keys)}')
+        return self
+
+
+NetworkSource = Annotated[
+    Annotated[GeneratedNetwork, Tag("table")] | Annotated[Source, Tag("edge list")],
+    Discriminator(lambda value: "table" if isinstance(value, dict | GeneratedNetwork) else "edge list"),
+]
+
+
 class FilterSection(Section):
-    method: Literal["auto", "exact", "banded", "tiled", "reduced"] = "auto"
+    method: Literal["auto", "exact", "banded", "tiled", "reduced", "consensus"] = "auto"
     # banded
     bandwidth: Whole | None = None
     ordering: Literal["auto", "rcm", "given"] = "auto"
@@ -215,6 +240,11 @@ class FilterSection(Section):
     inner_product: Source = None
     stationary: bool = False
     rank: Count | None = None
+    # consensus
+    network: NetworkSource = None
+    agents: Source = None
+    trials: Annotated[int, Field(ge=2, lt=2**31)] | None = None
+    # reduced and consensus
     gains: str | Path | None = None
 
 

@@ -35,10 +35,18 @@ class Sheet:
     first_line: int  # of the data
 
     @classmethod
+    def of_labels(cls, path: Path, options: Tables, names: Sequence[str]) -> "Sheet":
+        """A table of words, whose header is the first row that has these names."""
+        lines = _sample(path, options)
+        for delimiter in _DELIMITERS:
+            for line, cells in _split(path, lines, delimiter):
+                if set(names) <= {cell.strip().lower() for cell in cells}:
+                    return cls(path, options.encoding, delimiter, ".", _trimmed(cells), len(_trimmed(cells)), line + 1)
+        raise InputError(f"{path}: the header is missing. Start with the line {','.join(names)}.")
+
+    @classmethod
     def open(cls, path: Path, options: Tables) -> "Sheet":
-        with open_text(path, options.encoding) as file:
-            lines = list(enumerate(itertools.islice(file.readlines(_SAMPLE_CHARACTERS), _SAMPLE_LINES), 1))
-            lines += enumerate(itertools.islice(file, max(0, 3 - len(lines))), len(lines) + 1)
+        lines = _sample(path, options)
         delimiter = _delimiter(path, lines)
         rows = list(_split(path, lines, delimiter))
         if not rows:
@@ -98,6 +106,13 @@ class Sheet:
     def place(self, line: int, column: int) -> str:
         name = f" ({self.header[column]})" if self.header else ""
         return f"{self.path}, line {line}, column {column + 1}{name}"
+
+
+def _sample(path: Path, options: Tables) -> list[tuple[int, str]]:
+    with open_text(path, options.encoding) as file:
+        lines = list(enumerate(itertools.islice(file.readlines(_SAMPLE_CHARACTERS), _SAMPLE_LINES), 1))
+        lines += enumerate(itertools.islice(file, max(0, 3 - len(lines))), len(lines) + 1)
+    return lines
 
 
 def _split(path: Path, lines: Iterable[tuple[int, str]], delimiter: str) -> Iterator[Row]:

@@ -30,12 +30,15 @@ def execute(team: Team, arguments: Namespace) -> dict[str, Any]:
         "steps": case.steps,
         "ranks": team.size,
         "subsystems": team.collect(subsystem),
+        **plan.analysis(),
     }
 
 
 def as_text(facts: dict[str, Any]) -> str:
     subsystems = facts["subsystems"]
-    columns = [key for key in ("rank", "states", "sensors", "cut_point_size", "patches") if key in subsystems[0]]
+    columns = [
+        key for key in ("rank", "states", "agents", "sensors", "cut_point_size", "patches") if key in subsystems[0]
+    ]
     rows = [[*(key.replace("_", " ") for key in columns), "memory", "neighbours"]]
     rows += [[*(s[key] for key in columns), in_units(s["memory"]), _runs(s["neighbors"])] for s in subsystems]
     lines = [
@@ -46,7 +49,25 @@ def as_text(facts: dict[str, Any]) -> str:
     ]
     for subsystem in subsystems:
         lines += _local_model(subsystem) if subsystem["states"] and "shapes" in subsystem else []
-    return "\n".join(lines)
+    return "\n".join(lines + (["", _network(facts["network"])] if "network" in facts else []))
+
+
+def _network(facts: dict[str, Any]) -> str:
+    radii, capacity, norm = facts["spectral_radii"], facts["tracking_capacity"], facts["norm_of_A"]
+    bound = "unlimited" if capacity is None else f"at least {capacity:.3g} (a lower bound)"
+    verdict = "enough" if capacity is None or capacity > norm else "inconclusive, so go by the spectral radius"
+    return table(
+        [
+            ("network", f"{facts['agents']} agents, {facts['edges']} edges"),
+            ("algebraic connectivity", f"{facts['algebraic_connectivity']:.3g}"),
+            ("detectable", f"by all together, and by {facts['locally_detectable_agents']} agents alone"),
+            ("rank of G", facts["rank_of_G"]),
+            ("spectral radius of the errors", f"{radii['coupled']:.3g}; below 1 they stay bounded"),
+            ("of the paper's two parts", f"pseudo-state {radii['pseudo_state']:.3g}, state {radii['state']:.3g}"),
+            ("tracking capacity", f"{bound} against ‖A‖ = {norm:.3g}: {verdict}"),
+            ("gap to the central filter", f"{facts['gap_db']:.2f} dB" + ", still changing" * (not facts["settled"])),
+        ]
+    )
 
 
 def _local_model(subsystem: dict[str, Any]) -> list[str]:

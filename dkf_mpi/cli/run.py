@@ -37,6 +37,11 @@ def as_text(facts: dict[str, Any]) -> str:
         rows.append(("innovations", f"{facts['innovation_ratio']:.3f} of their predicted variance: {verdict}"))
     if "rmse" in facts:
         rows.append(("twin", f"RMSE {facts['rmse']:.4g} against a spread of {facts['spread']:.4g}"))
+    if trials := facts.get("monte_carlo"):
+        error = f"{trials['empirical']:.4g} ± {trials['standard_error']:.2g}"
+        rows.append(
+            (f"{trials['trials']} trials", f"squared error {error} against {trials['predicted']:.4g} predicted")
+        )
     rows.append(
         (
             "time",

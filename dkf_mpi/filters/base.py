@@ -70,9 +70,26 @@ class Filter(ABC):
         """This rank's pieces of an extra's current row, each with its flat offset."""
         return iter(())
 
+    def figures(self) -> dict[str, Any]:
+        """What the method adds to a run's summary."""
+        return {}
+
     def notes(self) -> list[str]:
         """Collective. What the user should know about the steps so far."""
         return []
+
+
+class DiagonalFilter(Filter):
+    """A filter that holds the covariance's diagonal alone."""
+
+    def covariance_places(self) -> Iterator[tuple[Ints, Ints]]:
+        yield self.layout.owned, self.layout.owned
+
+    def covariance_values(self) -> Iterator[Floats]:
+        yield self.variance
+
+    def covariance_count(self) -> int:
+        return len(self.layout.owned)
 
 
 class Plan(ABC):
@@ -85,6 +102,10 @@ class Plan(ABC):
     @abstractmethod
     def describe(self) -> dict[str, Any]:
         """Collective. This rank's subsystem: at least `sensors` and `neighbors`."""
+
+    def analysis(self) -> dict[str, Any]:
+        """Collective. What the method adds to `check`."""
+        return {}
 
     @abstractmethod
     def build(self) -> Filter: ...

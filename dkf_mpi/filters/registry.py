@@ -11,6 +11,7 @@ from dkf_mpi.case.schema import FilterSection
 from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.filters.banded.plan import BandedPlan
 from dkf_mpi.filters.base import Plan
+from dkf_mpi.filters.consensus.plan import ConsensusPlan
 from dkf_mpi.filters.exact import ExactPlan
 from dkf_mpi.filters.reduced.plan import ReducedPlan
 from dkf_mpi.filters.tiled.plan import TiledPlan
@@ -24,6 +25,7 @@ METHODS: dict[str, Callable[[Team, Case, FilterSection], Plan]] = {
     "banded": BandedPlan,
     "tiled": TiledPlan,
     "reduced": ReducedPlan,
+    "consensus": ConsensusPlan,
 }
 
 _SMALL = 1500  # states, up to which a dense step takes a fraction of a second
@@ -59,6 +61,8 @@ def _automatic(case: Case) -> tuple[Any, str]:
     ):
         for key in (key for key in keys if key in given):
             return method, f"the case sets filter.{key}"
+    if "network" in given:
+        return "consensus", "the case gives a network of agents"
     if "basis" in given or "coarse_mesh" in given or "gains" in given:
         return "reduced", "the case gives a coarse space"
     if system.states <= _SMALL:

@@ -16,8 +16,8 @@ _NEARLY = 1e-7  # of the variances; from here on every entry is compared, which 
 class SteadyState:
     """All methods are collective."""
 
-    def __init__(self, team: Team) -> None:
-        self._team = team
+    def __init__(self, team: Team, slack: float = 1) -> None:
+        self._team, self._slack = team, slack
         self._present: Flags | None = None
         self.forget()
 
@@ -47,7 +47,7 @@ class SteadyState:
         for kept, (values, scale) in zip(self._entries, entries(), strict=True):
             change = max(change, _relative(values - kept, scale))
             kept[...] = values
-        change = float(self._team.max(change)[0])
+        change = float(self._team.max(change)[0]) / self._slack
         # The changes fall geometrically, so their ratio gives the sum of those to come.
         rate = change / self._change if 0 < self._change < np.inf else 1.0
         self._change = change

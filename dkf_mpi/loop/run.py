@@ -170,6 +170,7 @@ class _Run:
             self.filter.layout,
             self.request.folder,
         )
+        gains = output.gains and folder is not None
         contents = Contents(
             run=run,
             method=self.choice.method,
@@ -179,7 +180,7 @@ class _Run:
             steps=self.last,
             times=Times.of(case.values.labels if case.values else None, self.last),
             fields=("mean", "variance", *self.feed.snapshot()),
-            extras=self.filter.extras() if output.gains else {},
+            extras={name: e for name, e in self.filter.extras().items() if gains or not name.startswith("gains/")},
             space=case.system.geometry if isinstance(case.system.geometry, Space) else None,
             series=(
                 "loglikelihood",
@@ -220,6 +221,7 @@ class _Run:
             "oversubscribed": self.team.crowded,
             "output": None if folder is None else str(folder),
             **figures,
+            **self.filter.figures(),
             "setup_seconds": self.setup_seconds,
             **costs(self.team, meter, self.done - self.first),
         }

@@ -19,6 +19,8 @@ class Purpose(IntEnum):
     STATE = 1
     SENSOR = 2
     DROPOUT = 3
+    TRIAL_STATE = 4
+    TRIAL_SENSOR = 5
 
 
 def key_for(seed: int, purpose: Purpose, step: int = 0) -> int:

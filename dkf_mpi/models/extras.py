@@ -7,3 +7,5 @@ class Extra(NamedTuple):
     #: a row for each step, a row for each stored step, or no axis of steps
     when: Literal["each", "stored", "once"]
     shape: tuple[int, ...]
+    most_rows: int = 2**62  # of the first steps
+    axes: tuple[str, ...] = ()  # the names by which xarray knows those of `shape`

@@ -46,7 +46,7 @@ def require_petsc(team: Team) -> None:
             ) from None
 
 
-def _start(world: MPI.Comm) -> None:
+def _start(world: MPI.Intracomm) -> None:
     import petsc4py
 
     if "petsc4py.PETSc" not in sys.modules:  # or the caller's program has started it

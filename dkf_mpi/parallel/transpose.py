@@ -1,16 +1,16 @@
-"""The transpose of a square matrix whose rows are spread in even runs."""
+"""The transpose of a square matrix whose rows are spread in runs, by default even ones."""
 
 import numpy as np
 
-from dkf_mpi.arrays import Floats
+from dkf_mpi.arrays import Floats, Ints
 from dkf_mpi.kernels import dense
 from dkf_mpi.parallel.layout import even_bounds
 from dkf_mpi.parallel.team import Team
 
 
-def transposed(team: Team, rows: Floats) -> Floats:
+def transposed(team: Team, rows: Floats, bounds: Ints | None = None) -> Floats:
     """Collective, and between all pairs of ranks."""
-    bounds = even_bounds(rows.shape[1], team.size)
+    bounds = even_bounds(rows.shape[1], team.size) if bounds is None else bounds
     columns = {rank: slice(bounds[rank], bounds[rank + 1]) for rank in range(team.size)}
     mine = columns.pop(team.rank)
     sends = {rank: np.ascontiguousarray(rows[:, part]) for rank, part in columns.items()}

@@ -1,4 +1,4 @@
-"""The gains that a run of the reduced filter left in its result."""
+"""The gains that an earlier run left in its result."""
 
 import json
 import weakref
@@ -16,25 +16,20 @@ from dkf_mpi.store.slabs import reading
 if TYPE_CHECKING:
     from dkf_mpi.case.load import Case
 
-_MODEL_SECTIONS = ("model", "process_noise", "initial", "observations")
+_MODEL_SECTIONS = ("model", "process_noise", "initial", "observations", "filter.network", "filter.agents")
 
 
 class SavedGains:
     """Holds the file open, so that it stays the same if a later run replaces it."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, method: str) -> None:
         self.path, cleanup = result_path(path), ExitStack()
         self._file = file = cleanup.enter_context(reading(self.path))
         weakref.finalize(self, cleanup.close)
-        if "gains" not in file:
-            raise InputError(f'{self.path}: it holds no gains. They come from a run with method "reduced".')
+        if "gains" not in file or file.attrs["method"] != method:
+            raise InputError(f'{self.path}: it holds no gains from a run with method "{method}". Design them first.')
         self._datasets = dict(file["gains"].items()) | {"/variance": file["variance"]}
-        self.stationary = "resting" in self._datasets
-        #: whether the prior mean stays zero, so that the gains serve any number of steps
-        self.resting = self.stationary and bool(self.read("resting")[0])
-        self.steps = int(file.attrs["steps_done"])
-        self.sensors, self.coarse = self._datasets["prediction"].shape[-2:]
-        self._stored = file["step"][()]
+        self.steps, self._stored = int(file.attrs["steps_done"]), file["step"][()]
 
     def read(self, name: str, row: int | None = None, states: slice = slice(None)) -> Floats:
         return self._datasets[name][states if row is None else (row, states)]
@@ -55,3 +50,12 @@ class SavedGains:
             if then.get(key) != now.get(key):
                 change = describe_change(key, then.get(key), now.get(key))
                 raise InputError(f"filter.gains: {change} since {self.path} was designed. Design the gains again.")
+
+
+class ReducedGains(SavedGains):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "reduced")
+        self.stationary = "resting" in self._datasets
+        #: whether the prior mean stays zero, so that the gains serve any number of steps
+        self.resting = self.stationary and bool(self.read("resting")[0])
+        self.sensors, self.coarse = self._datasets["prediction"].shape[-2:]

@@ -3,7 +3,7 @@
 import json
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -70,8 +70,9 @@ class Recorder(ABC):
         self._entry_start, self._entries = team.before(contents.own_entries), team.total(contents.own_entries)
         self._shapes = {name: Shape((len(contents.stored), contents.states)) for name in contents.fields}
         self._shapes |= {name: Shape((contents.steps,)) for name in contents.series}
-        rows = {"each": (contents.steps,), "stored": (len(contents.stored),), "once": ()}
-        self._shapes |= {name: Shape(rows[extra.when] + extra.shape) for name, extra in contents.extras.items()}
+        for name, extra in contents.extras.items():
+            rows = {"each": (min(contents.steps, extra.most_rows),), "stored": (len(contents.stored),), "once": ()}
+            self._shapes[name] = Shape(rows[extra.when] + extra.shape)
         self._constants_written = False
         if len(contents.covariance_stored):
             self._shapes["covariance/value"] = Shape((len(contents.covariance_stored), self._entries))
@@ -112,7 +113,7 @@ class Recorder(ABC):
             with self.team.together():
                 for name, extra in self.contents.extras.items():
                     row = rows[extra.when]
-                    for start, piece in () if row is None else values(name):
+                    for start, piece in () if row is None or row >= extra.most_rows else values(name):
                         self._write(name, (row or 0) * math.prod(extra.shape) + start, piece.ravel())
 
     def _write_places(self, places: Iterable[tuple[Ints, Ints]]) -> None:
@@ -147,19 +148,21 @@ class MemoryRecorder(Recorder):
         self._write_places(places)
 
     def _write(self, name: str, start: int, values: Array) -> None:
-        self._pieces.append((name, start, values))
+        self._pieces.append((name, start, values.copy()))
 
     def secure(self, done: int, complete: bool) -> None:
         self._attributes |= {"steps_done": done, "complete": complete}
 
     def result(self) -> Result:
         contents = self.contents
-        arrays = {name: np.zeros(*shape) for name, shape in (self._shapes | self._index_shapes).items()}
+        arrays = {name: np.full(shape.shape, np.nan) for name, shape in self._shapes.items()}
+        arrays |= {name: np.zeros(*shape) for name, shape in self._index_shapes.items()}
         for pieces in self.team.collect(self._pieces) if self.team.size > 1 else [self._pieces]:
             for name, start, values in pieces:
                 arrays[name].reshape(-1)[start : start + len(values)] = values
         arrays |= {"step": contents.stored, "time": contents.times.values[contents.stored]}
-        return Result(self._attributes, arrays | self.series | {"covariance/step": contents.covariance_stored}, None)
+        arrays |= self.series | {"covariance/step": contents.covariance_stored}
+        return Result(self._attributes | {"datasets": list(arrays)}, arrays, None)
 
 
 class FileRecorder(Recorder):
@@ -212,7 +215,10 @@ class FileRecorder(Recorder):
         extras = {
             when: [n for n, e in contents.extras.items() if e.when == when] for when in ("each", "stored", "once")
         }
-        kept = {name: done * math.prod(self._shapes[name].shape[1:]) for name in (*contents.series, *extras["each"])}
+        kept = {
+            name: min(done * math.prod(self._shapes[name].shape[1:]), self._shapes[name].size)
+            for name in (*contents.series, *extras["each"])
+        }
         kept |= {name: self._shapes[name].size for name in extras["once"]}
         with self.team.together():
             for name in self._shapes.keys() - earlier.datasets.keys():
@@ -241,7 +247,14 @@ class FileRecorder(Recorder):
         file["time"].attrs.update(contents.times.attributes)
         step = _dimension(file, "step", contents.stored)
         state, row = _dimension(file, "state", contents.states), _dimension(file, "all_steps", contents.steps)
-        axes = {"time": [step]} | dict.fromkeys(contents.fields, (step, state)) | dict.fromkeys(contents.series, (row,))
+        axes: dict[str, Sequence[h5py.Dataset]] = {"time": [step]}
+        axes |= dict.fromkeys(contents.fields, (step, state)) | dict.fromkeys(contents.series, (row,))
+        for name, extra in contents.extras.items():
+            if extra.axes:
+                for axis, size in zip(extra.axes, extra.shape, strict=True):
+                    if axis not in file:
+                        _dimension(file, axis, size)
+                axes[name] = (step, *(file[axis] for axis in extra.axes))
         if len(contents.covariance_stored):
             step = _dimension(file["covariance"], "step", contents.covariance_stored)
             entry = _dimension(file["covariance"], "entry", self._entries)

@@ -81,6 +81,12 @@ class Result:
         lower = sp.csr_array((self._array("covariance/value", at), (rows, columns)), shape=(size, size))
         return sp.csr_array(lower + sp.tril(lower, -1).T)
 
+    def dataset(self, name: str) -> Array:
+        """Any dataset of result.h5 by its name, such as "agents/mean", whole."""
+        if name not in self._attributes["datasets"]:
+            raise InputError(f"the result has no dataset {name!r}; it has {', '.join(self._attributes['datasets'])}")
+        return self._array(name)
+
     def _stored(self, name: str) -> Array:
         return self._array(name)[: len(self.step)]
 
@@ -109,13 +115,17 @@ def result_path(path: Path) -> Path:
 def open_result(path: Path) -> Result:
     path, arrays = result_path(path), {}
 
+    names = []
+
     def read_small(name: str, item: h5py.HLObject) -> None:
+        if isinstance(item, h5py.Dataset):
+            names.append(name)
         if isinstance(item, h5py.Dataset) and (item.nbytes <= _READ_AT_ONCE or name == "step"):
             arrays[name] = _values(item)
 
     with reading(path) as file:
         file.visititems(read_small)
-        return Result({**file.attrs, "time_is_date": "units" in file["time"].attrs}, arrays, path)
+        return Result({**file.attrs, "datasets": names, "time_is_date": "units" in file["time"].attrs}, arrays, path)
 
 
 def _values(dataset: h5py.Dataset) -> Array:

@@ -89,3 +89,44 @@ def stationary_reduced(F, Q, H, R, y, basis, gram, E, **_):
         np.array([np.diag(lift @ P @ lift.T + V) for P in result.covariance]),
     )
     return result
+
+
+def consensus(F, Q, H, R, mean, S, y, B, u, agents, edges):
+    """Das and Moura's Algorithms 1 and 2 with the pseudo-state as a variable of its own.
+
+    Every error is a matrix on the independent noises so far, so that a covariance is a product.
+    """
+    M, count, steps = len(F), max(agents) + 1, len(y)
+    G = H.T @ np.linalg.solve(R, H)
+    G_plus = np.linalg.pinv(G, 1e-10)
+    hidden = np.eye(M) - G_plus @ G
+    noises = scipy.linalg.block_diag(*map(np.linalg.cholesky, [S, R] + [Q, R] * (steps - 1))).reshape(
+        steps, M + len(R), -1
+    )
+    # Each estimate is its value on the data in column 0, and then its dependence on the noises.
+    truth = np.column_stack([np.zeros(M), noises[0, :M]])
+    x = [np.column_stack([mean, 0 * noises[0, :M]]) for _ in range(count)]
+    pseudo, means, variances = [G @ estimate for estimate in x], [], []
+
+    def regress(error, innovation):
+        return error[:, 1:] @ scipy.linalg.pinv(innovation[:, 1:], atol=1e-8, rtol=0) @ innovation
+
+    for step, row in enumerate(y):
+        if step:
+            drive = np.zeros_like(truth)
+            drive[:, 0] = B @ u[step - 1]
+            truth = F @ truth + np.column_stack([np.zeros(M), noises[step, :M]])
+            pseudo = [G @ (F @ (G_plus @ p + hidden @ e) + drive) for p, e in zip(pseudo, x, strict=True)]
+            x = [F @ estimate + drive for estimate in x]
+        z, updated = np.column_stack([row, H @ truth[:, 1:] + noises[step, M:]]), []
+        for n in range(count):
+            own = (np.array(agents) == n) & ~np.isnan(row)
+            weight = H[own].T @ np.linalg.inv(R[np.ix_(own, own)])
+            news = [pseudo[a + b - n] - pseudo[n] for a, b in edges if n in (a, b)]
+            news.append(weight @ (z[own] - H[own] @ (G_plus @ pseudo[n] + hidden @ x[n])))
+            updated.append(pseudo[n] + regress(G @ truth - pseudo[n], np.vstack(news)))
+            x[n] = x[n] + regress(truth - x[n], updated[n] - G @ x[n])
+        pseudo = updated
+        means.append([estimate[:, 0] for estimate in x])
+        variances.append([((truth - estimate)[:, 1:] ** 2).sum(axis=1) for estimate in x])
+    return np.array(means), np.array(variances)

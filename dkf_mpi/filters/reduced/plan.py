@@ -18,7 +18,7 @@ from dkf_mpi.models.propagator import Product
 from dkf_mpi.parallel.layout import even_runs
 from dkf_mpi.parallel.resources import require_memory
 from dkf_mpi.parallel.team import Team
-from dkf_mpi.store.gains import SavedGains
+from dkf_mpi.store.gains import ReducedGains
 
 _FACTOR_ENTRIES = 2 * 10**7  # in a covariance's factor, by default
 _MOST_LEFT_OUT = 0.01  # of a covariance's trace, unless filter.rank is given
@@ -32,7 +32,7 @@ class ReducedPlan(Plan):
         count, self._gains = len(self.layout.owned), None
         if settings.gains is not None:
             with team.together():
-                self._gains = SavedGains(case.document.folder / settings.gains)
+                self._gains = ReducedGains(case.document.folder / settings.gains)
                 self._gains.require_designed_for(case)
             self.settings, self.memory = {"stationary": self._gains.stationary}, 8.0 * count * (self._gains.coarse + 8)
             return

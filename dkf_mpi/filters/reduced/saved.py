@@ -7,18 +7,18 @@ import numpy as np
 
 from dkf_mpi.arrays import Array, Floats, as_slice, listing
 from dkf_mpi.errors import InputError
+from dkf_mpi.filters.base import DiagonalFilter
 from dkf_mpi.filters.evidence import Evidence
-from dkf_mpi.filters.reduced.base import CoarseFilter
 from dkf_mpi.filters.reduced.online import CoarseKalman, Gain
 from dkf_mpi.parallel.layout import Layout
 from dkf_mpi.parallel.team import Team
-from dkf_mpi.store.gains import SavedGains
+from dkf_mpi.store.gains import ReducedGains
 
 
 class Replay:
     """Steps through saved gains. Nothing of fine size is touched until `lifted` is called."""
 
-    def __init__(self, gains: SavedGains) -> None:
+    def __init__(self, gains: ReducedGains) -> None:
         self.gains, self.step = gains, -1  # the last step done
         self._estimate, self._kalman = np.zeros(gains.coarse), None
         if gains.stationary:
@@ -76,8 +76,8 @@ class Replay:
             self._kalman.restore(state[:-1].reshape(-1, self.gains.coarse))
 
 
-class SavedFilter(CoarseFilter):
-    def __init__(self, team: Team, layout: Layout, gains: SavedGains) -> None:
+class SavedFilter(DiagonalFilter):
+    def __init__(self, team: Team, layout: Layout, gains: ReducedGains) -> None:
         self._team, self.layout, self.sensors = team, layout, np.arange(gains.sensors)
         self._replay, self._predicted = Replay(gains), True
         self._lifted: tuple[int, tuple[Floats, Floats]] | None = None

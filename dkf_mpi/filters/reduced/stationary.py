@@ -7,8 +7,9 @@ import scipy.linalg
 
 from dkf_mpi.arrays import Array, Floats
 from dkf_mpi.errors import InputError, NumericalError
+from dkf_mpi.filters.base import DiagonalFilter
 from dkf_mpi.filters.evidence import Evidence
-from dkf_mpi.filters.reduced.base import CoarseFilter, padded, row_squares
+from dkf_mpi.filters.reduced.blocks import padded, row_squares
 from dkf_mpi.filters.reduced.fine import FineModel
 from dkf_mpi.filters.reduced.online import CoarseKalman
 from dkf_mpi.models.extras import Extra
@@ -17,7 +18,7 @@ _SETTLED = 1e-12  # of the variance so far
 _FIRST_REVIEW = 1024
 
 
-class StationaryFilter(CoarseFilter):
+class StationaryFilter(DiagonalFilter):
     """The coarse coordinates have unit covariance under the model's stationary distribution."""
 
     def __init__(self, fine: FineModel, coarse: int, noise: Floats, most_steps: int) -> None:

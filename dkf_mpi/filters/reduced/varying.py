@@ -12,8 +12,9 @@ import scipy.linalg
 
 from dkf_mpi.arrays import Array, Floats
 from dkf_mpi.errors import NumericalError
+from dkf_mpi.filters.base import DiagonalFilter
 from dkf_mpi.filters.evidence import Evidence
-from dkf_mpi.filters.reduced.base import CoarseFilter, padded, row_squares
+from dkf_mpi.filters.reduced.blocks import padded, row_squares
 from dkf_mpi.filters.reduced.fine import FineModel
 from dkf_mpi.filters.reduced.online import Gain
 from dkf_mpi.models.extras import Extra
@@ -21,7 +22,7 @@ from dkf_mpi.models.extras import Extra
 _UNSEEN = 1e-7  # of the largest singular value; S̃'s pseudo-inverse has its cut-off at the square
 
 
-class VaryingFilter(CoarseFilter):
+class VaryingFilter(DiagonalFilter):
     def __init__(self, fine: FineModel, coarse: int, initial: Floats, noise: Floats) -> None:
         system, self._fine, self._coarse = fine.system, fine, coarse
         self.layout, self.sensors = fine.layout, np.arange(system.sensors)

@@ -1,0 +1,141 @@
+"""The agents of a sensor network, and the edges along which they talk."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from dkf_mpi.arrays import Floats, Ints, Sparse, listing, members, row_indices
+from dkf_mpi.case.network import sensor_places
+from dkf_mpi.case.schema import FilterSection, GeneratedNetwork
+from dkf_mpi.case.sheets import Sheet
+from dkf_mpi.case.sources import Sources, digest, is_path
+from dkf_mpi.errors import InputError
+from dkf_mpi.models.system import System
+
+
+@dataclass(frozen=True)
+class Agents:
+    """They stand in the order of their first sensors."""
+
+    names: list[str]
+    of_sensor: Ints
+    links: Sparse  # symmetric, with sorted rows and no loops
+
+
+def read_agents(sources: Sources, section: FilterSection, system: System, ids: list[str] | None) -> Agents | None:
+    """Sensors go by their numbers, or by their `ids` where they have any."""
+    if section.network is None:
+        return None
+    numbered = [str(number) for number in range(system.sensors)]
+    sensor_numbers = _lookup(numbered) | _lookup(ids or [])  # an id that is a number wins
+    if section.agents is None:
+        names, of_sensor, numbers = ids or numbered, np.arange(system.sensors), sensor_numbers
+    else:
+        names, of_sensor = _assignment(sources, section.agents, sensor_numbers, system.sensors)
+        numbers = _lookup(names)
+    if isinstance(section.network, GeneratedNetwork):
+        edges = _generated(section.network, system, of_sensor)
+    else:
+        edges = [
+            [
+                _find(numbers, end, f"{place}: there is no agent {end!r}. The agents are {listing(np.array(names))}.")
+                for end in ends
+            ]
+            for place, ends in _pairs(sources, "filter.network", section.network, ("from", "to"))
+        ]
+    ends = np.array([edge for edge in edges if edge[0] != edge[1]], np.int64).reshape(-1, 2).T
+    links = sp.csr_array((np.ones(ends.size, bool), (ends.ravel(), ends[::-1].ravel())), shape=(len(names),) * 2)
+    links.sum_duplicates()
+    agents = Agents(names, of_sensor, links)
+    _require_connected(agents)
+    _require_independent_noise(agents, system)
+    sources.digests["filter.network"] = digest(links.indptr, links.indices)
+    sources.digests["filter.agents"] = digest(of_sensor)
+    return agents
+
+
+def _lookup(names: list[str]) -> dict[str, int]:
+    return {name.casefold(): number for number, name in enumerate(names)}
+
+
+def _find(numbers: dict[str, int], name: str, complaint: str) -> int:
+    if name.casefold() not in numbers:
+        raise InputError(complaint)
+    return numbers[name.casefold()]
+
+
+def _pairs(sources: Sources, key: str, value: Any, header: tuple[str, str]) -> list[tuple[str, list[str]]]:
+    """Each row's place, for messages, and its two labels."""
+    if is_path(value):
+        sheet = Sheet.of_labels(sources.path(value), sources.options, header)
+        columns = [[name.lower() for name in sheet.header or []].index(name) for name in header]
+        rows = [(f"{sheet.path}, line {line}", [cells[column] for column in columns]) for line, cells in sheet.rows()]
+    elif isinstance(value, list | np.ndarray) and all(
+        isinstance(row, list | np.ndarray) and len(row) == 2 for row in value
+    ):
+        rows = [(f"{key}[{number}]", row) for number, row in enumerate(value)]
+    else:
+        raise InputError(f"{key}: give a CSV file with the columns {','.join(header)}, or a list of such pairs.")
+    return [(place, [str(label).strip().removesuffix(".0") for label in labels]) for place, labels in rows]
+
+
+def _assignment(sources: Sources, value: Any, numbers: dict[str, int], sensors: int) -> tuple[list[str], Ints]:
+    owner: dict[int, str] = {}
+    for place, (sensor, agent) in _pairs(sources, "filter.agents", value, ("sensor", "agent")):
+        number = _find(numbers, sensor, f"{place}: there is no sensor {sensor!r}. Use its id, or 0 to {sensors - 1}.")
+        if not agent or owner.setdefault(number, agent.casefold()) != agent.casefold():
+            raise InputError(f"{place}: sensor {sensor} needs exactly one agent.")
+    if orphans := sorted(set(range(sensors)) - owner.keys()):
+        raise InputError(
+            f"{sources.name('filter.agents', value)}: sensors {listing(np.array(orphans))} have no agent. Add them."
+        )
+    names = list(dict.fromkeys(owner[sensor] for sensor in range(sensors)))
+    position = _lookup(names)
+    return names, np.array([position[owner[sensor]] for sensor in range(sensors)])
+
+
+def _generated(network: GeneratedNetwork, system: System, of_sensor: Ints) -> list[list[int]]:
+    import networkx as nx
+
+    count = int(of_sensor.max()) + 1
+    if network.kind == "ring":
+        graph = nx.circulant_graph(count, range(1, min(network.reach, count) + 1))
+    elif network.kind == "lattice":
+        if math.prod(network.shape) != count:
+            raise InputError(f"filter.network.shape: it has {math.prod(network.shape)} places for {count} agents.")
+        graph = nx.convert_node_labels_to_integers(nx.grid_graph(network.shape[::-1]), ordering="sorted")
+    elif network.kind == "erdos-renyi":
+        graph = nx.gnm_random_graph(count, network.edges, seed=network.seed)
+    else:
+        graph = nx.random_geometric_graph(count, network.radius, pos=dict(enumerate(_places(system, of_sensor))))
+    return [list(edge) for edge in graph.edges]
+
+
+def _places(system: System, of_sensor: Ints) -> Floats:
+    places, groups = sensor_places(system.H, system.geometry), members(of_sensor, int(of_sensor.max()) + 1)
+    if places is None:
+        raise InputError("filter.network: a radius needs the sensors' places. Give model.coordinates.")
+    return groups @ places.coordinates / groups.sum(axis=1)[:, None]
+
+
+def _require_connected(agents: Agents) -> None:
+    count, labels = connected_components(agents.links, directed=False)
+    if count > 1:
+        parts, names = members(labels, count), np.array(agents.names)
+        shown = "; ".join(listing(names[row_indices(parts, part)]) for part in range(min(count, 5)))
+        raise InputError(f"filter.network: it is disconnected, in {count} parts: {shown}. Add edges between them.")
+
+
+def _require_independent_noise(agents: Agents, system: System) -> None:
+    if system.R.groups is None:
+        return
+    first = np.unique(system.R.groups, return_index=True)[1][system.R.groups]
+    for sensor in np.flatnonzero(agents.of_sensor != agents.of_sensor[first])[:1]:
+        raise InputError(
+            f"observations: the noise of sensors {first[sensor]} and {sensor} is correlated, but they belong to "
+            "different agents. Give them one agent in filter.agents, or remove the correlation."
+        )

@@ -1,0 +1,37 @@
+"""Draws a system as in Das and Moura's section VII-A, and writes it beside this file."""
+
+import itertools
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+
+SITES = AGENTS = 50
+
+
+def covariance(rng: np.random.Generator, size: int, norm: float) -> np.ndarray:
+    root = rng.normal(size=(size, 2 * size))
+    return norm * root @ root.T / np.linalg.norm(root, 2) ** 2
+
+
+if __name__ == "__main__":
+    rng, folder = np.random.default_rng(1), Path(__file__).parent
+    A = nx.to_numpy_array(nx.grid_2d_graph(5, 10, periodic=True)) * rng.random((SITES, SITES))
+    sites = np.concatenate([rng.choice(SITES, 2, replace=False) for _ in range(AGENTS)])
+    matrices = {
+        "A": sp.coo_array(1.05 * A / np.linalg.norm(A, 2)),
+        "H": sp.coo_array(np.eye(SITES)[sites]),
+        "R": sp.block_diag([covariance(rng, 2, 8) for _ in range(AGENTS)]),
+        "V": covariance(rng, SITES, 4),
+        "Sigma0": covariance(rng, SITES, 16),
+        "x0": rng.normal(size=(SITES, 1)),
+    }
+    for name, matrix in matrices.items():
+        symmetry = "symmetric" if name in ("R", "V", "Sigma0") else "general"
+        scipy.io.mmwrite(folder / f"{name}.mtx", matrix, precision=7, symmetry=symmetry)
+    graphs = (nx.gnm_random_graph(AGENTS, 138, seed=seed) for seed in itertools.count())
+    graph = next(g for g in graphs if abs(np.sort(nx.laplacian_spectrum(g))[1] - 0.7) < 0.02)
+    (folder / "edges.csv").write_text("from,to\n" + "".join(f"{a},{b}\n" for a, b in graph.edges))
+    (folder / "agents.csv").write_text("sensor,agent\n" + "".join(f"{s},{s // 2}\n" for s in range(2 * AGENTS)))
