@@ -26,6 +26,7 @@ METHODS: dict[str, tuple[str, Callable[[], float], str, list[int], int]] = {
     "banded": ("heat-rod.toml", banded_cholesky, "times cholesky_banded", [10**6], 20),
     "tiled": ("heated-plate.toml", dgemm_megaflop, "Mflop of dgemm", [384, 384], 4),
 }
+WIDTHS = {"banded": {"filter__bandwidth": 16}, "tiled": {}}
 SIZES = {"banded": [([10**5], 50), ([10**7], 4)], "tiled": [([1024, 1024], 2)]}
 
 
@@ -33,6 +34,7 @@ def timed(method: str, ranks: int, shape: list[int], steps: int) -> dict[str, An
     case, baseline = METHODS[method][:2]
     before = baseline()
     keys = {"model__shape": shape, "twin__steps": steps, "output__every": 0, "output__covariance": False}
+    keys |= WIDTHS[method]
     run = command(ranks, "run", INPUTS / case, **keys)
     return run | {"ratio": run["seconds_per_step"] / run["states"] / ((before + baseline()) / 2)}
 

@@ -1,27 +1,12 @@
 """The keys of a case file, and the rules that need no other file."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_validator
+from pydantic import Discriminator, Field, Tag, model_validator
 
-
-def _as_list(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
-
-
-Positive = Annotated[float, Field(gt=0)]
-NonNegative = Annotated[float, Field(ge=0)]
-Count = Annotated[int, Field(ge=1, lt=2**62)]
-Whole = Annotated[int, Field(ge=0, lt=2**62)]
-Listed = BeforeValidator(_as_list)
-#: A file name, a number, nested lists or an array. `Sources` checks it when it is read.
-Source = Any
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True)
-
+from dkf_mpi.case.locality import LocalitySection
+from dkf_mpi.case.section import Count, Listed, NonNegative, Positive, Section, Source, Whole
 
 Formula = float | str  # in x, y and z
 Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
@@ -270,3 +255,4 @@ class Settings(Section):
     filter: FilterSection = FilterSection()
     output: Output = Output()
     tables: Tables = Tables()
+    locality: LocalitySection = LocalitySection()

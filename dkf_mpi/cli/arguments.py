@@ -85,6 +85,13 @@ def parser() -> argparse.ArgumentParser:
     output(simulate, "the folder for the three files", required=True)
     simulate.add_argument("--overwrite", action="store_true", help="replace those files in DIR")
 
+    locality = subcommand(
+        "locality",
+        "show how far information reaches, and the widths that follow",
+        "The case is a filter case, or a spatially invariant plant under [locality].",
+    )
+    output(locality, "also write locality.json there, and for a plant locality.png")
+
     scale = subcommand(
         "scale",
         "measure strong or weak scaling",

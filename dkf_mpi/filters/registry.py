@@ -15,6 +15,8 @@ from dkf_mpi.filters.consensus.plan import ConsensusPlan
 from dkf_mpi.filters.exact import ExactPlan
 from dkf_mpi.filters.reduced.plan import ReducedPlan
 from dkf_mpi.filters.tiled.plan import TiledPlan
+from dkf_mpi.filters.widths.policy import settle_widths
+from dkf_mpi.filters.widths.search import WIDTH_KEYS
 from dkf_mpi.models.covariance import Factored, Pinned
 from dkf_mpi.models.sensors import SensorGroups
 from dkf_mpi.models.system import System
@@ -29,7 +31,7 @@ METHODS: dict[str, Callable[[Team, Case, FilterSection], Plan]] = {
 }
 
 _SMALL = 1500  # states, up to which a dense step takes a fraction of a second
-_AFFORDABLE = 10_000
+DENSE_AFFORDABLE = 10_000
 _WIDE_SENSOR = 64
 
 
@@ -50,6 +52,9 @@ def choose(team: Team, case: Case, earlier: dict[str, Any] | None = None) -> Cho
     method, reason = settings.method, "as before the checkpoint" if earlier else "as the case asks"
     if method == "auto":
         method, reason = _automatic(case)
+    if method in WIDTH_KEYS and not earlier:
+        settings, remark = settle_widths(team, case, settings.model_copy(update={"method": method}))
+        reason += remark
     return Choice(method, reason, METHODS[method](team, case, settings))
 
 
@@ -68,7 +73,7 @@ def _automatic(case: Case) -> tuple[Any, str]:
     if system.states <= _SMALL:
         return "exact", f"{system.states} states are few enough for a dense covariance"
     extent = Neighborhood(system).extent
-    if system.states <= _AFFORDABLE:
+    if system.states <= DENSE_AFFORDABLE:
         if not extent.local:
             return "exact", "the model couples distant states, and a dense covariance is affordable"
         if obstacle := _obstacle_to_local_methods(system):

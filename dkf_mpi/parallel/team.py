@@ -56,7 +56,8 @@ class Transfer:
 
 
 class Team:
-    def __init__(self, comm: Communicator | None = None) -> None:
+    def __init__(self, comm: Communicator | None = None, quiet: bool = False) -> None:
+        self._quiet = quiet
         comm = MPI.COMM_WORLD if comm is None else comm
         if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
             raise InputError("comm: expected an mpi4py communicator that this rank belongs to")
@@ -71,6 +72,11 @@ class Team:
         cores = self.collect_on_node(usable_cores())
         #: whether some node has more ranks than cores
         self.crowded: bool = self._comm.allreduce(len(cores) > len(set().union(*cores)), MPI.LOR)
+
+    @classmethod
+    def alone(cls) -> "Team":
+        """This rank by itself, for side computations whose warnings are not the user's concern."""
+        return cls(MPI.COMM_SELF, quiet=True)
 
     @property
     def communicator(self) -> Communicator:
@@ -164,7 +170,7 @@ class Team:
 
     def warn(self, message: str) -> None:
         """Not collective; only rank 0 speaks."""
-        if self.leads:
+        if self.leads and not self._quiet:
             logging.getLogger("dkf_mpi").warning(message)
 
     @contextmanager

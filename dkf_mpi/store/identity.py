@@ -66,6 +66,8 @@ class Identity:
 def identifying_keys(case: Case) -> dict[str, Any]:
     keys: dict[str, Any] = {key: {"digest": digest} for key, digest in case.digests.items()}
     for name, section in case.settings:
+        if name == "locality":  # a resumed run keeps its widths
+            continue
         for key, value in section or ():
             dotted, plain = f"{name}.{key}", printable(value)
             if dotted not in keys and dotted not in _FREE and plain != type(section).model_fields[key].default:

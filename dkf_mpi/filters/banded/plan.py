@@ -31,7 +31,7 @@ class BandedPlan(Plan):
         extent = Neighborhood(system).extent
         L = min(
             n - 1,
-            _default_bandwidth(reach, extent.correlation_hops) if settings.bandwidth is None else settings.bandwidth,
+            guessed_bandwidth(reach, extent.correlation_hops) if settings.bandwidth is None else settings.bandwidth,
         )
         self._widths = Widths.of(L, reach, n, settings.inversion, system.E is not None)
         self._subsystem = Subsystem(team, system, ordering, L)
@@ -104,7 +104,7 @@ class BandedPlan(Plan):
         return f'Narrow it, {reorder}or use method "tiled".'
 
 
-def _default_bandwidth(reach: Reach, correlation_hops: float) -> int:
+def guessed_bandwidth(reach: Reach, correlation_hops: float) -> int:
     hop = max(reach.below, reach.above, 1)
     return max(16, math.ceil(hop * max(3, 2.5 * correlation_hops)))
 

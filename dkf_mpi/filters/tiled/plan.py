@@ -30,11 +30,11 @@ class TiledPlan(Plan):
     def __init__(self, team: Team, case: Case, settings: FilterSection) -> None:
         self._team, self._system = team, case.system
         system, near = case.system, Neighborhood(case.system)
-        widths = _widths(settings, near.extent)
+        widths = guessed_widths(settings, near.extent)
         tiling = _tiling(team, system, near, widths)
         self._require_room(near, tiling, widths)
         # A default halo may grow to take in wide sensors.
-        for halo in [widths.halo] if settings.halo is not None else [widths.halo, 2 * widths.halo]:
+        for halo in [widths.halo] if case.settings.filter.halo is not None else [widths.halo, 2 * widths.halo]:
             widths = replace(widths, halo=halo)
             self._subsystem = TiledSubsystem(team, near, tiling, widths, system)
             self._sensors = WindowSensors(system, self._subsystem)
@@ -80,8 +80,8 @@ class TiledPlan(Plan):
         require_memory(self._team, needed, f'method "tiled", with families of about {family:.0f} states,', remedy)
 
 
-def _widths(settings: FilterSection, extent: Extent) -> Widths:
-    """The defaults were fitted to the accuracy cases in benchmarks/accuracy.py."""
+def guessed_widths(settings: FilterSection, extent: Extent) -> Widths:
+    """Rules of thumb for the widths that are neither given nor measured."""
     length = extent.correlation_hops
     tile, patch, collar, halo = {
         1: (32, 1024, min(max(8, 1.5 * length), 96), min(max(48, 8 * length), 512)),

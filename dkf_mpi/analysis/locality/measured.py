@@ -1,0 +1,128 @@
+"""A filter case's reach, the widths that follow, and what they will cost."""
+
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.sparse.csgraph import dijkstra
+
+from dkf_mpi.analysis.locality.plant import Plant
+from dkf_mpi.analysis.locality.study import headline
+from dkf_mpi.analysis.locality.theory import Theory
+from dkf_mpi.case.load import Case
+from dkf_mpi.case.locality import LocalitySection
+from dkf_mpi.case.schema import FilterSection, GridModel
+from dkf_mpi.decomposition.neighborhood import Neighborhood
+from dkf_mpi.errors import InputError
+from dkf_mpi.filters.registry import DENSE_AFFORDABLE, METHODS, choose
+from dkf_mpi.filters.widths.sample import Sample
+from dkf_mpi.filters.widths.search import WIDTH_KEYS, Search
+from dkf_mpi.models.sensors import SensorGroups
+from dkf_mpi.parallel.resources import blas_threads
+from dkf_mpi.parallel.team import Team
+
+_FAINT = 0.01  # of the gain's peak, at the reach
+_TIMED_STATES = {"banded": 100_000, "tiled": 16_000}
+
+
+def case_facts(team: Team, case: Case) -> dict[str, Any]:
+    """Collective."""
+    near, given = Neighborhood(case.system), case.settings.filter
+    method = given.method if given.method in WIDTH_KEYS else "banded" if near.extent.dimension == 1 else "tiled"
+    settings = given.model_copy(update=dict.fromkeys(WIDTH_KEYS[method]) | {"method": method})
+    _require_local(case, near)
+    search = Search(team, case, settings)
+    outcome = search.cheapest()
+    if not outcome.met:
+        raise _not_local(case, f"no width up to {outcome.widths} meets the target")
+    recommended = {"method": method} | outcome.widths
+    chosen = settings.model_copy(update=recommended)
+    plan = choose(team, replace(case, settings=case.settings.model_copy(update={"filter": chosen}))).plan
+    reach = team.on_leader(lambda: _reach(search.samples[0]))
+    timed = search.excerpt(_TIMED_STATES[method])
+    seconds = team.on_leader(lambda: _seconds_a_state(timed, chosen))
+    return reach | {
+        "theory": _theory(case),
+        "recommended": recommended,
+        "measured": outcome.accuracy._asdict(),
+        "target": {"excess": case.settings.locality.excess, "calibration": case.settings.locality.calibration},
+        "samples": {"count": search.count, "states": search.size, "steps": search.steps},
+        "expected": {
+            "ranks": team.size,
+            "seconds_per_step": seconds * team.max(len(plan.layout.owned))[0],
+            "memory_per_rank": int(team.max(plan.memory)[0]),
+        },
+    }
+
+
+def _require_local(case: Case, near: Neighborhood) -> None:
+    system = case.system
+    states = np.unique(np.linspace(0, system.states - 1, 50).astype(np.int64))
+    widest = np.diff(SensorGroups.reading(system, states).support.indptr).max(initial=0)
+    if not near.extent.local or system.couplings(states).nnz / len(states) > max(system.states / 4, 16):
+        raise _not_local(case, "the model couples each state to distant ones")
+    if widest > max(system.states / 4, 16):
+        raise _not_local(case, f"a sensor, or a group of correlated ones, reads {widest} states")
+
+
+def _not_local(case: Case, cause: str) -> InputError:
+    method = "exact" if case.system.states <= DENSE_AFFORDABLE else "reduced"
+    return InputError(f'{case.document.name}: the case is not local: {cause}. Use filter.method = "{method}".')
+
+
+def _reach(sample: Sample) -> dict[str, Any]:
+    """How the exact gain of the sample's most central sensor falls with the distance."""
+    system, S = sample.case.system, sample.exact_covariance
+    hops, rows = Neighborhood(system).among(np.arange(system.states)), system.H.rows(np.arange(system.sensors))
+    sites = rows.indices[rows.indptr[:-1]]
+    sensor = int(dijkstra(hops, indices=sample.centre, unweighted=True)[sites].argmin())
+    away = dijkstra(hops, indices=sites[sensor], unweighted=True)
+    gain = np.abs(rows[[sensor]] @ S)[0] * np.isfinite(away)
+    reach = int(away[gain >= _FAINT * gain.max()].max()) if gain.any() else 0
+    if system.geometry is not None:
+        points = system.geometry.points(np.arange(system.states))
+        away = np.linalg.norm(points - points[sites[sensor]], axis=1)
+    order = np.argsort(-away, kind="stable")
+    envelope = np.maximum.accumulate(gain[order]) / max(gain.max(), 1e-300)  # the largest gain from there on
+    fitted = (envelope < 0.3) & (envelope > 1e-5) & (gain[order] / max(gain.max(), 1e-300) == envelope)
+    rate = (
+        -np.polyfit(away[order][fitted], np.log(envelope[fitted]), 1)[0] if len(set(away[order][fitted])) > 1 else None
+    )
+    variance = float(S.diagonal().mean())
+    return {"decay_rate": rate, "decentralized": reach == 0, "reach_in_hops": reach, "error_variance": variance}
+
+
+def _theory(case: Case) -> dict[str, Any] | None:
+    """The continuum that a diffusing rod with white noises approaches, its sensors spread evenly along it."""
+    model, noise, sensors = case.settings.model, case.settings.process_noise, case.settings.observations
+    white = all(
+        isinstance(part.variance, int | float) and part.variance > 0 and not part.kernel and part.factor is None
+        for part in (noise, sensors)
+    )
+    if not isinstance(model, GridModel) or len(model.shape) > 1 or not model.diffusion[0] or not white:
+        return None
+    density = case.system.sensors / case.system.states * (1 - case.twin.dropout * (case.values is None))
+    if not density:
+        return None
+    section = LocalitySection.model_validate(
+        {
+            "dynamics": [-model.decay, 0, -model.diffusion[0]],
+            "process_spectrum": {"numerator": [noise.variance * model.spacing[0] / model.dt]},
+            "measurement_spectrum": {"numerator": [sensors.variance * model.spacing[0] * model.dt / density]},
+        }
+    )
+    return headline(Theory(Plant.of(section)))
+
+
+def _seconds_a_state(sample: Sample | None, settings: FilterSection) -> float:
+    assert sample is not None
+    with blas_threads(1):
+        estimator = METHODS[settings.method](sample.team, sample.case, sample.adapted(settings)).build()
+        values, seconds = np.zeros(len(estimator.sensors)), []
+        for _ in range(3):
+            start = time.perf_counter()
+            estimator.update(values)
+            estimator.predict(None)
+            seconds.append(time.perf_counter() - start)
+    return min(seconds) / sample.case.system.states
