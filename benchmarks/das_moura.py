@@ -1,4 +1,4 @@
-"""Das and Moura's whole experiment, timed, and their Figure 4."""
+"""Das and Moura's whole experiment, timed, and their Figure 4 for the error after each update."""
 
 import tempfile
 import time

@@ -131,7 +131,11 @@ def test_check_on_an_unstable_field(tmp_path):
         field([6], decay=-0.02, diffusion=0, steps=80, dropout=0), observations={"H": np.eye(6), "variance": 0.5}
     )
     agents = run(changed(case, filter__network={"kind": "ring"})).dataset("agents/variance")[-1]
-    assert found["gap_db"] == pytest.approx(10 * np.log10(agents.mean() / run(case).variance[-1].mean()), abs=0.01)
+    central = run(case).variance[-1].mean()
+    assert found["gap_db"] == pytest.approx(
+        10 * np.log10((1.02**2 * agents.mean() + 0.1) / (1.02**2 * central + 0.1)), abs=0.01
+    )
+    assert found["gap_db_after_update"] == pytest.approx(10 * np.log10(agents.mean() / central), abs=0.01)
 
 
 def test_agents_and_edges_by_name_from_files(tmp_path):

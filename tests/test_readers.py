@@ -121,3 +121,9 @@ def test_other_programs_formats(tmp_path, name):
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
     with pytest.raises(InputError, match="truncated"):
         sources.matrix("model.F", "matrix.dat")
+
+
+@pytest.mark.parametrize("gaps", [",,", ",NA,NA"])
+def test_a_first_row_of_gaps_is_not_taken_for_the_header(tmp_path, gaps):
+    (tmp_path / "y.csv").write_text(f"Title,,\nwhen,a,b\ndawn{gaps}\nnoon,1,2\ndusk,3,4\n")
+    assert read_series(Team(), Sources(tmp_path, Tables()), "values", "y.csv", []).labels == ["dawn", "noon", "dusk"]

@@ -87,3 +87,9 @@ def test_every_example_checks_and_runs(path):
     assert path.stem == "das-moura" or "The case is valid" in called("check", path, *smaller).stdout
     summary = facts(called("run", path, "--steps", 4, "--json", *smaller))
     assert summary["steps"] == 4 and np.isfinite(summary["loglikelihood"])
+
+
+def test_times_out_of_order_draw_a_warning(tmp_path, caplog):
+    (tmp_path / "y.csv").write_text("time,a\n2020-01-02,1\n2020-01-01,1\n")
+    run(changed(field([3]), twin=None, observations__values="y.csv"))
+    assert "goes back, or repeats, at step 1" in caplog.text

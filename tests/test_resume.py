@@ -115,8 +115,8 @@ def test_a_missing_result_is_named(tmp_path):
         run(CASES["exact"], "out", resume=True)
 
 
-def long_case(tmp_path, steps, **output):
-    case = changed(field([400], steps=steps), filter={"bandwidth": 4}, output={"every": 7} | output)
+def long_case(tmp_path, steps, theta=0, **output):
+    case = changed(field([400], steps=steps, theta=theta), filter={"bandwidth": 4}, output={"every": 7} | output)
     return write_case(tmp_path / "case.toml", case)
 
 
@@ -125,9 +125,9 @@ def started(case, count):
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
 
-@pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGTERM, signal.SIGINT])
-def test_a_signal_checkpoints_and_exits_with_75(tmp_path, number):
-    case = long_case(tmp_path, 100_000)
+@pytest.mark.parametrize(("number", "theta"), [(signal.SIGUSR1, 0), (signal.SIGTERM, 1), (signal.SIGINT, 0)])
+def test_a_signal_checkpoints_and_exits_with_75(tmp_path, number, theta):
+    case = long_case(tmp_path, 100_000, theta)
     job = started(case, 2)
     try:
         wait_for((tmp_path / "out/result.h5").exists, "the run to start")

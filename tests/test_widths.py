@@ -97,3 +97,9 @@ def test_a_case_that_is_not_local_names_its_method(tmp_path):
     assert_refused(called("locality", write_case(tmp_path / "a.toml", dense)), 2, "not local", '"exact"')
     averaged = changed(field([20_000]), observations={"H": "H.npy", "variance": 1})
     assert_refused(called("locality", write_case(tmp_path / "b.toml", averaged)), 2, "not local", '"reduced"')
+
+
+def test_a_sample_of_a_narrow_periodic_grid_keeps_its_seam():
+    noise = {"variance": 0.1}
+    case = changed(field([24, 110], boundary="periodic", steps=4), process_noise=noise, initial=noise)
+    assert_near_optimal(run(case), run(changed(case, filter__method="exact")), 0.01, 0.03)

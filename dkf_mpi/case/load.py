@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from dkf_mpi.case.network import read_network
 from dkf_mpi.case.schema import Initial, Settings, Twin
 from dkf_mpi.case.series import Series, in_station_order, read_series
 from dkf_mpi.case.sources import Sources
+from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.covariance import Loaded, Pinned
 from dkf_mpi.models.fem.operators import Space
@@ -39,6 +41,10 @@ class Case:
     agents: Agents | None
     #: of the numbers behind each key that gives or names an array
     digests: dict[str, str]
+
+    @cached_property
+    def neighborhood(self) -> Neighborhood:
+        return Neighborhood(self.system)
 
     @property
     def twin(self) -> Twin:

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from dkf_mpi.arrays import Floats
-from dkf_mpi.case.numbers import decimal_mark, is_number, parse_number
+from dkf_mpi.case.numbers import MISSING, decimal_mark, is_number, parse_number
 from dkf_mpi.case.schema import Tables
 from dkf_mpi.case.text import open_text
 from dkf_mpi.errors import InputError
@@ -166,6 +166,11 @@ def _find_header(
     width = _usual_width(rows)
     full = (i for i, (_, c) in enumerate(rows) if labelled(c) or (len(c) >= width - 1 and _holds_data(c)))
     first = next(full, len(rows))
+    start = first  # rows of nothing but gaps are data too, if a whole row of names stands above them
+    while start and all(cell.strip().lower() in MISSING for cell in rows[start - 1][1][1:]):
+        start -= 1
+    if start and len(_trimmed(rows[start - 1][1])) == width > 1:
+        first = start
     above = rows[first - 1][1] if first else []
     named = sum(bool(cell.strip()) for cell in above)
     if named > 1 or (named == 1 and len(above) <= 2 and len(above) == width and above[-1].strip()):

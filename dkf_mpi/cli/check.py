@@ -55,6 +55,7 @@ def as_text(facts: dict[str, Any]) -> str:
 def _network(facts: dict[str, Any]) -> str:
     radii, capacity, norm = facts["spectral_radii"], facts["tracking_capacity"], facts["norm_of_A"]
     bound = "unlimited" if capacity is None else f"at least {capacity:.3g} (a lower bound)"
+    gap = f"{facts['gap_db']:.2f} dB in prediction, {facts['gap_db_after_update']:.2f} dB after the update"
     verdict = "enough" if capacity is None or capacity > norm else "inconclusive, so go by the spectral radius"
     return table(
         [
@@ -65,7 +66,7 @@ def _network(facts: dict[str, Any]) -> str:
             ("spectral radius of the errors", f"{radii['coupled']:.3g}; below 1 they stay bounded"),
             ("of the paper's two parts", f"pseudo-state {radii['pseudo_state']:.3g}, state {radii['state']:.3g}"),
             ("tracking capacity", f"{bound} against ‖A‖ = {norm:.3g}: {verdict}"),
-            ("gap to the central filter", f"{facts['gap_db']:.2f} dB" + ", still changing" * (not facts["settled"])),
+            ("gap to the central filter", gap + ", still changing" * (not facts["settled"])),
         ]
     )
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from dkf_mpi.case.load import Case
 from dkf_mpi.case.schema import FilterSection
-from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.filters.banded.plan import BandedPlan
 from dkf_mpi.filters.base import Plan
 from dkf_mpi.filters.consensus.plan import ConsensusPlan
@@ -72,7 +71,7 @@ def _automatic(case: Case) -> tuple[Any, str]:
         return "reduced", "the case gives a coarse space"
     if system.states <= _SMALL:
         return "exact", f"{system.states} states are few enough for a dense covariance"
-    extent = Neighborhood(system).extent
+    extent = case.neighborhood.extent
     if system.states <= DENSE_AFFORDABLE:
         if not extent.local:
             return "exact", "the model couples distant states, and a dense covariance is affordable"

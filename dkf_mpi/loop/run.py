@@ -163,35 +163,37 @@ class _Run:
         if self.done == self.case.steps:
             self.recorder.secure(self.done, complete=True)
 
-    def _open_recorder(self, run: str, cleanup: ExitStack) -> Recorder:
-        case, output, layout, folder = (
-            self.case,
-            self.case.settings.output,
-            self.filter.layout,
-            self.request.folder,
+    def _contents(self, run: str) -> Contents:
+        case, output = self.case, self.case.settings.output
+        times, gains = (
+            Times.of(case.values.labels if case.values else None, self.last),
+            output.gains and self.request.folder,
         )
-        gains = output.gains and folder is not None
-        contents = Contents(
+        if case.values and (row := times.first_out_of_order):
+            self.team.warn(
+                f"{case.values.name}: the time goes back, or repeats, at step {row}; rows are taken as they come"
+            )
+        of_twin = ("rmse", "spread") if case.values is None else ()
+        return Contents(
             run=run,
             method=self.choice.method,
             case=case.resolved() | {"filter": self.choice.settings},
             identity=json.dumps(self.identity.keys),
             states=case.system.states,
             steps=self.last,
-            times=Times.of(case.values.labels if case.values else None, self.last),
+            times=times,
             fields=("mean", "variance", *self.feed.snapshot()),
             extras={name: e for name, e in self.filter.extras().items() if gains or not name.startswith("gains/")},
             space=case.system.geometry if isinstance(case.system.geometry, Space) else None,
-            series=(
-                "loglikelihood",
-                "observed",
-                "chi_square",
-                *(("rmse", "spread") if case.values is None else ()),
-            ),
+            series=("loglikelihood", "observed", "chi_square", *of_twin),
             stored=stored_steps(output.every, self.last),
             covariance_stored=stored_steps(output.covariance_every, self.last)[: None if output.covariance else 0],
             own_entries=self.filter.covariance_count() if output.covariance else 0,
         )
+
+    def _open_recorder(self, run: str, cleanup: ExitStack) -> Recorder:
+        layout, folder = self.filter.layout, self.request.folder
+        contents = self._contents(run)
         if folder is None:
             return MemoryRecorder(self.team, layout, contents, self.filter.covariance_places())
         if not self.done:

@@ -50,8 +50,8 @@ def _start(world: MPI.Intracomm) -> None:
     import petsc4py
 
     if "petsc4py.PETSc" not in sys.modules:  # or the caller's program has started it
-        petsc4py.init(["dkf-mpi"], comm=world)  # PETSC_OPTIONS is read; our command line is not PETSc's
-        _library().Sys.popSignalHandler()  # it would turn the stop signals into an abort
+        # PETSC_OPTIONS is read, but not our command line. PETSc's handler would make SIGTERM an abort.
+        petsc4py.init(["dkf-mpi", "-no_signal_handler"], comm=world)
 
 
 def _library() -> Any:

@@ -16,6 +16,12 @@ class Times:
     values: Array
     attributes: dict[str, str]
 
+    @property
+    def first_out_of_order(self) -> int | None:
+        """The first row whose time is not later than that of the row before."""
+        rows = [] if self.values.dtype == object else np.flatnonzero(np.diff(self.values) <= 0)
+        return int(rows[0]) + 1 if len(rows) else None
+
     @classmethod
     def of(cls, labels: list[str] | None, steps: int) -> "Times":
         """Numbers stay numbers and ISO dates follow the CF convention; anything else is text."""

@@ -28,7 +28,7 @@ _TIMED_STATES = {"banded": 100_000, "tiled": 16_000}
 
 def case_facts(team: Team, case: Case) -> dict[str, Any]:
     """Collective."""
-    near, given = Neighborhood(case.system), case.settings.filter
+    near, given = case.neighborhood, case.settings.filter
     method = given.method if given.method in WIDTH_KEYS else "banded" if near.extent.dimension == 1 else "tiled"
     settings = given.model_copy(update=dict.fromkeys(WIDTH_KEYS[method]) | {"method": method})
     _require_local(case, near)
@@ -74,7 +74,7 @@ def _not_local(case: Case, cause: str) -> InputError:
 def _reach(sample: Sample) -> dict[str, Any]:
     """How the exact gain of the sample's most central sensor falls with the distance."""
     system, S = sample.case.system, sample.exact_covariance
-    hops, rows = Neighborhood(system).among(np.arange(system.states)), system.H.rows(np.arange(system.sensors))
+    hops, rows = sample.case.neighborhood.among(np.arange(system.states)), system.H.rows(np.arange(system.sensors))
     sites = rows.indices[rows.indptr[:-1]]
     sensor = int(dijkstra(hops, indices=sample.centre, unweighted=True)[sites].argmin())
     away = dijkstra(hops, indices=sites[sensor], unweighted=True)

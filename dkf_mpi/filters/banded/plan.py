@@ -8,7 +8,6 @@ import numpy as np
 from dkf_mpi.arrays import Sparse, entry_rows
 from dkf_mpi.case.load import Case
 from dkf_mpi.case.schema import FilterSection
-from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.decomposition.ordering import Reach, by_position, choose_ordering, spans
 from dkf_mpi.decomposition.subsystems import Subsystem
 from dkf_mpi.errors import InputError
@@ -28,7 +27,7 @@ class BandedPlan(Plan):
         system, self._team, self._settings = case.system, team, settings
         n = system.states
         ordering, reach = choose_ordering(team, system, settings.ordering)
-        extent = Neighborhood(system).extent
+        extent = case.neighborhood.extent
         L = min(
             n - 1,
             guessed_bandwidth(reach, extent.correlation_hops) if settings.bandwidth is None else settings.bandwidth,

@@ -6,14 +6,14 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.csgraph import laplacian
-from scipy.sparse.linalg import ArpackNoConvergence, eigs, eigsh
+from scipy.sparse.linalg import ArpackNoConvergence, eigs
 
 from dkf_mpi.arrays import Floats, Sparse
 from dkf_mpi.filters.consensus.design import GainDesign
 from dkf_mpi.filters.consensus.network import DenseModel, LocalAgents
 from dkf_mpi.parallel.resources import blas_threads
 
-_SETTLED, _MOST_STEPS = 1e-5, 300  # for the steady figures, which are shown to three digits
+_SETTLED, _MOST_STEPS = 1e-4, 300  # for the steady figures, which are shown to three digits
 _DENSE_UP_TO = 600
 
 
@@ -31,7 +31,7 @@ def network_facts(model: DenseModel, agents: LocalAgents) -> dict[str, Any]:
     """Collective; it designs the gains until they settle."""
     team, design = agents.team, GainDesign(model, agents)
     with blas_threads(1):
-        error, central, settled = _settle(design)
+        ratios, settled = _settle(design)
     maps = [item for part in team.collect(_blocks(design)) for item in part]
     alone = sum(undetected_growth(model.A, model.H[agents.sensors[agent]]) is None for agent in agents.own)
     graph = sp.csr_array(laplacian(agents.links.astype(float)))
@@ -44,28 +44,28 @@ def network_facts(model: DenseModel, agents: LocalAgents) -> dict[str, Any]:
         "rank_of_G": len(model.U),
         "norm_of_A": float(np.linalg.norm(model.A, 2)),
         "settled": settled,
-        "gap_db": float(10 * np.log10(error / central)) if central > 0 and error > 0 else 0.0,
+        "gap_db": float(10 * np.log10(ratios[0])),
+        "gap_db_after_update": float(10 * np.log10(ratios[1])),
     }
     return facts | team.on_leader(lambda: _stability(model, agents, maps, graph))
 
 
-def _settle(design: GainDesign) -> tuple[float, float, bool]:
-    """The agents' mean squared error after an update, the central filter's, and whether both have settled."""
+def _settle(design: GainDesign) -> tuple[Floats, bool]:
+    """The agents' squared error over the central filter's, before and after an update; and whether it has settled."""
     model, agents = design.model, design.agents
-    P, last = model.prior, np.full(2, np.inf)
-    for step in range(_MOST_STEPS):
-        if step:
-            design.predict()
-            P = model.A @ P @ model.A.T + model.Q
+    prior, last = model.prior, np.full(4, np.inf)
+    for _ in range(_MOST_STEPS):
         design.update(np.ones(len(model.H), bool))
-        HP = model.H @ P
-        P = P - HP.T @ np.linalg.solve(HP @ model.H.T + model.R, HP)
-        P = (P + P.T) / 2
-        errors = np.array([agents.team.sum(design.variances(design.posterior).sum())[0] / agents.count, np.trace(P)])
+        design.predict()
+        HP = model.H @ prior
+        P = prior - HP.T @ np.linalg.solve(HP @ model.H.T + model.R, HP)
+        prior = model.A @ ((P + P.T) / 2) @ model.A.T + model.Q
+        own = (design.variances(covariance).sum() / agents.count for covariance in (design.prior, design.posterior))
+        errors = np.append(agents.team.sum(*own), [np.trace(prior), np.trace(P)])
         settled, last = bool(np.all(np.abs(errors - last) <= _SETTLED * errors)), errors
         if agents.team.broadcast(settled or errors[0] > 1e100):
             break
-    return last[0], last[1], settled
+    return np.maximum(last[:2], 1e-300) / np.maximum(last[2:], 1e-300), settled
 
 
 def _blocks(design: GainDesign) -> list[tuple[Any, Floats, Floats]]:
@@ -106,21 +106,16 @@ def _best_uniform_norm(model: DenseModel, agents: LocalAgents, G: Floats, graph:
 
 
 def _extremes(symmetric: Sparse) -> tuple[float, float]:
-    if symmetric.shape[0] <= _DENSE_UP_TO:
-        values = np.linalg.eigvalsh(symmetric.toarray())
-    else:
-        values = eigsh(symmetric, 2, which="BE", v0=_start(symmetric), ncv=60, tol=1e-6, return_eigenvectors=False)
-    return max(float(values.min()), 0), max(float(values.max()), 0)
+    """Dense, since Lanczos stalls on the clusters at these matrices' ends."""
+    values = np.maximum(np.linalg.eigvalsh(symmetric.toarray()), 0)
+    return float(values[0]), float(values[-1])
 
 
 def _spectral_radius(matrix: Sparse) -> float:
     if matrix.shape[0] > _DENSE_UP_TO and abs(matrix).max() > 0:
+        start = np.random.default_rng(0).normal(size=matrix.shape[0])
         try:
-            return float(np.abs(eigs(matrix, 6, v0=_start(matrix), ncv=60, tol=1e-6, maxiter=300)[0]).max())
+            return float(np.abs(eigs(matrix, 6, v0=start, ncv=60, tol=1e-6, maxiter=300)[0]).max())
         except ArpackNoConvergence:
             pass
     return float(np.abs(np.linalg.eigvals(matrix.toarray())).max())
-
-
-def _start(matrix: Sparse) -> Floats:
-    return np.random.default_rng(0).normal(size=matrix.shape[0])

@@ -29,7 +29,7 @@ _SMALLER = "Lower filter.collar, filter.halo or filter.tile, or use more nodes."
 class TiledPlan(Plan):
     def __init__(self, team: Team, case: Case, settings: FilterSection) -> None:
         self._team, self._system = team, case.system
-        system, near = case.system, Neighborhood(case.system)
+        system, near = case.system, case.neighborhood
         widths = guessed_widths(settings, near.extent)
         tiling = _tiling(team, system, near, widths)
         self._require_room(near, tiling, widths)

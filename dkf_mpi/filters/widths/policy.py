@@ -2,7 +2,6 @@
 
 from dkf_mpi.case.load import Case
 from dkf_mpi.case.schema import FilterSection
-from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.filters.widths.search import WIDTH_KEYS, Search
 from dkf_mpi.parallel.team import Team
@@ -13,11 +12,11 @@ _CLEARLY = 4  # times the target
 def settle_widths(team: Team, case: Case, settings: FilterSection) -> tuple[FilterSection, str]:
     """Collective. The settings to run with, and a remark for the user."""
     given = {key: value for key in WIDTH_KEYS[settings.method] if (value := getattr(settings, key)) is not None}
-    extent = Neighborhood(case.system).extent
+    extent = case.neighborhood.extent
     if not extent.local:
         return settings, ""
     search = Search(team, case, settings)
-    if settings.method == "banded" and extent.dimension > 1 and search.size < case.system.states:
+    if settings.method == "banded" and extent.dimension > 1 and (given or search.size < case.system.states):
         return settings, ""  # a run of states is a poor sample of a plane, and the plan warns of this case itself
     try:
         if given:

@@ -7,7 +7,6 @@ import numpy as np
 from dkf_mpi.arrays import distinct
 from dkf_mpi.case.load import Case
 from dkf_mpi.case.schema import FilterSection
-from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.decomposition.ordering import choose_ordering
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.banded.plan import guessed_bandwidth
@@ -48,7 +47,7 @@ class Search:
 
     def __init__(self, team: Team, case: Case, settings: FilterSection) -> None:
         self._team, self._case, self._settings = team, case, settings
-        system, self._near = case.system, Neighborhood(case.system)
+        system, self._near = case.system, case.neighborhood
         self.steps, self.size = _STEPS[settings.method], _LARGEST_SAMPLE
         if system.E is not None:
             require_petsc(team)
