@@ -138,8 +138,11 @@ class Filter:
 class OnlineFilter:
     """The reduced filter's online stage, from the gains in an earlier result. Needs no PETSc, and no ranks."""
 
-    def __init__(self, result: str | os.PathLike[str]) -> None:
-        self._replay = Replay(ReducedGains(Path(result)))
+    def __init__(self, result: Result | str | os.PathLike[str]) -> None:
+        path = result.path if isinstance(result, Result) else result
+        if path is None:
+            raise InputError("a result in memory keeps no gains; run the case with an output folder")
+        self._replay = Replay(ReducedGains(Path(path)))
 
     def step(self, y: ArrayLike) -> float:
         """Takes the next row, NaN in a gap, and returns its log-likelihood. The cost is of coarse size."""

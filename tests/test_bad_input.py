@@ -114,6 +114,8 @@ FILES = {
     "infinite": ("observations__values", "t,a,b\n0,inf,2\n", "line 2, column 2"),
     "short-row": ("observations__values", "t,a,b\n0,1,2\n1,3,4\n2,5", "line 4: 2 columns"),
     "no-header": ("observations__values", "0,1,2\n1,3,4\n", "header is missing"),
+    "total-row": ("observations__values", "t,a,b\n0,1,2\nTotal,1,2\n", "line 3: 'Total' is a summary"),
+    "units-row": ("observations__values", "t,a,b\n(s),,\n0,1,2\n1,3,4\n", "line 2: .* is not a time"),
     "no-rows": ("observations__values", "t,a,b\n", "no rows"),
     "ambiguous-comma": ("observations__values", "t;a;b\n0;1,234;2\n", "tables.decimal"),
 }

@@ -163,3 +163,10 @@ def test_agents_and_edges_by_name_from_files(tmp_path):
 def test_bad_input(ranks, case, message):
     with pytest.raises(InputError, match=message):
         ranks(2, run, case)
+
+
+def test_names_that_are_numbers_are_never_taken_for_positions(tmp_path):
+    (tmp_path / "y.csv").write_text("t,1,2\n0,0.5,0.5\n")
+    case = changed(field([4], fraction=0.5), twin=None, observations__values="y.csv", filter__network=[[0, 1]])
+    with pytest.raises(InputError, match="no agent '0'"):
+        run(case)

@@ -7,7 +7,7 @@ from scipy.special import gamma, kv
 from support import dense
 from support.cases import changed, field
 
-from dkf_mpi import run
+from dkf_mpi import InputError, run
 from dkf_mpi.case.document import Document
 from dkf_mpi.case.load import load_case
 from dkf_mpi.models.draws import Purpose, key_for
@@ -138,3 +138,14 @@ def test_a_sensor_that_reads_nothing_still_counts_in_the_likelihood(ranks, metho
     case = changed(field([6]), observations={"H": np.diag([1.0, 0, 0, 1, 0, 1]), "variance": 0.5})
     result = ranks(2, run, changed(case, filter={"method": method}))
     np.testing.assert_allclose(result.loglikelihood, run(case).loglikelihood)
+
+
+def test_stations_on_grids_and_at_the_nearest_state(tmp_path):
+    (tmp_path / "stations.csv").write_text("id,y,x\na,2.25,0.75\n")
+    case = changed(field([3, 4]), observations={"stations": "stations.csv", "variance": 1})
+    points = np.column_stack(np.divmod(np.arange(12), 4))
+    np.testing.assert_allclose(whole(system_of(case).H) @ points, [[0.75, 2.25]])
+    case["model"] = {"F": np.eye(12), "coordinates": points}
+    np.testing.assert_array_equal(whole(system_of(case).H) @ points, [[1, 2]])
+    with pytest.raises(InputError, match="stations 1 lie outside"):
+        system_of(changed(case, observations__stations=[[1, 1], [100, 1]]))

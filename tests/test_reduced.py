@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from support import dense
 from support.cases import as_case, assert_same, changed, field, implicit_system, random_system
 
-from dkf_mpi import InputError, OnlineFilter, run
+from dkf_mpi import InputError, OnlineFilter, open_result, run
 
 
 def coarse_space(seed, n, count):
@@ -65,7 +65,7 @@ def test_saved_gains_serve_a_later_run_and_a_program(ranks, tmp_path, stationary
     assert_same(ranks(2, run, later), expected, 1e-10)
     run(later, "out", steps=2)
     assert_same(run(later, "out", resume=True), expected, 1e-10)
-    online = OnlineFilter("design")
+    online = OnlineFilter(open_result("design"))
     np.testing.assert_allclose([online.step(row) for row in case["observations"]["values"]], expected.loglikelihood)
     np.testing.assert_allclose(online.lift(), [expected.mean[-1], expected.variance[-1]])
     with h5py.File("design/result.h5") as file:

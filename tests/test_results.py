@@ -89,7 +89,19 @@ def test_every_example_checks_and_runs(path):
     assert summary["steps"] == 4 and np.isfinite(summary["loglikelihood"])
 
 
-def test_times_out_of_order_draw_a_warning(tmp_path, caplog):
-    (tmp_path / "y.csv").write_text("time,a\n2020-01-02,1\n2020-01-01,1\n")
-    run(changed(field([3]), twin=None, observations__values="y.csv"))
-    assert "goes back, or repeats, at step 1" in caplog.text
+@pytest.mark.parametrize(
+    ("labels", "warning"),
+    [
+        (["2020-01-02", "2020-01-01"], "goes back, or repeats, at step 1"),
+        (["2020-01-01", "2020-01-02", "2020-01-04"], "unevenly at step 2"),
+        (["2020-01-03", "2020-01-04"], "paired by number"),
+        (["2020-01", "2020-02", "2020-03"], None),
+        (["2020-01-01T02:00+02:00", "2020-01-01T01:00Z"], None),
+    ],
+)
+def test_doubtful_times_draw_a_warning(tmp_path, caplog, labels, warning):
+    (tmp_path / "y.csv").write_text("time,a\n" + "".join(f"{label},0.5\n" for label in labels))
+    (tmp_path / "u.csv").write_text("time,u\n2020-01-01,0\n2020-01-02,0\n")
+    result = run(changed(field([3], B=[1, 1, 1], inputs="u.csv"), twin=None, observations__values="y.csv"))
+    assert result.time.dtype.kind == "M"
+    assert warning in caplog.text if warning else not caplog.text

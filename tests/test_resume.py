@@ -206,3 +206,12 @@ def test_stored_runs_of_every_format_version_open_and_resume(tmp_path, folder):
     assert stored.covariance().nnz and not stored.complete
     assert facts(called("run", folder / "case.toml", "-o", "out", "--resume", "--json"))["first_step"] == done
     assert_same(open_result("out"), unbroken, 1e-9)
+
+
+def test_relabelled_rows_are_refused(tmp_path):
+    case = changed(field([3]), twin=None, observations__values="y.csv")
+    (tmp_path / "y.csv").write_text("t,a\n2024,1\n")
+    run(case, "out")
+    (tmp_path / "y.csv").write_text("t,a\n2025,1\n2026,2\n")
+    with pytest.raises(InputError, match="row 0 of observations"):
+        run(case, "out", resume=True)

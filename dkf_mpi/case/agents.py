@@ -31,7 +31,9 @@ def read_agents(sources: Sources, section: FilterSection, system: System, ids: l
     if section.network is None:
         return None
     numbered = [str(number) for number in range(system.sensors)]
-    sensor_numbers = _lookup(numbered) | _lookup(ids or [])  # an id that is a number wins
+    sensor_numbers = _lookup(ids or [])
+    if not any(name.isdecimal() for name in sensor_numbers):  # or a number could mean two sensors
+        sensor_numbers |= _lookup(numbered)
     if section.agents is None:
         names, of_sensor, numbers = ids or numbered, np.arange(system.sensors), sensor_numbers
     else:
@@ -86,16 +88,20 @@ def _pairs(sources: Sources, key: str, value: Any, header: tuple[str, str]) -> l
 def _assignment(sources: Sources, value: Any, numbers: dict[str, int], sensors: int) -> tuple[list[str], Ints]:
     owner: dict[int, str] = {}
     for place, (sensor, agent) in _pairs(sources, "filter.agents", value, ("sensor", "agent")):
-        number = _find(numbers, sensor, f"{place}: there is no sensor {sensor!r}. Use its id, or 0 to {sensors - 1}.")
-        if not agent or owner.setdefault(number, agent.casefold()) != agent.casefold():
+        number = _find(
+            numbers,
+            sensor,
+            f"{place}: there is no sensor {sensor!r}. Use its name or, if no name is a number, its position.",
+        )
+        if not agent or owner.setdefault(number, agent).casefold() != agent.casefold():
             raise InputError(f"{place}: sensor {sensor} needs exactly one agent.")
     if orphans := sorted(set(range(sensors)) - owner.keys()):
         raise InputError(
             f"{sources.name('filter.agents', value)}: sensors {listing(np.array(orphans))} have no agent. Add them."
         )
-    names = list(dict.fromkeys(owner[sensor] for sensor in range(sensors)))
+    names = list({owner[sensor].casefold(): owner[sensor] for sensor in range(sensors)}.values())
     position = _lookup(names)
-    return names, np.array([position[owner[sensor]] for sensor in range(sensors)])
+    return names, np.array([position[owner[sensor].casefold()] for sensor in range(sensors)])
 
 
 def _generated(network: GeneratedNetwork, system: System, of_sensor: Ints) -> list[list[int]]:

@@ -41,12 +41,12 @@ def _from_table(sheet: Sheet, name: str) -> tuple[Points, list[str] | None]:
     if sheet.header is None:
         raise InputError(f"{name}: the header is missing. Start with a line such as id,x,y or id,lon,lat.")
     names = [column.lower().partition("(")[0].strip() for column in sheet.header]
-    start = int(names[0] not in ("x", "y", *_LONGITUDE, *_LATITUDE))
+    start = int(names[0] not in ("x", "y", "z", *_LONGITUDE, *_LATITUDE))
     values, names = sheet.complete_numbers(start), names[start:]
     ids = [cells[0].strip() for _, cells in sheet.rows()] if start else None
     lon, lat = ([i for i, column in enumerate(names) if column in known] for known in (_LONGITUDE, _LATITUDE))
     if not lon and not lat:
-        return Points(values), ids
+        return Points(values[:, np.argsort(names)] if set(names) <= {"x", "y", "z"} else values), ids
     if len(names) != 2 or len(lon) != 1 or len(lat) != 1:
         raise InputError(f"{name}: the columns are {', '.join(sheet.header)}. On the globe they are id,lon,lat.")
     if np.abs(values[:, lat[0]]).max() > 90:

@@ -1,6 +1,7 @@
 """A whole case, read and cross-checked."""
 
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -19,6 +20,7 @@ from dkf_mpi.case.network import read_network
 from dkf_mpi.case.schema import Initial, Settings, Twin
 from dkf_mpi.case.series import Series, in_station_order, read_series
 from dkf_mpi.case.sources import Sources
+from dkf_mpi.case.times import Times
 from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.covariance import Loaded, Pinned
@@ -97,6 +99,7 @@ def load_case(document: Document, team: Team) -> Case:
     if system.B is not None and settings.model.inputs is not None:
         inputs = read_series(team, sources, "model.inputs", settings.model.inputs, None)
         _require_width(inputs, system.B.shape[1], "columns of model.B")
+    sources.warnings += _time_warnings(values, inputs)
     with team.together():
         agents = read_agents(sources, settings.filter, system, ids or (values.columns if values else None))
     for warning in sources.warnings:
@@ -139,6 +142,20 @@ def _initial_mean(sources: Sources, section: Initial, states: int, geometry: Geo
         raise InputError("initial.formula: it needs the states' places, and at most one formula for each field.")
     points, formulas = geometry.points(np.arange(states // fields)), [*section.formula, 0.0][:fields]
     return mean + np.concatenate([evaluate("initial.formula", formula, points) for formula in formulas])
+
+
+def _time_warnings(values: Series | None, inputs: Series | None) -> Iterator[str]:
+    if values is None or values.labels is None:
+        return
+    times = Times.of(values.labels, values.steps)
+    if times.irregularity:
+        remedy = "Sort the rows, and write a skipped time as a row of gaps."
+        yield f"{values.name}: {times.irregularity}, yet each row is one step. {remedy}"
+    if inputs is not None and inputs.labels is not None:
+        driven = Times.of(inputs.labels, inputs.steps)
+        if driven.attributes == times.attributes and driven.values[0] != times.values[0]:
+            starts = f"it starts at {inputs.labels[0]} and the observations at {values.labels[0]}"
+            yield f"{inputs.name}: {starts}, yet their rows are paired by number."
 
 
 def _require_width(series: Series, count: int, items: str) -> None:

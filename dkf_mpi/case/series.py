@@ -2,6 +2,7 @@
 
 import tempfile
 import weakref
+import zlib
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -36,14 +37,15 @@ class Series:
 
     @cached_property
     def digests(self) -> Array:
-        """Collective. A checksum of each row, for which each rank reads a share of the columns."""
+        """Collective. A checksum of each row and its label; each rank reads a share of the columns."""
         first, last = even_bounds(self.width, self.team.size)[self.team.rank :][:2]
         columns, digests = np.arange(first, last), np.zeros(self.steps, np.uint64)
         for step in range(self.steps):
             values = self.row(step, columns)
             words = np.where(np.isnan(values), np.inf, values + 0.0).view(np.uint64)
             digests[step] = hashing.checksum(words, first)
-        return self.team.array_sum(digests)
+        labels = np.array([zlib.crc32(label.encode()) for label in self.labels or []] or 0, np.uint64)
+        return self.team.array_sum(digests) + labels
 
 
 def in_station_order(series: Series, ids: list[str]) -> Series:
@@ -132,11 +134,17 @@ class _Spool:
                 f"{sheet.path}, line {sheet.first_line}: the header is missing. "
                 "Start with a line that names the time column and each other column."
             )
-        labels = []
+        labels, wordy = [], []
         for row in sheet.rows():
             labels.append(row[1][0].strip())
+            wordy += [] if any(map(str.isdigit, labels[-1])) else [(row[0], labels[-1])]
             try:
                 self._file.write(sheet.numbers(row, 1, gaps).tobytes())
             except OSError as error:
                 raise StorageError(f"cannot buffer {sheet.path}: {error}. Point TMPDIR at free space.") from None
+        if 0 < len(wordy) < len(labels) / 2:
+            raise InputError(
+                f"{sheet.path}, line {wordy[0][0]}: {wordy[0][1]!r} is not a time like the other rows' labels, "
+                "and each row is a step. Remove the row if it holds units or notes, or give it its time."
+            )
         return labels

@@ -21,6 +21,7 @@ Row = tuple[int, list[str]]  # a line number and its cells
 _DELIMITERS = "\t;,| "
 _COMMENT = ("#", "%", "//", '"#')
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 300, 2**22
+_SUMMARIES = frozenset({"total", "totals", "grand total", "subtotal", "sum", "mean", "average"})
 _DATE_START = re.compile(r"\d{1,4}[-/.]\d")
 
 
@@ -42,7 +43,9 @@ class Sheet:
             for line, cells in _split(path, lines, delimiter):
                 if set(names) <= {cell.strip().lower() for cell in cells}:
                     return cls(path, options.encoding, delimiter, ".", _trimmed(cells), len(_trimmed(cells)), line + 1)
-        raise InputError(f"{path}: the header is missing. Start with the line {','.join(names)}.")
+        raise InputError(
+            f"{path}: no header names the columns {' and '.join(names)}. Start with the line {','.join(names)}."
+        )
 
     @classmethod
     def open(cls, path: Path, options: Tables) -> "Sheet":
@@ -71,6 +74,10 @@ class Sheet:
                     raise InputError(
                         f"{self.path}, line {line}: {len(cells)} columns where the table has {self.width}. "
                         "Complete the row (an empty cell is a gap), or copy the file again if it is truncated."
+                    )
+                if cells[0].strip(" :").lower() in _SUMMARIES:
+                    raise InputError(
+                        f"{self.path}, line {line}: {cells[0].strip()!r} is a summary, not data. Remove the row."
                     )
                 yield line, cells[: self.width]
 

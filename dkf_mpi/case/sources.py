@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from dkf_mpi.arrays import Array, Floats, Sparse, dense, entry_rows
 from dkf_mpi.case.formats import read_numbers
+from dkf_mpi.case.numbers import is_number
 from dkf_mpi.case.schema import Tables
 from dkf_mpi.case.sheets import Sheet
 from dkf_mpi.errors import InputError
@@ -47,7 +48,8 @@ class Sources:
             try:
                 value = self._read(key, self.path(value))
             except InputError as error:
-                raise InputError(f"{key}: {error}") from None
+                hint = " Write a number without quotes." * is_number(str(value))
+                raise InputError(f"{key}: {error}{hint}") from None
         if isinstance(value, Sheet):
             return value
         if isinstance(value, np.ma.MaskedArray):

@@ -11,6 +11,8 @@ from dkf_mpi.models.fem.operators import Space
 from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.models.grid import Grid
 
+_FAR = 3  # times the widest gap between neighbouring states
+
 
 def readings_at(points: Floats, geometry: Geometry, states: int) -> tuple[Sparse, Flags]:
     """H, and which points lie outside the domain. Meshes and grids interpolate; otherwise the nearest state serves."""
@@ -19,9 +21,12 @@ def readings_at(points: Floats, geometry: Geometry, states: int) -> tuple[Sparse
         return geometry.on_field(0, weights), outside
     if isinstance(geometry, Grid):
         return _on_grid(points, geometry)
-    nearest = KDTree(geometry.points(np.arange(states))).query(points)[1]
+    places = geometry.points(np.arange(states))
+    distance, nearest = KDTree(places).query(points)
+    apart = np.unique(places, axis=0)
+    spacing = KDTree(apart).query(apart, 2)[0][:, 1].max()  # infinite if there is one place
     parts = np.ones(len(points)), nearest, np.arange(len(points) + 1)
-    return sp.csr_array(parts, shape=(len(points), states)), np.zeros(len(points), bool)
+    return sp.csr_array(parts, shape=(len(points), states)), distance > _FAR * spacing
 
 
 def _on_grid(points: Floats, grid: Grid) -> tuple[Sparse, Flags]:

@@ -19,6 +19,10 @@ exit status:
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        if " -n " in f"{message} ":
+            raise InputError(
+                "the ranks are given first, as in: launch/dkf -n 2 run CASE, or mpiexec -n 2 dkf-mpi run CASE"
+            )
         raise InputError(f"{message}. See: {self.prog} --help")
 
 

@@ -33,7 +33,7 @@ def as_text(facts: dict[str, Any]) -> str:
         ("log-likelihood", f"{facts['loglikelihood']:.4f}"),
     ]
     if facts["innovation_ratio"] is not None:
-        verdict = "they fit" if facts["innovations_fit"] else "they do not fit"
+        verdict = "a fit, given their number" if facts["innovations_fit"] else "no fit"
         rows.append(("innovations", f"{facts['innovation_ratio']:.3f} of their predicted variance: {verdict}"))
     if "rmse" in facts:
         rows.append(("twin", f"RMSE {facts['rmse']:.4g} against a spread of {facts['spread']:.4g}"))

@@ -13,6 +13,7 @@ import numpy as np
 
 from dkf_mpi.arrays import Array, listing
 from dkf_mpi.case.load import Case
+from dkf_mpi.case.times import Times
 from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.feeds import open_feed
 from dkf_mpi.filters.registry import Choice, choose
@@ -29,7 +30,6 @@ from dkf_mpi.store.identity import Identity
 from dkf_mpi.store.recorder import Contents, FileRecorder, MemoryRecorder, Recorder
 from dkf_mpi.store.result import Result
 from dkf_mpi.store.schedule import row_of, stored_steps
-from dkf_mpi.store.times import Times
 
 
 @dataclass(frozen=True)
@@ -169,10 +169,6 @@ class _Run:
             Times.of(case.values.labels if case.values else None, self.last),
             output.gains and self.request.folder,
         )
-        if case.values and (row := times.first_out_of_order):
-            self.team.warn(
-                f"{case.values.name}: the time goes back, or repeats, at step {row}; rows are taken as they come"
-            )
         of_twin = ("rmse", "spread") if case.values is None else ()
         return Contents(
             run=run,

@@ -26,8 +26,11 @@ class SavedGains:
         self.path, cleanup = result_path(path), ExitStack()
         self._file = file = cleanup.enter_context(reading(self.path))
         weakref.finalize(self, cleanup.close)
-        if "gains" not in file or file.attrs["method"] != method:
-            raise InputError(f'{self.path}: it holds no gains from a run with method "{method}". Design them first.')
+        if file.attrs["method"] != method:
+            stored = file.attrs["method"]
+            raise InputError(f'{self.path}: it is from method "{stored}", not "{method}". Use its [filter] keys too.')
+        if "gains" not in file:
+            raise InputError(f"{self.path}: it holds no gains. Run again without output.gains = false.")
         self._datasets = dict(file["gains"].items()) | {"/variance": file["variance"]}
         self.steps, self._stored = int(file.attrs["steps_done"]), file["step"][()]
 

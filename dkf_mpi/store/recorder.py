@@ -13,6 +13,7 @@ import h5py
 import numpy as np
 
 from dkf_mpi.arrays import Array, Floats, Ints
+from dkf_mpi.case.times import Times
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.extras import Extra
 from dkf_mpi.models.fem.operators import Space
@@ -22,7 +23,6 @@ from dkf_mpi.parallel.team import Team
 from dkf_mpi.store.result import Result, open_result
 from dkf_mpi.store.schedule import row_of
 from dkf_mpi.store.slabs import Damaged, Shape, SlabFile, reading
-from dkf_mpi.store.times import Times
 from dkf_mpi.version import __version__
 
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."  # netCDF-4's own marker

@@ -50,11 +50,11 @@ class Replay:
 
     def coefficients(self) -> Floats:
         """Of the basis, for the departure from the prior mean."""
-        return self.gains.read("coefficients", None if self._kalman else self.step) @ self.estimate
+        return self._after_a_step().read("coefficients", None if self._kalman else self.step) @ self.estimate
 
     def lifted(self, states: slice) -> tuple[Floats, Floats]:
         """The mean and variance on the fine model."""
-        gains = self.gains
+        gains = self._after_a_step()
         row = None if gains.resting else gains.row_of(self.step)
         prior_mean = 0 if gains.resting else gains.read("prior_mean", row, states)
         if self._kalman is None:
@@ -63,6 +63,11 @@ class Replay:
         return prior_mean + lift @ self.estimate, self._kalman.lifted_variance(lift) + gains.read(
             "unresolved", None, states
         )
+
+    def _after_a_step(self) -> ReducedGains:
+        if self.step < 0:
+            raise InputError("there is no estimate before the first step")
+        return self.gains
 
     def state(self) -> Floats:
         coarse = self._estimate if self._kalman is None else self._kalman.state().ravel()

@@ -98,6 +98,12 @@ class Search:
             accuracy = self.accuracy(widths)
             if met := bool(np.all(np.less_equal(accuracy, allowed))):
                 break
+        # The collar may have been what was lacking, and a halo costs more.
+        for halo in (rung["halo"] for rung in self._ladder() if met and "halo" in rung):
+            if max(self.guess["halo"], widths["collar"] + 2) <= halo < widths["halo"]:
+                narrower = self.accuracy(widths | {"halo": halo})
+                if np.all(np.less_equal(narrower, allowed)):
+                    return Outcome(widths | {"halo": halo}, narrower, True)
         return Outcome(widths, accuracy, met)
 
     def _ladder(self) -> list[dict[str, int]]:
