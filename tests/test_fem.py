@@ -114,7 +114,10 @@ def assembled_share(case, comm):
 
 
 def test_each_rank_assembles_its_own_part(ranks):
-    assert max(ranks.each(4, assembled_share, fem(cells=90, diffusion=1e-3))) < 0.5
+    assert (
+        max(ranks.each(4, assembled_share, changed(fem(cells=90, diffusion=1e-3), filter={"collar": 3, "halo": 8})))
+        < 0.5
+    )
 
 
 @pytest.mark.parametrize(

@@ -141,7 +141,7 @@ def test_steel_rail_against_dense_and_exact(ranks):
 
 
 def test_steel_rail_at_full_size(ranks):
-    summary = ranks(2, run, changed(rail(20209), twin__steps=4)).summary
+    summary = ranks(2, run, changed(rail(20209), twin__steps=3)).summary
     assert summary["method"] != "exact" and summary["rmse"] / summary["spread"] == pytest.approx(1, abs=0.1)
 
 

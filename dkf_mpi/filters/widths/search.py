@@ -94,12 +94,17 @@ class Search:
             _CALIBRATION_MARGIN * target.calibration,
             _SINGLE_STATES * target.calibration,
         )
-        for widths in self._ladder():
+        ladder, last_miss = self._ladder(), np.inf
+        for rung, widths in enumerate(ladder, 1):
             accuracy = self.accuracy(widths)
-            if met := bool(np.all(np.less_equal(accuracy, allowed))):
+            miss = float(np.max(np.divide(accuracy, allowed)))
+            # Wide windows on irregular cases are costly, so stop once the rungs left cannot do it at this rate.
+            futile = "halo" in widths and not self._uniform and miss * (miss / last_miss) ** (len(ladder) - rung) > 1
+            if (met := miss <= 1) or futile:
                 break
+            last_miss = miss
         # The collar may have been what was lacking, and a halo costs more.
-        for halo in (rung["halo"] for rung in self._ladder() if met and "halo" in rung):
+        for halo in (tried["halo"] for tried in ladder if met and "halo" in tried):
             if max(self.guess["halo"], widths["collar"] + 2) <= halo < widths["halo"]:
                 narrower = self.accuracy(widths | {"halo": halo})
                 if np.all(np.less_equal(narrower, allowed)):
