@@ -10,6 +10,12 @@ from dkf_mpi.parallel.layout import Layout
 from dkf_mpi.parallel.team import Team
 
 
+def inputs_into(case: Case, step: int) -> Floats | None:
+    """Collective. What drives the state into this step."""
+    series = case.inputs
+    return None if series is None or step == 0 else series.row(step - 1, np.arange(series.width))
+
+
 class Feed:
     """The recorded observations of some sensors. All methods are collective."""
 
@@ -17,11 +23,6 @@ class Feed:
 
     def __init__(self, case: Case, sensors: Ints) -> None:
         self._case, self._sensors = case, sensors
-
-    def inputs(self, step: int) -> Floats | None:
-        """What drives the state into this step."""
-        series = self._case.inputs
-        return None if series is None or step == 0 else series.row(step - 1, np.arange(series.width))
 
     def observe(self, step: int, inputs: Floats | None) -> Floats:
         """Steps must come in order."""
@@ -50,7 +51,8 @@ class TwinFeed(Feed):
 
     def observe(self, step: int, inputs: Floats | None) -> Floats:
         if step:
-            self.truth = self._propagate(self.truth, inputs, self._state_noise(self._key(Purpose.STATE, step)))
+            noise = self._state_noise(self._key(Purpose.STATE, step))
+            self.truth = self._propagate(self.truth, inputs, noise, step - 1)
         values = self._read(self.truth) + self._sensor_noise(self._key(Purpose.SENSOR, step))
         if self._case.twin.dropout:
             values[uniform(self._key(Purpose.DROPOUT, step), self._sensors) < self._case.twin.dropout] = np.nan

@@ -29,6 +29,7 @@ CASES = {
     "consensus": changed(
         field([8], fraction=0.5, steps=9), filter={"network": {"kind": "ring"}, "trials": 5}, output={"gains": False}
     ),
+    "ensemble": changed(field([9, 9], steps=9), filter={"members": 8, "localization": 1.0, "inflation": 1.1}),
     "implicit": changed(field([16, 16], steps=9, theta=1), filter={"tile": 16, "patch": 64}),
     "steady": changed(field([12, 12], steps=90, dropout=0, decay=0.4, diffusion=0.1), filter={"tile": 16, "patch": 48}),
 }

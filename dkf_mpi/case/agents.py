@@ -9,11 +9,11 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from dkf_mpi.arrays import Floats, Ints, Sparse, listing, members, row_indices
-from dkf_mpi.case.network import sensor_places
 from dkf_mpi.case.schema import FilterSection, GeneratedNetwork
 from dkf_mpi.case.sheets import Sheet
 from dkf_mpi.case.sources import Sources, digest, is_path
 from dkf_mpi.errors import InputError
+from dkf_mpi.models.operators import sensor_places, whole
 from dkf_mpi.models.system import System
 
 
@@ -122,10 +122,10 @@ def _generated(network: GeneratedNetwork, system: System, of_sensor: Ints) -> li
 
 
 def _places(system: System, of_sensor: Ints) -> Floats:
-    places, groups = sensor_places(system.H, system.geometry), members(of_sensor, int(of_sensor.max()) + 1)
-    if places is None:
+    if system.geometry is None:
         raise InputError("filter.network: a radius needs the sensors' places. Give model.coordinates.")
-    return groups @ places.coordinates / groups.sum(axis=1)[:, None]
+    groups = members(of_sensor, int(of_sensor.max()) + 1)
+    return groups @ sensor_places(whole(system.H), system.geometry, around=False) / groups.sum(axis=1)[:, None]
 
 
 def _require_connected(agents: Agents) -> None:

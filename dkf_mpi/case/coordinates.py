@@ -1,5 +1,7 @@
 """Tables of places: an id, then x[,y[,z]] or lon,lat."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dkf_mpi.arrays import dense
@@ -12,7 +14,12 @@ _LONGITUDE = ("lon", "long", "lng", "longitude")
 _LATITUDE = ("lat", "latitude")
 
 
-def read_places(sources: Sources, key: str, value: object) -> tuple[Points, list[str] | None]:
+class Places(NamedTuple):
+    points: Points
+    ids: list[str] | None
+
+
+def read_places(sources: Sources, key: str, value: object) -> Places:
     """The places and their ids. Arrays hold the coordinates alone."""
     loaded, name, ids = sources.load(key, value), sources.name(key, value), None
     if isinstance(loaded, Sheet):
@@ -25,7 +32,7 @@ def read_places(sources: Sources, key: str, value: object) -> tuple[Points, list
     for bad in np.flatnonzero(~np.isfinite(points.coordinates).all(axis=1))[:1]:
         raise InputError(f"{name}: the place in row {bad} is not finite. Correct it.")
     sources.digests[key] = digest(points.coordinates)
-    return points, ids
+    return Places(points, ids)
 
 
 def read_coordinates(sources: Sources, key: str, value: object, count: int) -> Points:

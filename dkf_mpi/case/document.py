@@ -11,7 +11,7 @@ from typing import Any, TypeAlias, TypeVar, get_args
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
-from dkf_mpi.case.schema import MODELS, Settings
+from dkf_mpi.case.schema import MODELS, NONLINEAR, Settings
 from dkf_mpi.case.text import open_text
 from dkf_mpi.errors import InputError
 
@@ -57,6 +57,8 @@ class Document:
         content = dict(self.content)
         if isinstance(content.get("model"), dict):
             content["model"] = {"kind": "matrices", **content["model"]}
+            if content["model"]["kind"] in NONLINEAR:
+                content.setdefault("process_noise", {"variance": 0.0})
         return self.validated(Settings, content)
 
     def validated(self, schema: type[Schema], content: Mapping[str, Any]) -> Schema:
@@ -118,7 +120,7 @@ def _explain(schema: type[BaseModel], problem: Any) -> str:
     if kind == "union_tag_invalid":
         return f"model.kind: {given['kind']!r} is unknown.{_suggestion(str(given['kind']), MODELS)}"
     if kind == "value_error":
-        return f"[{key}]: {problem['ctx']['error']}"
+        return f"[{key}]: " * bool(key) + str(problem["ctx"]["error"])
     if kind in ("model_type", "model_attributes_type"):
         return f"{key} must be a section; write [{key}] on a line of its own, and its keys below"
     return f"{key}: {problem['msg'].replace('Input should', 'it should')}, but is {given!r:.60}"

@@ -11,7 +11,8 @@ from dkf_mpi.arrays import Sparse, listing
 from dkf_mpi.case.coordinates import read_coordinates
 from dkf_mpi.case.fem import read_fem
 from dkf_mpi.case.limits import require_grid
-from dkf_mpi.case.schema import FemModel, GridModel, MatrixModel, Model
+from dkf_mpi.case.nonlinear import read_lorenz, read_python
+from dkf_mpi.case.schema import FemModel, GridModel, LorenzModel, MatrixModel, Model, PythonModel
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.grid import Grid, Transport
@@ -22,6 +23,10 @@ from dkf_mpi.models.system import Dynamics
 def read_dynamics(sources: Sources, model: Model) -> Dynamics:
     if isinstance(model, FemModel):
         return read_fem(sources, model)
+    if isinstance(model, LorenzModel):
+        return read_lorenz(model)
+    if isinstance(model, PythonModel):
+        return read_python(sources, model)
     return _grid(sources, model) if isinstance(model, GridModel) else _matrices(sources, model)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dkf_mpi.arrays import Floats
+from dkf_mpi.arrays import Flags, Floats
 from dkf_mpi.case.agents import Agents, read_agents
 from dkf_mpi.case.basis import Basis, read_basis
 from dkf_mpi.case.covariances import read_covariance
@@ -47,6 +47,11 @@ class Case:
     @cached_property
     def neighborhood(self) -> Neighborhood:
         return Neighborhood(self.system)
+
+    @cached_property
+    def routine(self) -> Flags:
+        """Which sensors the filter can expect values from."""
+        return np.ones(self.system.sensors, bool)
 
     @property
     def twin(self) -> Twin:
@@ -171,6 +176,8 @@ def printable(value: Any) -> Any:
         return os.fspath(value)
     if value is None or isinstance(value, str | int | float):
         return value
+    if callable(value):
+        return f"<function {getattr(value, '__qualname__', type(value).__name__)}>"
     if isinstance(value, np.ndarray) and not value.ndim:
         return value.item()
     if isinstance(value, list) and np.size(value) <= 1000 and not any(hasattr(item, "shape") for item in value):

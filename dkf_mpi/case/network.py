@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from dkf_mpi.arrays import Sparse, compress_columns, listing
+from dkf_mpi.arrays import Sparse, listing
 from dkf_mpi.case.coordinates import read_places
 from dkf_mpi.case.covariances import read_covariance
 from dkf_mpi.case.formulas import evaluate
@@ -15,9 +15,9 @@ from dkf_mpi.models.covariance import Covariance
 from dkf_mpi.models.draws import Purpose, key_for
 from dkf_mpi.models.fem.assembly import load_vector
 from dkf_mpi.models.fem.operators import Space
-from dkf_mpi.models.geometry import Geometry, Points
+from dkf_mpi.models.geometry import Geometry, Points, as_places
 from dkf_mpi.models.grid import Grid, Rings
-from dkf_mpi.models.operators import RandomSites, Readout, StoredMatrix, whole
+from dkf_mpi.models.operators import RandomSites, Readout, StoredMatrix, sensor_places, whole
 
 
 def read_network(
@@ -42,7 +42,7 @@ def read_network(
         if not (isinstance(geometry, Grid) and geometry.periodic):
             raise InputError('observations.wrap: it needs a grid with boundary = "periodic". Leave it out.')
         geometry = Rings(geometry)
-    R = read_covariance(sources, "observations", section, H.shape[0], "sensors", lambda: sensor_places(H, geometry))
+    R = read_covariance(sources, "observations", section, H.shape[0], "sensors", lambda: _as_points(H, geometry))
     return StoredMatrix(_anchored(H.matrix, R)) if isinstance(H, StoredMatrix) else H, R, ids
 
 
@@ -61,7 +61,7 @@ def _placed(
             raise InputError(
                 f"{name}: its coordinates are not of the model's kind. Give the same axes: x[,y[,z]], or lon,lat."
             )
-        H, outside = readings_at(places.coordinates, geometry, states)
+        H, outside = readings_at(as_places(geometry, places.coordinates), geometry, states)
         if outside.any():
             lost, first = np.array(ids or range(len(outside)))[outside], places.coordinates[outside][0].tolist()
             raise InputError(
@@ -78,13 +78,8 @@ def _placed(
     return sp.vstack(rows, format="csr"), ids
 
 
-def sensor_places(H: Readout, geometry: Geometry | None) -> Points | None:
-    """Each sensor stands at the weighted centre of the states that it reads."""
-    if geometry is None:
-        return None
-    weights, states = compress_columns(abs(whole(H)))
-    total = weights.sum(axis=1)
-    return Points(weights @ geometry.points(states) / np.where(total > 0, total, 1)[:, None])
+def _as_points(H: Readout, geometry: Geometry | None) -> Points | None:
+    return None if geometry is None else Points(sensor_places(whole(H), geometry, around=False))
 
 
 def _anchored(H: Sparse, R: Covariance) -> Sparse:

@@ -1,15 +1,16 @@
 """The keys of a case file, and the rules that need no other file."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
 from dkf_mpi.case.locality import LocalitySection
-from dkf_mpi.case.section import Count, Listed, NonNegative, Positive, Section, Source, Whole
+from dkf_mpi.case.section import Count, Interval, Listed, NonNegative, Positive, Section, Source, Whole
+from dkf_mpi.case.targeting import TargetingSection
 
 Formula = float | str  # in x, y and z
-Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
 Share = Annotated[float, Field(ge=0, le=1)]
 
 
@@ -120,8 +121,47 @@ class FemModel(ModelSection):
         return self
 
 
-Model = MatrixModel | GridModel | FemModel
-MODELS: dict[str, type[ModelSection]] = {"matrices": MatrixModel, "grid": GridModel, "fem": FemModel}
+class LorenzModel(ModelSection):
+    kind: Literal["lorenz96"]
+    shape: Annotated[list[Count], Field(min_length=1, max_length=2), Listed] = [40]
+    forcing: float = 8.0
+    mu: float = 2 / 3
+    dt: Positive = 0.05
+
+    @model_validator(mode="after")
+    def _ring_holds_the_stencil(self) -> Self:
+        if self.shape[-1] < 4:
+            raise ValueError("the last axis of shape is the ring, which needs at least 4 variables")
+        return self
+
+
+class PythonModel(ModelSection):
+    kind: Literal["python"]
+    step: str | Callable[..., Any]
+    states: Count | None = None
+    shape: Annotated[list[Count], Field(min_length=1, max_length=3), Listed] | None = None
+    periodic: bool = False
+    coordinates: Source = None
+    parameters: dict[str, Any] = {}
+
+    @model_validator(mode="after")
+    def _one_size(self) -> Self:
+        if (self.states is None) == (self.shape is None):
+            raise ValueError("give either states, their number, or the shape of a grid")
+        if self.periodic and (self.shape is None or self.coordinates is not None):
+            raise ValueError("periodic goes with shape, and without coordinates")
+        return self
+
+
+Model = MatrixModel | GridModel | FemModel | LorenzModel | PythonModel
+MODELS: dict[str, type[ModelSection]] = {
+    "matrices": MatrixModel,
+    "grid": GridModel,
+    "fem": FemModel,
+    "lorenz96": LorenzModel,
+    "python": PythonModel,
+}
+NONLINEAR = ("lorenz96", "python")
 
 
 class CovarianceSection(Section):
@@ -204,7 +244,7 @@ NetworkSource = Annotated[
 
 
 class FilterSection(Section):
-    method: Literal["auto", "exact", "banded", "tiled", "reduced", "consensus"] = "auto"
+    method: Literal["auto", "exact", "banded", "tiled", "reduced", "consensus", "ensemble"] = "auto"
     # banded
     bandwidth: Whole | None = None
     ordering: Literal["auto", "rcm", "given"] = "auto"
@@ -229,6 +269,11 @@ class FilterSection(Section):
     network: NetworkSource = None
     agents: Source = None
     trials: Annotated[int, Field(ge=2, lt=2**31)] | None = None
+    # ensemble
+    members: Annotated[int, Field(ge=2, lt=2**31)] = 40
+    inflation: Annotated[float, Field(ge=1, le=10)] = 1.0
+    localization: Positive | None = None
+    seed: Whole = 1
     # reduced and consensus
     gains: str | Path | None = None
 
@@ -256,3 +301,9 @@ class Settings(Section):
     output: Output = Output()
     tables: Tables = Tables()
     locality: LocalitySection = LocalitySection()
+    targeting: TargetingSection | None = None
+
+
+class TargetingCase(Section):
+    targeting: TargetingSection
+    tables: Tables = Tables()

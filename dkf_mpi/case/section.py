@@ -13,6 +13,7 @@ Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=1, lt=2**62)]
 Whole = Annotated[int, Field(ge=0, lt=2**62)]
+Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
 Listed = BeforeValidator(_as_list)
 #: A file name, a number, nested lists or an array. `Sources` checks it when it is read.
 Source = Any

@@ -96,6 +96,14 @@ def parser() -> argparse.ArgumentParser:
     )
     output(locality, "also write locality.json there, and for a plant locality.png")
 
+    target = subcommand(
+        "target",
+        "choose the sites that tell most about a verification region",
+        "[targeting] gives the candidates and the region; the prior is an ensemble file, or the case's own filter.",
+    )
+    output(target, "also write target.json, information.csv and information.png there")
+    target.add_argument("--yes", action="store_true", help="run a search that is expected to take over an hour")
+
     scale = subcommand(
         "scale",
         "measure strong or weak scaling",

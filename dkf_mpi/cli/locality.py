@@ -23,7 +23,7 @@ from dkf_mpi.store.slabs import writing
 
 def execute(team: Team, arguments: Namespace) -> dict[str, Any]:
     document, folder = read_document(team, arguments), arguments.output
-    section, is_filter_case = read_section(document), bool(document.content.keys() - {"locality"})
+    section, is_filter_case = read_section(document), bool(document.content.keys() - {"locality", "targeting"})
     if not section.has_plant and not is_filter_case:
         raise InputError(f"{document.name}: give a plant under [locality], or a whole filter case.")
     if folder is None:

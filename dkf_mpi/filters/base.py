@@ -5,8 +5,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
-from dkf_mpi.arrays import Array, Flags, Floats, Ints
+from dkf_mpi.arrays import Array, Flags, Floats, Ints, Sparse, pieces
 from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.filters.steady import SteadyState
 from dkf_mpi.models.extras import Extra
@@ -160,6 +162,23 @@ class KalmanRecursion(Filter):
                 self.steady.see_variance(self._posterior_variance(), self._posterior_entries)
         self._awaits_update = False
         return evidence
+
+    def covariance_among(self, states: Ints) -> Floats:
+        """Collective, after an update. The maximum-entropy completion of what the filter holds; the cost is global."""
+        order = self.team.joined(self.layout.owned)
+        W = sp.vstack(self.team.collect(self._conditionals()), format="csc")[:, order]
+        solver, at = splu(W, "NATURAL", diag_pivot_thresh=0), np.argsort(order)[states]
+        own = np.array_split(at, self.team.size)[self.team.rank]
+        rows = np.empty((len(own), len(states)))
+        for part in pieces(len(own), 32):
+            picked = np.zeros((len(order), part.stop - part.start), order="F")
+            picked[own[part], np.arange(picked.shape[1])] = 1
+            rows[part] = solver.solve(solver.solve(picked, "T"))[at].T
+        return self.team.joined(rows)
+
+    def _conditionals(self) -> Sparse:
+        """The owned rows of W, which is triangular in the layout's order, with Wᵀ W the posterior's inverse."""
+        raise NotImplementedError
 
     def restored(self) -> None:
         self.steady.forget()

@@ -84,6 +84,11 @@ class ExactFilter(KalmanRecursion):
     def covariance_values(self) -> Iterator[Floats]:
         return (self._posterior[part][kept] for part, kept in self._lower_triangle())
 
+    def covariance_among(self, states: Ints) -> Floats:
+        mine = np.flatnonzero(self.layout.owner(states) == self.team.rank)
+        rows = self._posterior[np.ix_(self.layout.find(states[mine]), states)]
+        return self.team.joined(rows)[np.argsort(self.team.joined(mine))]
+
     def snapshot(self) -> dict[str, Array]:
         return {"mean": self._mean, "covariance": self._posterior}
 

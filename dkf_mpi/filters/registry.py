@@ -1,16 +1,18 @@
 """The table of methods, and the choice among them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from dkf_mpi.case.load import Case
 from dkf_mpi.case.schema import FilterSection
+from dkf_mpi.errors import InputError
 from dkf_mpi.filters.banded.plan import BandedPlan
 from dkf_mpi.filters.base import Plan
 from dkf_mpi.filters.consensus.plan import ConsensusPlan
+from dkf_mpi.filters.ensemble.plan import EnsemblePlan
 from dkf_mpi.filters.exact import ExactPlan
 from dkf_mpi.filters.reduced.plan import ReducedPlan
 from dkf_mpi.filters.tiled.plan import TiledPlan
@@ -27,6 +29,7 @@ METHODS: dict[str, Callable[[Team, Case, FilterSection], Plan]] = {
     "tiled": TiledPlan,
     "reduced": ReducedPlan,
     "consensus": ConsensusPlan,
+    "ensemble": EnsemblePlan,
 }
 
 _SMALL = 1500  # states, up to which a dense step takes a fraction of a second
@@ -51,17 +54,33 @@ def choose(team: Team, case: Case, earlier: dict[str, Any] | None = None) -> Cho
     method, reason = settings.method, "as before the checkpoint" if earlier else "as the case asks"
     if method == "auto":
         method, reason = _automatic(case)
+    if case.system.flow is not None and method != "ensemble":
+        raise InputError(f'filter.method: "{method}" needs a linear model. Set it to "ensemble", or leave it out.')
     if method in WIDTH_KEYS and not earlier:
         settings, remark = settle_widths(team, case, settings.model_copy(update={"method": method}))
         reason += remark
     return Choice(method, reason, METHODS[method](team, case, settings))
 
 
+def with_filter(case: Case, settings: FilterSection) -> Case:
+    return replace(case, settings=case.settings.model_copy(update={"filter": settings}))
+
+
+def with_covariance(case: Case) -> Case:
+    """The case under a method that keeps a covariance or an ensemble, if its own keeps neither."""
+    settings = case.settings.filter
+    method = _automatic(case)[0] if settings.method == "auto" else settings.method
+    return with_filter(case, FilterSection()) if method in ("reduced", "consensus") else case
+
+
 def _automatic(case: Case) -> tuple[Any, str]:
     system, given = case.system, case.settings.filter.model_fields_set
+    if system.flow is not None:
+        return "ensemble", "the model's step is a function, not a matrix"
     for method, keys in (
         ("banded", ("bandwidth", "inversion")),
         ("tiled", ("tile", "patch", "collar", "halo")),
+        ("ensemble", ("members", "localization", "inflation")),
     ):
         for key in (key for key in keys if key in given):
             return method, f"the case sets filter.{key}"

@@ -15,10 +15,10 @@ from dkf_mpi.arrays import Array, listing
 from dkf_mpi.case.load import Case
 from dkf_mpi.case.times import Times
 from dkf_mpi.errors import InputError, NumericalError
-from dkf_mpi.feeds import open_feed
 from dkf_mpi.filters.registry import Choice, choose
 from dkf_mpi.loop.pace import CheckpointClock, StopRequest
 from dkf_mpi.loop.start import starting_point
+from dkf_mpi.loop.steps import Stepper, at_step, finite_loglikelihood
 from dkf_mpi.loop.summary import costs, misfit_warning, scores
 from dkf_mpi.models.fem.operators import Space
 from dkf_mpi.parallel.meter import Meter
@@ -69,11 +69,11 @@ class _Run:
 
         self.choice = choose(team, case, earlier.filter if earlier else None)
         request.announce(self.choice)
-        self.filter = self.choice.plan.build()
-        self.feed = open_feed(team, case, self.filter.layout, self.filter.sensors, self.filter.propagate)
+        self.stepper = Stepper(team, case, self.choice, recording=True)
+        self.filter, self.feed = self.stepper.filter, self.stepper.feed
         if earlier is not None:
-            earlier.restore(team, self.filter.layout.owned, self._state())
-            self.filter.restored()
+            earlier.restore(team, self.filter.layout.owned, self.stepper.snapshot())
+            self.stepper.restored()
             set_aside_damaged(team, earlier)
         self.recorder = self._open_recorder(earlier.run if earlier else team.broadcast(uuid.uuid4().hex), cleanup)
         self.setup_seconds = time.perf_counter() - began
@@ -103,27 +103,16 @@ class _Run:
         return result
 
     def _step(self, step: int) -> None:
-        estimator, phase = self.filter, self.team.meter.phase
-        with phase("data"):
-            inputs = self.feed.inputs(step)
-            values = self.feed.observe(step, inputs)
-        try:
-            if step:
-                estimator.predict(inputs)
-            evidence = estimator.update(values)
-            with phase("score"):
-                # A reduced filter from saved gains has fine fields at the stored steps only.
-                scored = self.feed.truth is not None or row_of(self.recorder.contents.stored, step) is not None
-                twin = self._score() if scored else {}
-            if not np.isfinite(evidence.loglikelihood):
-                raise NumericalError("the likelihood has overflowed. Check the model's stability and the values' size.")
-        except NumericalError as error:
-            raise NumericalError(f"step {step}: {error}") from None
-        row = {
-            "loglikelihood": evidence.loglikelihood,
-            "observed": evidence.values,
-            "chi_square": evidence.chi_square,
-        }
+        evidence = self.stepper.step(step)
+        with at_step(step), self.team.meter.phase("score"):
+            # A reduced filter from saved gains has fine fields at the stored steps only.
+            scored = self.feed.truth is not None or row_of(self.recorder.contents.stored, step) is not None
+            twin = self._score() if scored else {}
+            row = {
+                "loglikelihood": finite_loglikelihood(evidence),
+                "observed": evidence.values,
+                "chi_square": evidence.chi_square,
+            }
         self.recorder.record_series(step, row | twin)
 
     def _score(self) -> dict[str, float]:
@@ -143,9 +132,6 @@ class _Run:
     def _fields(self) -> dict[str, Array]:
         return {"mean": self.filter.mean, "variance": self.filter.variance} | self.feed.snapshot()
 
-    def _state(self) -> dict[str, Array]:
-        return self.filter.snapshot() | self.feed.snapshot()
-
     def _record(self, step: int) -> None:
         self.recorder.record_fields(step, self._fields)
         self.recorder.record_covariance(step, self.filter.covariance_values())
@@ -158,7 +144,7 @@ class _Run:
         if folder is not None and self.done > self.first:
             run, identity = self.recorder.contents.run, self.identity.up_to(self.done)
             checkpoint = Checkpoint(folder / CHECKPOINTS[0], run, self.done, self.choice.settings, identity)
-            write_checkpoint(self.team, checkpoint, self.filter.layout.owned, self._state())
+            write_checkpoint(self.team, checkpoint, self.filter.layout.owned, self.stepper.snapshot())
             self.discard_replaced()
         if self.done == self.case.steps:
             self.recorder.secure(self.done, complete=True)
@@ -201,7 +187,7 @@ class _Run:
     def _summary(self, meter: Meter, stopped: bool) -> dict[str, Any]:
         figures = scores(self.recorder.series, self.done)
         if figures["innovations_fit"] is False:
-            self.team.warn(misfit_warning(figures["innovation_ratio"]))
+            self.team.warn(misfit_warning(figures["innovation_ratio"], self.choice.method))
         for note in self.filter.notes():
             self.team.warn(note)
         system, folder = self.case.system, self.request.folder

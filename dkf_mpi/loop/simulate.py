@@ -12,7 +12,8 @@ import scipy.io
 from dkf_mpi.arrays import Floats
 from dkf_mpi.case.load import Case
 from dkf_mpi.errors import InputError, NumericalError
-from dkf_mpi.feeds import TwinFeed
+from dkf_mpi.feeds import TwinFeed, inputs_into
+from dkf_mpi.loop.steps import at_step
 from dkf_mpi.models.operators import whole
 from dkf_mpi.parallel.layout import even_runs
 from dkf_mpi.parallel.team import Team
@@ -40,7 +41,8 @@ def simulate_case(
         files["values"].add_row("step", [_quoted(case.sensor_ids[s]) if case.sensor_ids else f"s{s}" for s in sensors])
         progress(0, steps)
         for step in range(steps):
-            values = twin.observe(step, twin.inputs(step))
+            with at_step(step):
+                values = twin.observe(step, inputs_into(case, step))
             if team.any(not np.isfinite(twin.truth).all()):
                 raise NumericalError(f"step {step}: the truth has overflowed. Check that the model is stable.")
             files["truth"].add_row(str(step), _cells(twin.truth))

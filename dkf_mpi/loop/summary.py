@@ -31,12 +31,13 @@ def scores(series: Mapping[str, Floats], done: int) -> dict[str, Any]:
     }
 
 
-def misfit_warning(ratio: float) -> str:
+def misfit_warning(ratio: float, method: str) -> str:
     size, change = ("small", "Raise") if ratio > 1 else ("large", "Lower")
+    other = "filter.inflation or filter.members, or localize" if method == "ensemble" else "widen the filter"
     return (
         f"the innovations do not fit their predicted variance: they have {ratio:.3g} times as much, so the error "
         f"bars are probably too {size}. {change} the variances under [process_noise] or [observations]"
-        + (", or widen the filter." if ratio > 1 else ".")
+        + (f", or {other}." if ratio > 1 else ".")
     )
 
 

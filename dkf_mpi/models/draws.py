@@ -21,10 +21,16 @@ class Purpose(IntEnum):
     DROPOUT = 3
     TRIAL_STATE = 4
     TRIAL_SENSOR = 5
+    MEMBERS = 6
+    WITHHELD = 7
 
 
 def key_for(seed: int, purpose: Purpose, step: int = 0) -> int:
-    return int(np.random.SeedSequence(seed, spawn_key=(int(purpose), step)).generate_state(1, np.uint64)[0])
+    return keys_for(seed, purpose, step, 1)[0]
+
+
+def keys_for(seed: int, purpose: Purpose, step: int, count: int) -> list[int]:
+    return np.random.SeedSequence(seed, spawn_key=(int(purpose), step)).generate_state(count, np.uint64).tolist()
 
 
 def uniform(key: int, index: Ints) -> Floats:

@@ -10,7 +10,7 @@ from scipy.special import gammaincinv
 from dkf_mpi.arrays import Floats, Ints, pieces
 from dkf_mpi.models.correlation import Correlation
 from dkf_mpi.models.draws import Sampler, normal, uniform
-from dkf_mpi.models.geometry import Geometry
+from dkf_mpi.models.geometry import Geometry, is_globe
 from dkf_mpi.models.grid import Grid
 
 DENSE_LIMIT = 1500
@@ -28,7 +28,7 @@ def field_sampler(correlation: Correlation, geometry: Geometry, size: int, index
         points = geometry.points(everything)
         root = symmetric_root(correlation(cdist(points, points)))[index]
         return lambda key: root @ normal(key, everything)
-    if isinstance(geometry, Grid):
+    if isinstance(geometry, Grid) and not is_globe(geometry):
         reach = correlation.reach(_NEGLIGIBLE)
         margins = [math.ceil(reach / h) * (n > 1) for n, h in zip(geometry.shape, geometry.spacing, strict=True)]
         if math.prod(2 * margin + 1 for margin in margins) <= _LARGEST_STENCIL:

@@ -4,11 +4,13 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
 
 from dkf_mpi.arrays import Flags, Floats, Ints, Sparse
+from dkf_mpi.models.geometry import EARTH_RADIUS_KM, on_globe
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,16 @@ class Grid:
     spacing: tuple[float, ...]
     periodic: bool = False
     mask: Flags | None = None
+    origin: tuple[float, ...] = ()  # the first cell's centre, if not zero
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        return tuple(n * h if self.periodic else math.inf for n, h in zip(self.shape, self.spacing, strict=True))
+
+    @property
+    def steps(self) -> tuple[float, ...]:
+        """The spacing in the user's coordinates."""
+        return self.spacing
 
     @cached_property
     def size(self) -> int:
@@ -38,7 +50,16 @@ class Grid:
         return (cells,) if len(self.shape) == 1 else np.unravel_index(cells, self.shape)
 
     def points(self, index: Ints) -> Floats:
-        return np.column_stack([at * step for at, step in zip(self.subscripts(index), self.spacing, strict=True)])
+        return np.column_stack(self.subscripts(index)) * self.steps + (self.origin or 0.0)
+
+    def metric(self, states: Ints, axis: int, sign: int) -> tuple[Floats | float, Floats | float]:
+        """The distance to the neighbour in that direction, and the width of the face between, over the cell's own."""
+        return self.spacing[axis], 1.0
+
+    @property
+    def narrowest(self) -> Ints:
+        """States that include those with the smallest cells."""
+        return np.zeros(1, np.int64)
 
     def directions(self) -> Iterator[tuple[int, int]]:
         """Each axis that has more than one cell, with each sign."""
@@ -50,12 +71,57 @@ class Grid:
         here = cells // stride % count
         there = (here + steps) % count
         found = self.states(cells + (there - here) * stride)
-        return found if self.periodic else np.where(there == here + steps, found, -1)
+        return found if self.periods[axis] < math.inf else np.where(there == here + steps, found, -1)
 
     @cached_property
     def _kept(self) -> Ints:
         assert self.mask is not None
         return np.flatnonzero(self.mask)
+
+
+class Annulus(Grid):
+    """Only the last axis closes on itself."""
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        return math.inf, self.shape[1] * self.spacing[1]
+
+
+@dataclass(frozen=True, kw_only=True)
+class GlobeGrid(Grid):
+    """The axes are longitude and latitude. `spacing` is in km, at the middle latitude."""
+
+    degrees: tuple[float, ...]
+    globe = True
+
+    @classmethod
+    def of(
+        cls, shape: tuple[int, ...], degrees: tuple[float, ...], mask: Flags | None, origin: tuple[float, ...]
+    ) -> Self:
+        east, north = np.radians(degrees) * EARTH_RADIUS_KM
+        middle = math.radians(origin[1] + degrees[1] * (shape[1] - 1) / 2)
+        return cls(shape, (float(east * math.cos(middle)), float(north)), False, mask, origin, degrees=degrees)
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        return (math.inf,) * 3
+
+    @property
+    def steps(self) -> tuple[float, ...]:
+        return self.degrees
+
+    def points(self, index: Ints) -> Floats:
+        return on_globe(*super().points(index).T).coordinates
+
+    def metric(self, states: Ints, axis: int, sign: int) -> tuple[Floats | float, Floats | float]:
+        latitude, step = np.radians(super().points(states)[:, 1]), math.radians(self.degrees[axis])
+        if axis == 0:
+            return EARTH_RADIUS_KM * step * np.cos(latitude), 1.0
+        return EARTH_RADIUS_KM * step, np.maximum(np.cos(latitude + sign * step / 2), 0) / np.cos(latitude)
+
+    @property
+    def narrowest(self) -> Ints:
+        return np.arange(self.shape[1] if self.mask is None else self.size)
 
 
 @dataclass(frozen=True)
@@ -88,14 +154,15 @@ class Transport:
     @property
     def longest_stable_step(self) -> float:
         """By von Neumann's condition on the shortest wave."""
-        rate = sum(self._inflow(*direction) for direction in self.grid.directions()) + self.decay / 2
+        inflow = sum(self._inflow(self.grid.narrowest, *direction) for direction in self.grid.directions())
+        rate = float(np.max(inflow)) + self.decay / 2
         return 1 / rate if rate > 0 else math.inf
 
     def rows(self, index: Ints) -> Sparse:
         centre = np.full(len(index), 1 - self.dt * self.decay)
         columns, values = [index], [centre]
         for axis, sign in self.grid.directions():
-            neighbor, weight = self.grid.shifted(index, axis, sign), self.dt * self._inflow(axis, sign)
+            neighbor, weight = self.grid.shifted(index, axis, sign), self.dt * self._inflow(index, axis, sign)
             inside = neighbor >= 0
             centre -= weight * (inside | self.absorbing)
             columns.append(np.where(inside, neighbor, index))
@@ -107,7 +174,7 @@ class Transport:
         matrix.eliminate_zeros()
         return matrix
 
-    def _inflow(self, axis: int, sign: int) -> float:
+    def _inflow(self, states: Ints, axis: int, sign: int) -> Floats | float:
         """The rate at which a cell takes on the value of its neighbour in that direction."""
-        step = self.grid.spacing[axis]
-        return self.diffusion[axis] / step**2 + max(-sign * self.velocity[axis], 0.0) / step
+        step, face = self.grid.metric(states, axis, sign)
+        return self.diffusion[axis] * face / step**2 + max(-sign * self.velocity[axis], 0.0) / step

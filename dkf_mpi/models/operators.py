@@ -6,8 +6,9 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from dkf_mpi.arrays import Ints, Sparse, distinct
+from dkf_mpi.arrays import Floats, Ints, Sparse, distinct, entry_rows
 from dkf_mpi.kernels import hashing
+from dkf_mpi.models.geometry import Geometry, apart
 
 
 class Operator(Protocol):
@@ -62,3 +63,14 @@ class RandomSites:
 def whole(operator: Operator) -> Sparse:
     """All rows at once; the cost is global."""
     return operator.rows(np.arange(operator.shape[0]))
+
+
+def sensor_places(rows: Sparse, geometry: Geometry, around: bool = True) -> Floats:
+    """The weighted centre of the states that each sensor reads; `around` measures across periodic edges."""
+    sensor, points, weights = entry_rows(rows), geometry.points(rows.indices), np.abs(rows.data)
+    if around:
+        first = points[rows.indptr[:-1][sensor]]
+        points = first + apart(geometry, points, first)
+    total = np.bincount(sensor, weights, rows.shape[0])
+    sums = np.column_stack([np.bincount(sensor, weights * along, rows.shape[0]) for along in points.T])
+    return sums / np.where(total > 0, total, 1)[:, None]

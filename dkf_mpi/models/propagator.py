@@ -9,6 +9,7 @@ from dkf_mpi.arrays import Floats, Sparse, compress_columns, listing
 from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.models.draws import uniform
 from dkf_mpi.models.fem.operators import Space
+from dkf_mpi.models.flows import Advance, member_name
 from dkf_mpi.models.system import System
 from dkf_mpi.parallel.halo import Halo
 from dkf_mpi.parallel.layout import Layout
@@ -33,7 +34,13 @@ class Propagator:
     """The owned rows of Khan and Moura's equation 37; the halo brings the internal inputs. Collective."""
 
     def __init__(self, team: Team, layout: Layout, system: System) -> None:
-        self._F = Product(team, layout, system.F.rows(layout.owned))
+        self._team, self._owned, self._linear = team, layout.owned, system.flow is None
+        self._advance: Advance
+        if system.flow is None:
+            F = Product(team, layout, system.F.rows(layout.owned))
+            self._advance, self.neighbors = lambda owned, _step: F(owned), F.halo.neighbors
+        else:
+            self._advance, self.neighbors = system.flow.spread(team, layout)
         self._B = None if system.B is None else system.B.rows(layout.owned)
         self._forcing = None if system.forcing is None else system.forcing(layout.owned)
         #: applies E⁻¹ to a vector or a block of columns
@@ -41,12 +48,25 @@ class Propagator:
         if system.E is not None:
             self.solve = _checked_solver(team, layout, system, system.E.rows(layout.owned))
 
-    def __call__(self, owned: Floats, inputs: Floats | None, noise: Floats | None = None) -> Floats:
-        result = self._F(owned)
+    def __call__(self, owned: Floats, inputs: Floats | None, noise: Floats | None = None, step: int = 0) -> Floats:
+        """Takes a vector, or a column for each member, from `step` to the next."""
+        result = self._advance(owned, step) if self._linear else self._flow(owned, step)
         for term in (None if self._B is None else self._B @ inputs, self._forcing, noise):
             if term is not None:
-                result += term
+                result += term[:, None] if term.ndim < result.ndim else term
         return self.solve(result)
+
+    def _flow(self, owned: Floats, step: int) -> Floats:
+        result = self._advance(owned if owned.ndim == 2 else owned[:, None], step)
+        faulty = np.sum(~np.isfinite(result), axis=0) > 0
+        if self._team.any(faulty.any()):
+            member = int(np.argmax(self._team.max(*faulty)))
+            states = self._team.joined(self._owned[~np.isfinite(result[:, member])])
+            raise NumericalError(
+                f"the model's step returned NaN or infinity for {member_name(member, len(faulty))}, at states "
+                f"{listing(states)}. Check the model; a shorter step or a smaller variance may keep it stable."
+            )
+        return result.reshape(owned.shape)
 
 
 def _checked_solver(team: Team, layout: Layout, system: System, rows: Sparse) -> Solver:

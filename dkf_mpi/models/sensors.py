@@ -8,9 +8,23 @@ import scipy.sparse as sp
 from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, compress_columns, distinct, listing, members, pattern
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.covariance import Explicit, equal_sized, stacked_blocks
+from dkf_mpi.models.operators import Readout
 from dkf_mpi.models.system import System
+from dkf_mpi.parallel.layout import Layout
 
 _SINGULAR = 1e-13
+
+
+def sensor_layout(states: Layout, H: Readout) -> Layout:
+    """A sensor belongs to the owner of the first state that it reads."""
+
+    def first_states(sensors: Ints) -> Ints:
+        rows = H.rows(sensors)
+        return rows.indices[rows.indptr[:-1]].astype(np.int64)
+
+    readers = distinct(H.readers(states.owned))
+    owned = readers[np.isin(first_states(readers), states.owned)]
+    return Layout(H.shape[0], owned, lambda sensors: states.owner(first_states(sensors)))
 
 
 @dataclass(frozen=True)
@@ -23,7 +37,12 @@ class SensorGroups:
     @classmethod
     def reading(cls, system: System, states: Ints) -> "SensorGroups":
         """The whole groups that read any of these states."""
-        sensors, labels = system.H.readers(states), system.R.groups
+        return cls.around(system, system.H.readers(states))
+
+    @classmethod
+    def around(cls, system: System, sensors: Ints) -> "SensorGroups":
+        """The whole groups of these sensors."""
+        labels = system.R.groups
         if labels is None:
             group = np.arange(len(sensors))
         else:
@@ -60,6 +79,7 @@ class SensorNoise:
 
     def __init__(self, system: System, groups: SensorGroups, method: str) -> None:
         R, self._blocks = system.R, []
+        self._last: tuple[Flags, Whitening] | None = None
         for places in equal_sized(groups.group):
             sensors = groups.sensors[places]
             if sensors.shape[1] == 1:
@@ -77,6 +97,11 @@ class SensorNoise:
             self._blocks.append((places, blocks))
 
     def whitening(self, present: Flags) -> Whitening:
+        if self._last is None or not np.array_equal(self._last[0], present):
+            self._last = present.copy(), self._whitening(present)
+        return self._last[1]
+
+    def _whitening(self, present: Flags) -> Whitening:
         log_variance, T = np.zeros(len(present)), sp.csr_array((len(present), len(present)))
         for places, blocks in self._blocks:
             seen, size = present[places], places.shape[1]

@@ -1,4 +1,4 @@
-"""The linear model E x[k+1] = F x[k] + B u[k] + f + w[k], y[k] = H x[k] + v[k]."""
+"""The model E x[k+1] = F x[k] + B u[k] + f + w[k], y[k] = H x[k] + v[k]. A flow may take the place of F."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from dkf_mpi.arrays import Floats, Ints, Sparse, pattern
 from dkf_mpi.models.covariance import Covariance
 from dkf_mpi.models.fem.operators import Space
+from dkf_mpi.models.flows import Flow
 from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.models.operators import Operator, Readout
 
@@ -16,6 +17,7 @@ class Dynamics:
     geometry: Geometry | None
     E: Operator | None = None  # None in an explicit model
     forcing: Callable[[Ints], Floats] | None = None  # f, by index
+    flow: Flow | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,7 +5,7 @@ import os
 import sys
 import time
 import traceback
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeAlias, TypeVar
 
@@ -167,6 +167,13 @@ class Team:
         self.meter.messages += len(sends)
         self.meter.bytes += sum(buffer.nbytes for buffer in sends.values())
         return Transfer(self, requests, (sends, receives))
+
+    def all_to_all(self, parts: Sequence[Array], shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+        """Sends each rank its part, and returns theirs, which have these shapes."""
+        others = [rank for rank in range(self.size) if rank != self.rank]
+        received = {rank: np.empty(shapes[rank], parts[rank].dtype) for rank in others}
+        self.transfer({rank: np.ascontiguousarray(parts[rank]) for rank in others}, received).finish()
+        return [received.get(rank, parts[rank]) for rank in range(self.size)]
 
     def warn(self, message: str) -> None:
         """Not collective; only rank 0 speaks."""

@@ -1,5 +1,7 @@
 """The transpose of a square matrix whose rows are spread in runs, by default even ones."""
 
+import itertools
+
 import numpy as np
 
 from dkf_mpi.arrays import Floats, Ints
@@ -11,14 +13,9 @@ from dkf_mpi.parallel.team import Team
 def transposed(team: Team, rows: Floats, bounds: Ints | None = None) -> Floats:
     """Collective, and between all pairs of ranks."""
     bounds = even_bounds(rows.shape[1], team.size) if bounds is None else bounds
-    columns = {rank: slice(bounds[rank], bounds[rank + 1]) for rank in range(team.size)}
-    mine = columns.pop(team.rank)
-    sends = {rank: np.ascontiguousarray(rows[:, part]) for rank, part in columns.items()}
-    receives = {rank: np.empty((part.stop - part.start, len(rows))) for rank, part in columns.items()}
-    transfer = team.transfer(sends, receives)
+    columns = [slice(start, stop) for start, stop in itertools.pairwise(bounds)]
+    shapes = [(part.stop - part.start, len(rows)) for part in columns]
     result = np.empty_like(rows)
-    dense.transpose(rows[:, mine], result[:, mine])
-    transfer.finish()
-    for rank, part in columns.items():
-        dense.transpose(receives[rank], result[:, part])
+    for part, block in zip(columns, team.all_to_all([rows[:, part] for part in columns], shapes), strict=True):
+        dense.transpose(block, result[:, part])
     return result

@@ -66,7 +66,7 @@ class Identity:
 def identifying_keys(case: Case) -> dict[str, Any]:
     keys: dict[str, Any] = {key: {"digest": digest} for key, digest in case.digests.items()}
     for name, section in case.settings:
-        if name == "locality":  # a resumed run keeps its widths
+        if name in ("locality", "targeting"):  # a resumed run keeps its widths, and no run targets
             continue
         for key, value in section or ():
             dotted, plain = f"{name}.{key}", printable(value)

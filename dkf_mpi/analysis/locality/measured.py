@@ -1,7 +1,6 @@
 """A filter case's reach, the widths that follow, and what they will cost."""
 
 import time
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from dkf_mpi.case.locality import LocalitySection
 from dkf_mpi.case.schema import FilterSection, GridModel
 from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.errors import InputError
-from dkf_mpi.filters.registry import DENSE_AFFORDABLE, METHODS, choose
+from dkf_mpi.filters.registry import DENSE_AFFORDABLE, METHODS, choose, with_filter
 from dkf_mpi.filters.widths.sample import Sample
 from dkf_mpi.filters.widths.search import WIDTH_KEYS, Search
 from dkf_mpi.models.sensors import SensorGroups
@@ -28,6 +27,8 @@ _TIMED_STATES = {"banded": 100_000, "tiled": 16_000}
 
 def case_facts(team: Team, case: Case) -> dict[str, Any]:
     """Collective."""
+    if case.system.flow is not None:
+        raise InputError("model.kind: locality needs a linear model. For an ensemble, try radii in a twin.")
     near, given = case.neighborhood, case.settings.filter
     method = given.method if given.method in WIDTH_KEYS else "banded" if near.extent.dimension == 1 else "tiled"
     settings = given.model_copy(update=dict.fromkeys(WIDTH_KEYS[method]) | {"method": method})
@@ -38,7 +39,7 @@ def case_facts(team: Team, case: Case) -> dict[str, Any]:
         raise _not_local(case, f"no width up to {outcome.widths} meets the target")
     recommended = {"method": method} | outcome.widths
     chosen = settings.model_copy(update=recommended)
-    plan = choose(team, replace(case, settings=case.settings.model_copy(update={"filter": chosen}))).plan
+    plan = choose(team, with_filter(case, chosen)).plan
     reach = team.on_leader(lambda: _reach(search.samples[0]))
     timed = search.excerpt(_TIMED_STATES[method])
     seconds = team.on_leader(lambda: _seconds_a_state(timed, chosen))

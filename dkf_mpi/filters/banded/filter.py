@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.lib.stride_tricks import sliding_window_view
 
-from dkf_mpi.arrays import Array, Flags, Floats, Ints, distinct, listing, pieces, with_columns
+from dkf_mpi.arrays import Array, Flags, Floats, Ints, Sparse, distinct, listing, pieces, with_columns
 from dkf_mpi.case.schema import FilterSection
 from dkf_mpi.decomposition.ordering import Reach
 from dkf_mpi.decomposition.subsystems import Subsystem
@@ -98,6 +99,18 @@ class BandedFilter(KalmanRecursion):
             "mean": self._mean,
             "covariance": self._S[self._strip.own],
         } | self._inverter.memory_of_iterates()
+
+    def _conditionals(self) -> Sparse:
+        strip, L = self._strip, self._widths.L
+        held, U = strip.band(L, diagonal=1), strip.band(L)
+        held[strip.own] = self._S[strip.own, : L + 1]
+        self._after.fill(held)
+        band.project(held, U, strip.first, strip.last)
+        weights, scale = U[strip.own], np.sqrt(U[strip.own, :1])
+        weights[:, 0] = 1
+        rows, lags = np.nonzero(strip.run.owned[:, None] + np.arange(L + 1) < strip.run.size)
+        columns = self._ordering.states(strip.run.owned[rows] + lags)
+        return sp.csr_array(((weights * scale)[rows, lags], (rows, columns)), shape=(self._count, strip.run.size))
 
     def _predict_covariance(self) -> None:
         self._stencil.fill(self._S)

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
+import scipy.sparse as sp
 
-from dkf_mpi.arrays import Array, Flags, Floats, Ints, listing, offsets, restricted
+from dkf_mpi.arrays import Array, Flags, Floats, Ints, Sparse, listing, offsets, restricted, with_columns
 from dkf_mpi.decomposition.patches import TiledSubsystem
 from dkf_mpi.errors import NumericalError
 from dkf_mpi.filters.base import KalmanRecursion
@@ -98,6 +99,17 @@ class TiledFilter(KalmanRecursion):
         nugget = self.team.max(self._engine.nugget)[0]
         text = f"some families' covariances were nearly singular, so {nugget:g} of their variance was added to them"
         return [text] if nugget else []
+
+    def _conditionals(self) -> Sparse:
+        blocks = [sp.csr_array((0, self.layout.size))]
+        for tile in range(self._subsystem.own_tiles):
+            family, size = self._subsystem.family(tile), self._subsystem.tile_sizes[tile]
+            lower = np.zeros((len(family), len(family)))
+            lower[self._triangle(tile)] = self._packed(self._posterior, tile)
+            lower[np.diag_indices(len(family))] *= 1 + 1e-10
+            rows = sp.csr_array(np.tril(np.linalg.inv(np.linalg.cholesky(lower)))[-size:])
+            blocks.append(with_columns(rows, family[rows.indices], self.layout.size))
+        return sp.vstack(blocks, format="csr")
 
     def _predict_covariance(self) -> None:
         self._prior, self._forecast = self._forecast, self._prior

@@ -1,0 +1,72 @@
+"""A prior from a linear filter's covariance, free of sampling error.
+
+Every variable is a linear function of the last estimate's error and of the later noises. One sweep of the adjoint
+finds those functions, which stay sparse in an explicit local model.
+"""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from dkf_mpi.analysis.targeting.prior import DensePrior
+from dkf_mpi.analysis.targeting.request import Request
+from dkf_mpi.arrays import Floats, Ints, Sparse, compress_columns, pieces
+from dkf_mpi.case.load import Case
+from dkf_mpi.filters.base import KalmanRecursion
+from dkf_mpi.models.operators import whole
+from dkf_mpi.parallel.resources import require_memory
+from dkf_mpi.parallel.team import Team
+
+
+def from_covariance(team: Team, case: Case, estimator: KalmanRecursion, request: Request) -> DensePrior:
+    """Collective. The filter has done the case's rows, and is used up."""
+    system, times = case.system, request.section.times
+    # Until the first targeting time the routine readings are the filter's own work, and their values do not matter.
+    for _ in range(times[0]):
+        estimator.predict(None if system.B is None else np.zeros(system.B.shape[1]))
+        estimator.update(np.where(case.routine[estimator.sensors], 0, np.nan))
+    routine = np.flatnonzero(case.routine)
+    variables = [(time, _picking(request.candidates, system.states)) for time in times]
+    variables.append((request.verified_at, _picking(request.verification, system.states)))
+    kept = sum(rows.shape[0] for _, rows in variables)
+    variables += [(time, system.H.rows(routine)) for time in range(times[0] + 1, times[-1] + 1)]
+    count = sum(rows.shape[0] for _, rows in variables)
+
+    def require_room(states: int) -> None:
+        remedy = 'Narrow the candidates, the times or the lead, or set filter.method = "ensemble".'
+        what = f"targeting: the covariance of {count} variables, which depend on {states} states,"
+        require_memory(team, 8.0 * (2 * count**2 + 2 * states**2 + states * count), what, remedy)
+
+    require_room(0)
+    joint, adjoint = np.zeros((count, count)), sp.csr_array((count, system.states))
+    E = None if system.E is None else splu(whole(system.E).T.tocsc(), "MMD_AT_PLUS_A")
+    for time in range(request.verified_at, times[0] - 1, -1):
+        adjoint = adjoint + sp.vstack([rows * (when == time) for when, rows in variables], format="csr")
+        if E is not None and time > times[0]:
+            require_room(system.states)
+            adjoint = sp.csr_array(E.solve(adjoint.T.toarray()).T)
+        weights, states = compress_columns(adjoint)
+        require_room(len(states))
+        if time > times[0]:
+            _add_sandwich(joint, weights, system.Q.block(states, states))
+            adjoint = sp.csr_array(weights @ system.F.rows(states))
+        else:
+            _add_sandwich(joint, weights, estimator.covariance_among(states))
+    if count > kept:
+        noise = scipy.linalg.block_diag(*[system.R.block(routine, routine)] * (times[-1] - times[0]))
+        readings = scipy.linalg.pinvh(joint[kept:, kept:] + noise)
+        joint = joint[:kept, :kept] - joint[:kept, kept:] @ readings @ joint[kept:, :kept]
+    return DensePrior(joint, request.noise)
+
+
+def _picking(states: Ints, size: int) -> Sparse:
+    return sp.csr_array((np.ones(len(states)), states, np.arange(len(states) + 1)), shape=(len(states), size))
+
+
+def _add_sandwich(total: Floats, weights: Sparse, covariance: Floats) -> None:
+    active = np.flatnonzero(np.diff(weights.indptr))
+    rows = weights[active]
+    rows = rows.toarray() if rows.nnz > 0.1 * rows.shape[0] * rows.shape[1] else rows
+    for part in pieces(len(active), 1024):
+        total[np.ix_(active[part], active)] += (rows @ (rows[part] @ covariance).T).T

@@ -1,0 +1,79 @@
+"""A prior from an ensemble, with the routine network's effect applied as in section III-B."""
+
+import math
+
+import numpy as np
+
+from dkf_mpi.analysis.targeting.prior import SampledPrior
+from dkf_mpi.analysis.targeting.request import Request, read_noise
+from dkf_mpi.arrays import Floats, Ints, dense
+from dkf_mpi.case.coordinates import read_coordinates
+from dkf_mpi.case.load import Case
+from dkf_mpi.case.selections import read_selection
+from dkf_mpi.case.sheets import Sheet
+from dkf_mpi.case.sources import Sources
+from dkf_mpi.case.targeting import TargetingSection
+from dkf_mpi.errors import InputError
+from dkf_mpi.feeds import inputs_into
+from dkf_mpi.filters.ensemble.filter import EnsembleFilter
+from dkf_mpi.loop.steps import at_step
+from dkf_mpi.models.geometry import Geometry
+from dkf_mpi.parallel.halo import Halo
+
+
+def from_file(sources: Sources, section: TargetingSection, case: Case | None) -> tuple[Request, SampledPrior]:
+    key = "targeting.ensemble"
+    loaded, name = sources.load(key, section.ensemble), sources.name(key, section.ensemble)
+    members = loaded.complete_numbers() if isinstance(loaded, Sheet) else dense(loaded)
+    if members.ndim != 2:
+        raise InputError(f"{name}: the shape is {members.shape}. Give a row a member and a column a variable.")
+    size = members.shape[1]
+    geometry: Geometry | None = case.system.geometry if case and case.system.states == size else None
+    if section.coordinates is not None:
+        geometry = read_coordinates(sources, "targeting.coordinates", section.coordinates, size)
+    request = Request.read(sources, section, size, geometry)
+    request.require_members(name, len(members))
+
+    def perturbations(variables: Ints) -> Floats:
+        taken = np.take(members, variables, axis=1).astype(float, copy=False)
+        mean = taken.mean(axis=0)
+        for column in np.flatnonzero(~np.isfinite(mean))[:1]:
+            member = np.isfinite(taken[:, column]).argmin()
+            raise InputError(f"{name}: member {member} is not finite at variable {variables[column]}. Correct it.")
+        taken -= mean
+        taken /= math.sqrt(len(members) - 1)
+        return taken.T
+
+    candidates, region = perturbations(request.candidates), perturbations(request.verification)
+    if section.routine is not None:
+        routine = read_selection(sources, "targeting.routine", section.routine, size, geometry)
+        noise = read_noise(sources, "targeting.routine_variance", section.routine_variance, len(routine), "sensors")
+        white = perturbations(routine) / np.sqrt(noise)[:, None]
+        candidates, region = _updated(white, candidates, region)
+    return request, SampledPrior(candidates, region, request.noise)
+
+
+def from_forecast(case: Case, estimator: EnsembleFilter, request: Request) -> SampledPrior:
+    """Collective. The members run on without updates, and all routine readings then act on all times at once."""
+    team, times, members = estimator.team, request.section.times, estimator.perturbations.shape[1]
+    candidates, readings = [], [np.zeros((0, members))]
+    at_candidates = Halo(team, estimator.layout, request.candidates)
+    for time in range(request.verified_at + 1):
+        if time:
+            with at_step(case.steps - 1 + time):
+                estimator.predict(inputs_into(case, case.steps - 1 + time))
+        if 0 < time <= times[-1]:
+            readings.append(team.joined(estimator.white_readings(case.routine[estimator.sensors])))
+        if time in times:
+            candidates.append(at_candidates.gather(estimator.perturbations))
+    region = Halo(team, estimator.layout, request.verification).gather(estimator.perturbations)
+    scaled = (np.vstack(rows) / math.sqrt(members - 1) for rows in (readings, candidates, [region]))
+    candidates_after, region_after = _updated(*scaled)
+    return SampledPrior(candidates_after, region_after, request.noise)
+
+
+def _updated(Y: Floats, *perturbations: Floats) -> list[Floats]:
+    """Times (I + Yᵀ Y)^(−½), which gives them the covariance that serial updates by the readings Y would."""
+    _, values, directions = np.linalg.svd(Y, full_matrices=False)
+    lost = 1 - 1 / np.sqrt(1 + values**2)
+    return [X - (X @ directions.T * lost) @ directions for X in perturbations]

@@ -1,0 +1,89 @@
+"""From a case to the chosen sites."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dkf_mpi.analysis.targeting.linear import from_covariance
+from dkf_mpi.analysis.targeting.prior import Prior
+from dkf_mpi.analysis.targeting.request import Request
+from dkf_mpi.analysis.targeting.sampled import from_file, from_forecast
+from dkf_mpi.analysis.targeting.search import Backward, Progress, exhaustive, one_by_one
+from dkf_mpi.analysis.targeting.timing import expected_seconds, in_words
+from dkf_mpi.case.document import Document
+from dkf_mpi.case.load import load_case
+from dkf_mpi.case.schema import TargetingCase
+from dkf_mpi.case.sources import Sources
+from dkf_mpi.errors import InputError
+from dkf_mpi.filters.base import KalmanRecursion
+from dkf_mpi.filters.ensemble.filter import EnsembleFilter
+from dkf_mpi.filters.registry import choose, with_covariance
+from dkf_mpi.loop.steps import Stepper
+from dkf_mpi.models.geometry import places_of
+from dkf_mpi.parallel.team import Team
+
+_NEEDS_CONSENT = 3600.0  # seconds
+
+
+def read_prior(team: Team, document: Document, progress: Progress) -> tuple[Request, Prior, str]:
+    """Collective. Also names where the prior is from."""
+    own = {name: table for name, table in document.content.items() if name in TargetingCase.model_fields}
+    case = load_case(document, team) if document.content.keys() - own.keys() - {"locality"} else None
+    with team.together():
+        settings = document.validated(TargetingCase, own)
+        section, sources = settings.targeting, Sources(document.folder, settings.tables)
+        if section.ensemble is not None:
+            return *from_file(sources, section, case), "the ensemble file"
+        if case is None:
+            raise InputError(f"{document.name}: there is no prior. Give targeting.ensemble, or a whole filter case.")
+        case.require_data()
+        request = Request.read(sources, section, case.system.states, case.system.geometry)
+    choice = choose(team, with_covariance(case))
+    if choice.method == "ensemble":
+        request.require_members("filter.members", choice.settings["members"])
+        case.require_inputs(case.steps + request.verified_at)
+    stepper = Stepper(team, case, choice, recording=False)
+    stepper.run(case.steps, progress)
+    if isinstance(stepper.filter, EnsembleFilter):
+        return request, from_forecast(case, stepper.filter, request), "the case's ensemble"
+    assert isinstance(stepper.filter, KalmanRecursion)
+    return request, from_covariance(team, case, stepper.filter, request), f"the {choice.method} filter's covariance"
+
+
+def choose_sites(
+    team: Team, request: Request, prior: Prior, consent: bool, say: Callable[[str], None], progress: Progress
+) -> dict[str, Any]:
+    """Collective."""
+    count, search, direction = request.section.count, request.section.search, request.section.direction
+    forward = direction == "forward"
+    expected = team.on_leader(lambda: expected_seconds(prior, count, search, forward, team.size))
+    forecast = f"the {direction} {search} search for {count} of {prior.size} will take about {in_words(expected)}"
+    if expected > _NEEDS_CONSENT and not consent:
+        raise InputError(
+            f'targeting.search: {forecast}. Add --yes to run it, or use more ranks, fewer sites or "greedy".'
+        )
+    say(forecast)
+    start = time.perf_counter()
+    if search == "exhaustive":
+        chosen = exhaustive(team, prior, count, forward, progress)
+    else:
+        chosen = team.on_leader(lambda: one_by_one(prior, count, forward, naive=search == "naive"))
+    times, picks = np.divmod(chosen.sites, len(request.candidates))
+    sites, geometry = request.candidates[picks], request.geometry
+    return {
+        "sites": sites.tolist(),
+        "times": np.array(request.section.times)[times].tolist(),
+        "coordinates": None if geometry is None else places_of(geometry, sites).tolist(),
+        "information": chosen.information,
+        "search": search,
+        "direction": direction,
+        "seconds": time.perf_counter() - start,
+        "expected_seconds": expected,
+        "map": {
+            "sites": np.tile(request.candidates, len(request.section.times)).tolist(),
+            "times": np.repeat(request.section.times, len(request.candidates)).tolist(),
+            "information": Backward(prior).gains().tolist(),
+        },
+    }

@@ -1,0 +1,71 @@
+"""From a [model] of kind "lorenz96" or "python" to its step and the states' places."""
+
+import hashlib
+import importlib
+import inspect
+import math
+import runpy
+import sys
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any
+
+from dkf_mpi.arrays import Floats
+from dkf_mpi.case.coordinates import read_coordinates
+from dkf_mpi.case.limits import require_grid
+from dkf_mpi.case.schema import LorenzModel, PythonModel
+from dkf_mpi.case.sources import Sources
+from dkf_mpi.errors import InputError
+from dkf_mpi.models.flows import Lorenz, NoMatrix, UserStep, described
+from dkf_mpi.models.geometry import Geometry
+from dkf_mpi.models.grid import Annulus, Grid
+from dkf_mpi.models.system import Dynamics
+
+
+def read_lorenz(model: LorenzModel) -> Dynamics:
+    require_grid(model.shape)
+    shape = tuple(model.shape)
+    grid = Grid(shape, (1.0,), periodic=True) if len(shape) == 1 else Annulus(shape, (1.0, 1.0))
+    return Dynamics(NoMatrix((grid.size, grid.size)), grid, flow=Lorenz(grid, model.forcing, model.mu, model.dt))
+
+
+def read_python(sources: Sources, model: PythonModel) -> Dynamics:
+    shape = tuple(model.shape or [model.states or 0])
+    require_grid(list(shape))
+    states = math.prod(shape)
+    geometry: Geometry | None = Grid(shape, (1.0,) * len(shape), model.periodic) if model.shape else None
+    if model.coordinates is not None:
+        geometry = read_coordinates(sources, "model.coordinates", model.coordinates, states)
+    function = model.step if callable(model.step) else _imported(sources, model.step)
+    name = model.step if isinstance(model.step, str) else getattr(function, "__name__", "the function")
+    try:
+        timed = "k" in inspect.signature(function).parameters and "k" not in model.parameters
+    except ValueError:  # compiled functions need not have a signature
+        timed = False
+
+    def advance(state: Floats, step: int) -> object:
+        return function(state, **model.parameters, **({"k": step} if timed else {}))
+
+    return Dynamics(NoMatrix((states, states)), geometry, flow=UserStep(name, advance, shape))
+
+
+def _imported(sources: Sources, reference: str) -> Callable[..., Any]:
+    home, _, name = reference.rpartition(":") if ":" in reference else (reference, "", "step")
+    is_file = home.endswith(".py")
+    path = sources.path(home) if is_file else sources.folder
+    if is_file and not path.is_file():
+        raise InputError(f"model.step: {path}: no such file. Paths in a case are relative to the case file.")
+    sys.path.insert(0, folder := str((path.parent if is_file else path).absolute()))  # for its own imports
+    try:
+        with redirect_stdout(sys.stderr):
+            names = runpy.run_path(str(path)) if is_file else vars(importlib.import_module(home))
+    except (Exception, SystemExit) as error:
+        raise InputError(f"model.step: loading {home} {described(error)}. Correct it.") from None
+    finally:
+        sys.path.remove(folder)
+    if not callable(names.get(name)):
+        raise InputError(f'model.step: {home} has no function {name!r}. Name one, as in "{home}:advance".')
+    if source := names.get("__file__"):  # so that a resumed run notices a changed model
+        sources.digests["model.step"] = hashlib.sha256(Path(source).read_bytes() + name.encode()).hexdigest()[:16]
+    return names[name]

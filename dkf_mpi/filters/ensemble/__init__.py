@@ -1,0 +1,1 @@
+"""The serial ensemble square-root filter, for nonlinear models and for linear ones."""

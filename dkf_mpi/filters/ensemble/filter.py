@@ -1,0 +1,97 @@
+"""An ensemble as its mean and its perturbations, on one rank's states."""
+
+import numpy as np
+
+from dkf_mpi.arrays import Array, Flags, Floats, Ints
+from dkf_mpi.case.schema import FilterSection
+from dkf_mpi.filters.base import DiagonalFilter
+from dkf_mpi.filters.ensemble.analysis import Analysis
+from dkf_mpi.filters.evidence import Evidence
+from dkf_mpi.models.covariance import Diagonal
+from dkf_mpi.models.draws import Purpose, Sampler, keys_for
+from dkf_mpi.models.propagator import Product, Propagator
+from dkf_mpi.models.sensors import SensorNoise
+from dkf_mpi.models.system import System
+from dkf_mpi.parallel.layout import Layout
+from dkf_mpi.parallel.team import Team
+
+
+class EnsembleFilter(DiagonalFilter):
+    """`sensors` holds whole groups of correlated sensors, of which the analysis takes some."""
+
+    propagate: Propagator
+
+    def __init__(
+        self,
+        team: Team,
+        system: System,
+        layout: Layout,
+        sensors: Ints,
+        noise: SensorNoise,
+        analysis: Analysis,
+        settings: FilterSection,
+    ) -> None:
+        self.team, self.layout, self.sensors, self._settings = team, layout, sensors, settings
+        self._noise, self._analysis, self._taken = noise, analysis, np.searchsorted(sensors, analysis.sensors)
+        self.propagate, self._read = Propagator(team, layout, system), Product(team, layout, system.H.rows(sensors))
+        silent = isinstance(system.Q, Diagonal) and not team.any(system.Q.variance[layout.owned].any())
+        self._disturb = None if silent else system.Q.sampler(layout.owned)
+        self.step, self._inflated = 0, True
+        self._mean = np.array(system.initial_mean[layout.owned])
+        self.perturbations = self._draws(system.initial_covariance.sampler(layout.owned))
+
+    @property
+    def mean(self) -> Floats:
+        return self._mean
+
+    @property
+    def variance(self) -> Floats:
+        return np.einsum("ij,ij->i", self.perturbations, self.perturbations) / (self._settings.members - 1)
+
+    def predict(self, inputs: Floats | None) -> None:
+        phase = self.team.meter.phase
+        self.step += 1
+        with phase("noise"):
+            noise = None if self._disturb is None else self._draws(self._disturb)
+        with phase("predict"):
+            self.perturbations += self._mean[:, None]
+            members = np.ascontiguousarray(self.propagate(self.perturbations, inputs, noise, self.step - 1))
+            self._mean = members.mean(axis=1)
+            members -= self._mean[:, None]
+        self.perturbations, self._inflated = members, False
+
+    def update(self, values: Floats) -> Evidence:
+        with self.team.meter.phase("update"):
+            present, X = ~np.isnan(values), self.perturbations
+            # Inflation offsets the update's sampling error, so a row without values gets none.
+            if not self._inflated and self._settings.inflation != 1 and self.team.any(present.any()):
+                X *= self._settings.inflation
+                self._inflated = True
+            white = self._noise.whitening(present)
+            excess = np.where(present, white(self._read(self._mean) - values), np.nan)[self._taken]
+            excess, variance = self._analysis(X, self._mean, self.white_readings(present), excess)
+            seen = ~np.isnan(variance)
+            count, log_determinant, chi_square = self.team.sum(
+                present[self._taken].sum(),
+                np.log(variance[seen]).sum() + white.log_variance[self._taken].sum(),
+                np.sum(excess[seen] ** 2 / variance[seen]),
+            )
+        return Evidence(int(count), log_determinant, chi_square)
+
+    def white_readings(self, present: Flags) -> Floats:
+        """Collective. The perturbations as this rank's share of the sensors sees them, in units of their noise."""
+        return (self._noise.whitening(present).T @ self._read(self.perturbations))[self._taken]
+
+    def snapshot(self) -> dict[str, Array]:
+        self._saved_step = np.array([self.step] * self.team.leads, np.int64)
+        return {"mean": self._mean, "perturbations": self.perturbations, "step": self._saved_step}
+
+    def restored(self) -> None:
+        self.step = int(self.team.broadcast(self._saved_step)[0])
+
+    def _draws(self, sampler: Sampler) -> Floats:
+        """Centred, so that they add no sampling error to the mean."""
+        keys = keys_for(self._settings.seed, Purpose.MEMBERS, self.step, self._settings.members)
+        draws = np.array([sampler(key) for key in keys])
+        draws -= draws.mean(axis=0)
+        return np.ascontiguousarray(draws.T)

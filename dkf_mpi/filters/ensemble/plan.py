@@ -1,0 +1,49 @@
+"""The ensemble filter's analysis and memory for a case."""
+
+from typing import Any
+
+from dkf_mpi.arrays import distinct
+from dkf_mpi.case.load import Case
+from dkf_mpi.case.schema import FilterSection
+from dkf_mpi.errors import InputError
+from dkf_mpi.filters.base import Plan
+from dkf_mpi.filters.ensemble.analysis import Analysis, GlobalAnalysis
+from dkf_mpi.filters.ensemble.filter import EnsembleFilter
+from dkf_mpi.filters.ensemble.local import LocalAnalysis
+from dkf_mpi.models.propagator import Propagator
+from dkf_mpi.models.sensors import SensorGroups, SensorNoise, sensor_layout
+from dkf_mpi.parallel.layout import even_runs
+from dkf_mpi.parallel.resources import require_memory
+from dkf_mpi.parallel.team import Team
+
+
+class EnsemblePlan(Plan):
+    def __init__(self, team: Team, case: Case, settings: FilterSection) -> None:
+        self._team, self._system, self._settings = team, case.system, settings
+        system, radius = case.system, settings.localization
+        self.settings = settings.model_dump(include={"members", "inflation", "localization", "seed"}, exclude_none=True)
+        rows = 6 * system.states / team.size + 4 * system.sensors / (team.size if radius else 1)
+        self.memory = 8.0 * (settings.members + 4) * rows
+        require_memory(team, self.memory, f"filter.members: an ensemble of {settings.members}", "Lower it.")
+        self.layout = even_runs(team, system.states)
+        readers = sensor_layout(self.layout, system.H)
+        self._analysis: Analysis
+        if radius is None:
+            self._analysis = GlobalAnalysis(team, readers)
+        elif system.geometry is None:
+            raise InputError("filter.localization: it needs distances. Give model.coordinates, or leave it out.")
+        else:
+            self._analysis = LocalAnalysis(team, self.layout, system.H, readers, system.geometry, radius)
+        self._groups = SensorGroups.around(system, distinct(self._analysis.sensors))
+        with team.together():
+            self._noise = SensorNoise(system, self._groups, "ensemble")
+
+    def describe(self) -> dict[str, Any]:
+        stepping = Propagator(self._team, self.layout, self._system).neighbors
+        return {"sensors": len(self._analysis.sensors), "neighbors": sorted(self._analysis.neighbors | stepping)}
+
+    def build(self) -> EnsembleFilter:
+        sensors = self._groups.sensors
+        return EnsembleFilter(
+            self._team, self._system, self.layout, sensors, self._noise, self._analysis, self._settings
+        )

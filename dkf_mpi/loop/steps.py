@@ -1,0 +1,64 @@
+"""One step of a case: its row of data, the prediction and the update."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from dkf_mpi.arrays import Array
+from dkf_mpi.case.load import Case
+from dkf_mpi.errors import InputError, NumericalError
+from dkf_mpi.feeds import inputs_into, open_feed
+from dkf_mpi.filters.evidence import Evidence
+from dkf_mpi.filters.registry import Choice
+from dkf_mpi.parallel.team import Team
+
+
+@contextmanager
+def at_step(step: int) -> Iterator[None]:
+    """Names the step in a failure."""
+    try:
+        yield
+    except (InputError, NumericalError) as error:
+        raise type(error)(f"step {step}: {error}") from None
+
+
+class Stepper:
+    """A filter with its data. Everything here is collective."""
+
+    def __init__(self, team: Team, case: Case, choice: Choice, recording: bool) -> None:
+        self._team, self._case = team, case
+        self.filter = choice.plan.build()
+        self.feed = open_feed(team, case, self.filter.layout, self.filter.sensors, self.filter.propagate)
+
+    def step(self, step: int) -> Evidence:
+        with at_step(step), np.errstate(over="ignore", invalid="ignore"):  # the outcome is checked
+            with self._team.meter.phase("data"):
+                inputs = inputs_into(self._case, step)
+                values = self.feed.observe(step, inputs)
+            if step:
+                self.filter.predict(inputs)
+            return self.filter.update(values)
+
+    def run(self, steps: int, progress: Callable[[int, int], None] = lambda done, total: None) -> float:
+        """Does the first steps without storing them, and returns their log-likelihood."""
+        total = 0.0
+        progress(0, steps)
+        for step in range(steps):
+            evidence = self.step(step)
+            with at_step(step):
+                total += finite_loglikelihood(evidence)
+            progress(step + 1, steps)
+        return total
+
+    def snapshot(self) -> dict[str, Array]:
+        return self.filter.snapshot() | self.feed.snapshot()
+
+    def restored(self) -> None:
+        self.filter.restored()
+
+
+def finite_loglikelihood(evidence: Evidence) -> float:
+    if not np.isfinite(evidence.loglikelihood):
+        raise NumericalError("the likelihood has overflowed. Check the model's stability and the values' size.")
+    return evidence.loglikelihood
