@@ -1,9 +1,11 @@
-"""Builds the Cython kernels; the rest of the packaging is in pyproject.toml."""
+"""Builds the Cython kernels and packs the examples; the rest of the packaging is in pyproject.toml."""
 
+import shutil
 from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
+from setuptools.command.build_py import build_py
 
 KERNELS = Path("dkf_mpi/kernels")
 
@@ -21,7 +23,18 @@ def extension(source: Path) -> Extension:
     )
 
 
+class WithExamples(build_py):
+    """Copies inputs/ into the package, without the scripts that made its data."""
+
+    def run(self) -> None:
+        super().run()
+        if not self.editable_mode:
+            leave = shutil.ignore_patterns("*.py", "__pycache__", "results")
+            shutil.copytree("inputs", Path(self.build_lib, "dkf_mpi", "inputs"), ignore=leave, dirs_exist_ok=True)
+
+
 setup(
+    cmdclass={"build_py": WithExamples},
     ext_modules=cythonize(
         [extension(source) for source in sorted(KERNELS.glob("*.pyx"))],
         build_dir="build",
@@ -32,5 +45,5 @@ setup(
             "cdivision": True,
             "initializedcheck": False,
         },
-    )
+    ),
 )

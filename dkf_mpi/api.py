@@ -67,6 +67,9 @@ class Filter:
             with team.together():
                 document = Document.read(case)
             loaded = load_case(document, team)
+            if loaded.baseline or loaded.settings.validation or loaded.settings.observations.gate:
+                raise InputError("[baseline], [validation] and observations.gate belong to run. Leave them out here.")
+            self._outside = loaded.roles.outside
             choice = choose(team, loaded)
             self._system, self._filter = loaded.system, choice.plan.build()
         self.method: str = choice.method
@@ -113,7 +116,8 @@ class Filter:
         with self._working():
             with self._team.together():
                 values = _vector("y", y, self._system.sensors, "sensors")
-            evidence = self._filter.update(values[self._filter.sensors])
+            sensors = self._filter.sensors
+            evidence = self._filter.update(np.where(np.isin(sensors, self._outside), np.nan, values[sensors]))
             if self._team.any(not np.isfinite(self._filter.mean + self._filter.variance).all()):
                 raise NumericalError("the estimate has overflowed. Check that the model is stable.")
             return evidence.loglikelihood

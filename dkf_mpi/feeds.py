@@ -1,12 +1,15 @@
 """Where a run's rows come from: the user's series, or a twin that draws them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dkf_mpi.arrays import Array, Floats, Ints
 from dkf_mpi.case.load import Case
+from dkf_mpi.case.series import read_series
 from dkf_mpi.models.draws import Purpose, key_for, uniform
 from dkf_mpi.models.propagator import Product, Propagator
-from dkf_mpi.parallel.layout import Layout
+from dkf_mpi.parallel.layout import Layout, even_runs
 from dkf_mpi.parallel.team import Team
 
 
@@ -60,6 +63,16 @@ class TwinFeed(Feed):
 
     def _key(self, purpose: Purpose, step: int) -> int:
         return key_for(self._case.twin.seed, purpose, step)
+
+
+def with_drawn_values(team: Team, case: Case, steps: int) -> Case:
+    """Collective. A twin as a case with recorded values, which stay the same when its model changes."""
+    if case.values is not None:
+        return case
+    states, sensors = even_runs(team, case.system.states), even_runs(team, case.system.sensors).owned
+    twin = TwinFeed(team, case, states, sensors)
+    rows = np.array([team.joined(twin.observe(step, inputs_into(case, step))) for step in range(steps)])
+    return replace(case, values=read_series(team, case.sources, "twin", rows, []))
 
 
 def open_feed(team: Team, case: Case, layout: Layout, sensors: Ints, propagate: Propagator | None) -> Feed:

@@ -36,7 +36,7 @@ def indefinite_chain():
 
 CASES = {
     "unknown-key": (good(filter__bandwith=3), "filter.bandwith: unknown key. Did you mean bandwidth"),
-    "misspelt-required-key": (good(model={"f": [[1]]}), "Did you mean F"),
+    "misspelt-required-key": (good(model={"FF": [[1]]}), "Did you mean F"),
     "unknown-section": (good(filtre={}), "filtre: unknown section. Did you mean filter"),
     "misplaced-key": (good(model__bandwidth=3), r"belongs in \[filter\]"),
     "key-of-another-kind": (good(model__shape=[3]), 'belongs to kind = "grid"'),

@@ -167,7 +167,7 @@ def test_stations_are_matched_to_columns_by_id(tmp_path):
     ("case", "message"),
     [
         (fem(dirichlet={"lfet": 0}), "lfet: the mesh has no such boundary tag. Its tags are left, right, bottom, top"),
-        (changed(fem(), observations={"stations": [[0.5, 0.5], [1.5, 0.5]], "variance": 1}), "stations 1 lie outside"),
+        (changed(fem(), observations={"stations": [[1.5, 0.5]], "variance": 1}), "stations 0 lie outside"),
         (fem(mesh="flat.vtk"), "elements 1 are degenerate"),
         (fem(mesh="quads.vtk"), "it has quad elements"),
         (fem(mesh="cut.msh"), "truncated"),

@@ -147,5 +147,5 @@ def test_stations_on_grids_and_at_the_nearest_state(tmp_path):
     np.testing.assert_allclose(whole(system_of(case).H) @ points, [[0.75, 2.25]])
     case["model"] = {"F": np.eye(12), "coordinates": points}
     np.testing.assert_array_equal(whole(system_of(case).H) @ points, [[1, 2]])
-    with pytest.raises(InputError, match="stations 1 lie outside"):
-        system_of(changed(case, observations__stations=[[1, 1], [100, 1]]))
+    with pytest.raises(InputError, match="stations 0 lie outside"):
+        system_of(changed(case, observations__stations=[[100, 1]]))

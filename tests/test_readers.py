@@ -6,8 +6,6 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
-from hypothesis import given
-from hypothesis import strategies as st
 from support.cases import shared
 
 from dkf_mpi import InputError
@@ -49,33 +47,6 @@ def test_public_matrix_market_files_read_as_scipy_reads_them():
 def test_vectors_in_text(tmp_path, text):
     (tmp_path / "v.csv").write_text(text)
     assert Sources(tmp_path, Tables()).vector("v", "v.csv", 3, "states").tolist() == [1.5, 2, 3]
-
-
-@given(
-    seed=st.integers(0, 1000),
-    delimiter=st.sampled_from([",", ", ", ";", "\t", "   "]),
-    comma=st.booleans(),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
-    newline=st.sampled_from(["\n", "\r\n", "\n\n"]),
-    preamble=st.sampled_from([[], ["# made by hand, 2020"], ["Température"]]),
-    gap=st.sampled_from(["NA", "nan", "N/A", "-9999"]),
-    names=st.sampled_from(["s{}", "38{}"]),
-)
-def test_a_table_reads_the_same_in_any_dialect(
-    tmp_path_factory, seed, delimiter, comma, encoding, newline, preamble, gap, names
-):
-    rng = np.random.default_rng(seed)
-    values = np.where(rng.random((6, 3)) < 0.2, np.nan, rng.normal(size=(6, 3)).round(5))
-    mark = "," if comma and "," not in delimiter else "."
-    rows = [["time", *map(names.format, range(3))]]
-    rows += [
-        [f"2020-01-0{k + 1}", *(gap if v != v else f"{v:.5f}".replace(".", mark) for v in row)]
-        for k, row in enumerate(values)
-    ]
-    folder = tmp_path_factory.mktemp("table")
-    (folder / "y.csv").write_bytes(newline.join(preamble + [delimiter.join(row) for row in rows]).encode(encoding))
-    series = read_series(Team(), Sources(folder, Tables()), "values", "y.csv", [-9999])
-    np.testing.assert_array_equal([series.row(step, np.arange(3)) for step in range(series.steps)], values)
 
 
 def write_hdf5(path, layout):

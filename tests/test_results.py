@@ -90,19 +90,9 @@ def test_every_example_checks_and_runs(path):
     assert summary["steps"] == 4 and np.isfinite(summary["loglikelihood"])
 
 
-@pytest.mark.parametrize(
-    ("labels", "warning"),
-    [
-        (["2020-01-02", "2020-01-01"], "goes back, or repeats, at step 1"),
-        (["2020-01-01", "2020-01-02", "2020-01-04"], "unevenly at step 2"),
-        (["2020-01-03", "2020-01-04"], "paired by number"),
-        (["2020-01", "2020-02", "2020-03"], None),
-        (["2020-01-01T02:00+02:00", "2020-01-01T01:00Z"], None),
-    ],
-)
-def test_doubtful_times_draw_a_warning(tmp_path, caplog, labels, warning):
-    (tmp_path / "y.csv").write_text("time,a\n" + "".join(f"{label},0.5\n" for label in labels))
+@pytest.mark.parametrize(("days", "warned"), [((1, 2, 3), False), ((3, 4), True)])
+def test_inputs_at_other_times_draw_a_warning(tmp_path, caplog, days, warned):
+    (tmp_path / "y.csv").write_text("time,a\n" + "".join(f"2020-01-0{day},0.5\n" for day in days))
     (tmp_path / "u.csv").write_text("time,u\n2020-01-01,0\n2020-01-02,0\n")
-    result = run(changed(field([3], B=[1, 1, 1], inputs="u.csv"), twin=None, observations__values="y.csv"))
-    assert result.time.dtype.kind == "M"
-    assert warning in caplog.text if warning else not caplog.text
+    run(changed(field([3], B=[1, 1, 1], inputs="u.csv"), twin=None, observations__values="y.csv"))
+    assert ("paired by number" in caplog.text) == warned

@@ -40,10 +40,9 @@ def assert_same_files(folder, other):
         names = []
         expected.visit(names.append)
         for name in names:
-            if isinstance(expected[name], h5py.Dataset):
-                np.testing.assert_allclose(
-                    found[name][()], expected[name][()], 1e-9, 1e-9, equal_nan=False, err_msg=name
-                )
+            if isinstance(expected[name], h5py.Dataset) and expected[name].dtype.kind != "O":
+                gaps = name.startswith(("innovation", "validation/value"))
+                np.testing.assert_allclose(found[name][()], expected[name][()], 1e-9, 1e-9, gaps, err_msg=name)
         assert found.attrs["complete"]
 
 

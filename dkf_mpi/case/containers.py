@@ -1,6 +1,6 @@
 """Binary matrix formats of other programs: MATLAB, HDF5 and PETSc."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +11,21 @@ import scipy.sparse as sp
 
 from dkf_mpi.arrays import Array, Sparse
 from dkf_mpi.case.limits import require_entries, require_shape
+from dkf_mpi.case.names import choose_name
+from dkf_mpi.case.netcdf import CF_ATTRIBUTES, Labelled, read_netcdf, unpacked
 from dkf_mpi.errors import InputError
 
 _PETSC_MATRIX, _PETSC_VECTOR = 1211216, 1211214  # the class numbers that start a file
 
 
 def read_matlab(path: Path, wanted: Sequence[str]) -> Array | Sparse:
-    name = choose_name(path, (entry[0] for entry in scipy.io.whosmat(path)), wanted)
+    shapes = {name: shape for name, shape, _ in scipy.io.whosmat(path)}
+    name = choose_name(path, shapes, wanted)
+    require_shape(str(path), shapes[name])
     return scipy.io.loadmat(path, variable_names=[name])[name]
 
 
-def read_hdf5(path: Path, wanted: Sequence[str]) -> Array | Sparse:
+def read_hdf5(path: Path, wanted: Sequence[str]) -> Array | Sparse | Labelled:
     """A dataset, or a group that holds a sparse matrix as SciPy, AnnData or MATLAB 7.3 lay it out."""
     with path.open("rb") as stream, h5py.File(stream, "r") as file:
         names: list[str] = []
@@ -35,10 +39,17 @@ def read_hdf5(path: Path, wanted: Sequence[str]) -> Array | Sparse:
                 names.append(name)
 
         file.visititems(note)
+        named = [name.strip("/") for name in wanted if name.strip("/") in names]
+        if any("DIMENSION_LIST" in file[name].attrs for name in named[:1] or names):
+            return read_netcdf(path, named[:1] or wanted, classic=False)
         item = file if _is_sparse(file) else file[choose_name(path, names, wanted)]
         if isinstance(item, h5py.Dataset):
             require_entries(str(path), item.size)
+            if any(key in item.attrs for key in CF_ATTRIBUTES):
+                return unpacked(np.asarray(item[()]), item.attrs)
             return item[()].T if "MATLAB_class" in item.attrs else item[()]
+        for part in item.values():
+            require_entries(str(path), getattr(part, "size", 0))
         if "jc" in item:
             shape = int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
             parts = (item["data"][()], item["ir"][()]) if "data" in item else ([], [])
@@ -94,12 +105,3 @@ def _checked(path: Path, kind: Any, parts: tuple[Any, ...], shape: Any) -> Spars
     matrix = kind(parts, shape=tuple(shape))
     matrix.check_format()
     return matrix
-
-
-def choose_name(path: Path, found: Iterable[str], wanted: Sequence[str]) -> str:
-    """The first wanted name that is there. An empty name stands for the file's only array."""
-    names = list(found)
-    for name in wanted:
-        if name.strip("/") in names or (not name and len(names) == 1):
-            return name.strip("/") or names[0]
-    raise InputError(f'{path}: it holds {", ".join(names[:20]) or "no array"}. Name one, as in "{path.name}:NAME".')

@@ -1,42 +1,43 @@
-"""Tables of places: an id, then x[,y[,z]] or lon,lat."""
+"""Tables of places: an id, then x[,y[,z]] or lon,lat. Columns go by their names."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from dkf_mpi.arrays import dense
+from dkf_mpi.arrays import Floats, dense
+from dkf_mpi.case.bulk import read_columns
+from dkf_mpi.case.names import AXIS_NAMES, LATITUDE, LONGITUDE, REMARK_NAMES, STATION_NAMES, plain
 from dkf_mpi.case.sheets import Sheet
 from dkf_mpi.case.sources import Sources, digest
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.geometry import Points, on_globe
 
-_LONGITUDE = ("lon", "long", "lng", "longitude")
-_LATITUDE = ("lat", "latitude")
-
 
 class Places(NamedTuple):
     points: Points
-    ids: list[str] | None
+    ids: list[str] | None = None
+    variance: Floats | None = None  # from a column of that name, with NaN where it is empty
+    named_axes: int | None = None  # how many of the first coordinates are called x, y or z
 
 
 def read_places(sources: Sources, key: str, value: object) -> Places:
-    """The places and their ids. Arrays hold the coordinates alone."""
-    loaded, name, ids = sources.load(key, value), sources.name(key, value), None
+    """Arrays hold the coordinates alone."""
+    loaded, name = sources.load(key, value), sources.name(key, value)
     if isinstance(loaded, Sheet):
-        points, ids = _from_table(loaded, name)
+        places = _from_table(loaded, name)
     else:
         array = np.asarray(dense(loaded), float)
         if not array.size:
             raise InputError(f"{name}: it is empty. Give a row for each place.")
-        points = Points(array.reshape(len(np.atleast_1d(array)), -1))
-    for bad in np.flatnonzero(~np.isfinite(points.coordinates).all(axis=1))[:1]:
+        places = Places(Points(array.reshape(len(np.atleast_1d(array)), -1)))
+    for bad in np.flatnonzero(~np.isfinite(places.points.coordinates).all(axis=1))[:1]:
         raise InputError(f"{name}: the place in row {bad} is not finite. Correct it.")
-    sources.digests[key] = digest(points.coordinates)
-    return Places(points, ids)
+    sources.digests[key] = digest(places.points.coordinates)
+    return places
 
 
 def read_coordinates(sources: Sources, key: str, value: object, count: int) -> Points:
-    points = read_places(sources, key, value)[0]
+    points = read_places(sources, key, value).points
     rows, axes = points.coordinates.shape
     if rows != count or not 1 <= axes <= 3:
         name = sources.name(key, value)
@@ -44,18 +45,38 @@ def read_coordinates(sources: Sources, key: str, value: object, count: int) -> P
     return points
 
 
-def _from_table(sheet: Sheet, name: str) -> tuple[Points, list[str] | None]:
+def _from_table(sheet: Sheet, name: str) -> Places:
     if sheet.header is None:
         raise InputError(f"{name}: the header is missing. Start with a line such as id,x,y or id,lon,lat.")
-    names = [column.lower().partition("(")[0].strip() for column in sheet.header]
-    start = int(names[0] not in ("x", "y", "z", *_LONGITUDE, *_LATITUDE))
-    values, names = sheet.complete_numbers(start), names[start:]
-    ids = [cells[0].strip() for _, cells in sheet.rows()] if start else None
-    lon, lat = ([i for i, column in enumerate(names) if column in known] for known in (_LONGITUDE, _LATITUDE))
-    if not lon and not lat:
-        return Points(values[:, np.argsort(names)] if set(names) <= {"x", "y", "z"} else values), ids
-    if len(names) != 2 or len(lon) != 1 or len(lat) != 1:
+    names = [plain(column) for column in sheet.header]
+
+    def called(spellings: tuple[str, ...]) -> list[int]:
+        return [at for spelling in spellings for at, column in enumerate(names) if column == spelling]
+
+    ids = called(STATION_NAMES[:-2])[:1] or [0][: names[0] not in AXIS_NAMES] or called(STATION_NAMES)[:1]
+    lon, lat, axes, variance = called(LONGITUDE), called(LATITUDE), called(("x", "y", "z")), called(("variance",))[:1]
+    if (lon or lat) and (len(lon), len(lat)) != (1, 1):
         raise InputError(f"{name}: the columns are {', '.join(sheet.header)}. On the globe they are id,lon,lat.")
-    if np.abs(values[:, lat[0]]).max() > 90:
-        raise InputError(f"{name}: a latitude lies beyond ±90. Are lon and lat swapped?")
-    return on_globe(values[:, lon[0]], values[:, lat[0]]), ids
+    others = [
+        at
+        for at, column in enumerate(names)
+        if at not in ids + axes + variance and column not in ("", *REMARK_NAMES) and sheet.holds_numbers(at)
+    ]
+    columns = lon + lat or (sorted(axes + others) if others and len(axes) < 2 else axes + others)
+    if not columns:
+        raise InputError(f"{name}: no column holds coordinates. Name them x, y and z, or lon and lat.")
+    table = read_columns(sheet, ids, columns + variance, ())
+    values = table.numbers[:, : len(columns)]
+    for row, column in np.argwhere(np.isnan(values))[:1]:
+        raise InputError(f"{sheet.place(table.lines[row], columns[column])}: a number is missing or NaN. Fill it in.")
+    for row in np.flatnonzero(np.any(np.abs(values) > (720, 90), axis=1))[:1] if lon else ():
+        raise InputError(
+            f"{name}, line {table.lines[row]}: a latitude lies beyond ±90, or a longitude beyond any turn. "
+            "Are lon and lat swapped?"
+        )
+    return Places(
+        on_globe(*values.T) if lon else Points(values),
+        [table.words[0].cells[code] for code in table.words[0].codes] if ids else None,
+        table.numbers[:, -1] if variance else None,
+        len(axes) if columns[: len(axes)] == axes else None,
+    )

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dkf_mpi.arrays import Floats, Sparse, listing
-from dkf_mpi.case.formulas import evaluate
+from dkf_mpi.case.formulas import evaluate, formula_points
 from dkf_mpi.case.schema import CovarianceSection
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
@@ -49,7 +49,7 @@ def _modes(key: str, formulas: list[float | str], geometry: Geometry | None, siz
     if geometry is None:
         raise InputError(f"{key}: formulas need places. Give model.coordinates, or a factor instead.")
     first = size - len(geometry.mesh.nodes) if isinstance(geometry, Space) else 0
-    points = geometry.points(np.arange(first, size))
+    points = formula_points(geometry, np.arange(first, size))
     return np.pad(np.column_stack([evaluate(key, formula, points) for formula in formulas]), ((first, 0), (0, 0)))
 
 

@@ -2,21 +2,28 @@
 
 import difflib
 import os
+import re
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar, get_args
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
+from dkf_mpi.case.limits import CASE_CHARACTERS, NESTING
 from dkf_mpi.case.schema import MODELS, NONLINEAR, Settings
+from dkf_mpi.case.spelling import models_in, respelt
 from dkf_mpi.case.text import open_text
 from dkf_mpi.errors import InputError
 
 CaseSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 Schema = TypeVar("Schema", bound=BaseModel)
+
+_TOO_DEEP = f"its tables and lists are nested past the limit of {NESTING}. Flatten them."
+_TYPOGRAPHY = str.maketrans("“”„‘’−\xa0", '"""\'\'- ')
 
 
 @dataclass(frozen=True)
@@ -28,30 +35,29 @@ class Document:
     @classmethod
     def read(cls, source: CaseSource, overrides: Sequence[str] = ()) -> "Document":
         if isinstance(source, Mapping):
-            document = cls(_plain(source), Path(), "case")
+            content, folder, name = source, Path(), "case"
         elif isinstance(source, str | os.PathLike):
-            path = Path(source)
-            try:
-                with open_text(path) as file:
-                    document = cls(tomllib.loads(file.read()), path.parent, str(path))
-            except (tomllib.TOMLDecodeError, RecursionError) as error:
-                raise InputError(f"{path}: not valid TOML: {error}. Correct that line.") from None
+            content, folder, name = _parsed(Path(source)), Path(source).parent, str(source)
         else:
             raise InputError(f"a case is a path or a dict, not {type(source).__name__}")
+        try:
+            document = cls(respelt(_plain(content), [Settings]), folder, name)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
         for override in overrides:
-            document = document.setting(*_parse_override(override))
+            document = document.setting(*parse_override(override))
         return document
 
     def setting(self, key: str, value: Any) -> "Document":
-        """A copy with one dotted key changed."""
+        """A copy with one dotted key changed. A number in the key picks an entry of a list."""
         content = table = _plain(self.content)
-        *sections, last = key.split(".")
+        *sections, last = spelt_key(key)
         for section in sections:
-            table = table.setdefault(section, {})
-            if not isinstance(table, dict):
+            table = table[_entry(key, table, section)] if isinstance(table, list) else table.setdefault(section, {})
+            if not isinstance(table, dict | list):
                 raise InputError(f"--set {key}: {section} is a value, not a section")
-        table[last] = value
-        return Document(content, self.folder, self.name)
+        table[_entry(key, table, last) if isinstance(table, list) else last] = _plain(value, len(sections))
+        return Document(respelt(content, [Settings]), self.folder, self.name)
 
     def settings(self) -> Settings:
         content = dict(self.content)
@@ -70,22 +76,62 @@ class Document:
             raise InputError(f"{self.name}: {_explain(schema, first)}") from None
 
 
-def _plain(value: Any) -> Any:
+def _parsed(path: Path) -> dict[str, Any]:
+    with open_text(path) as file:
+        text = file.read(CASE_CHARACTERS).rstrip("\x1a")
+        if file.read(1):
+            raise InputError(f"{path}: past the limit of {CASE_CHARACTERS} characters. Put its matrices in files.")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path}: {_TOO_DEEP}") from None
+    except ValueError as error:
+        with suppress(ValueError, RecursionError):  # as a word processor leaves it
+            return tomllib.loads(text.translate(_TYPOGRAPHY))
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else ""
+        remedy = "Write decimals with a point." if re.search(r"=\s*-?\d+,\d", line) else "Correct that line."
+        raise InputError(f"{path}: not valid TOML: {error}. {remedy}") from None
+
+
+def _plain(value: Any, depth: int = 0) -> Any:
     """A copy of the tables, with NumPy scalars and tuples as TOML would give them."""
+    if depth > NESTING:
+        raise InputError(_TOO_DEEP)
     if isinstance(value, Mapping) and not hasattr(value, "tocsr"):
-        return {str(key): _plain(item) for key, item in value.items() if item is not None}
+        return {str(key): _plain(item, depth + 1) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_plain(item, depth + 1) for item in value]
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _parse_override(override: str) -> tuple[str, Any]:
+def spelt_key(key: str) -> list[str]:
+    """The parts of a dotted key, as the schema spells them."""
+    nested: Any = None
+    for part in reversed(key.split(".", NESTING)):
+        nested = {part: nested}
+    parts, nested = [], respelt(nested, [Settings])
+    while nested is not None:
+        ((part, nested),) = nested.items()
+        parts.append(part)
+    return parts
+
+
+def _entry(key: str, items: list[Any], index: str) -> int:
+    if not index.isdecimal() or int(index) >= len(items):
+        raise InputError(f"{key}: the case lists no entry {index} there. Its list has {len(items)}, counted from 0.")
+    return int(index)
+
+
+def parse_override(override: str) -> tuple[str, Any]:
     key, equals, text = (part.strip() for part in override.partition("="))
     if not equals or "." not in key or not all(key.split(".")):
         raise InputError(f"--set {override}: write it as section.key=value, as in filter.bandwidth=20")
     try:
         return key, tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
+    except RecursionError:
+        raise InputError(f"--set {key}: {_TOO_DEEP}") from None
+    except ValueError:
         try:
             return key, float(text)  # TOML has no .5 or 5.
         except ValueError:
@@ -93,14 +139,7 @@ def _parse_override(override: str) -> tuple[str, Any]:
 
 
 def _sections(schema: type[BaseModel], key: str) -> list[type[BaseModel]]:
-    annotation = schema.model_fields[key].annotation
-    return _models_in(annotation)
-
-
-def _models_in(annotation: Any) -> list[type[BaseModel]]:
-    if isinstance(annotation, type) and not get_args(annotation) and issubclass(annotation, BaseModel):
-        return [annotation]
-    return [model for part in get_args(annotation) for model in _models_in(part)]
+    return models_in(schema.model_fields[key].annotation)
 
 
 def _explain(schema: type[BaseModel], problem: Any) -> str:

@@ -1,6 +1,5 @@
 """From [model] to the matrices of a step and the states' places."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -10,24 +9,29 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 from dkf_mpi.arrays import Sparse, listing
 from dkf_mpi.case.coordinates import read_coordinates
 from dkf_mpi.case.fem import read_fem
-from dkf_mpi.case.limits import require_grid
+from dkf_mpi.case.grids import read_grid
 from dkf_mpi.case.nonlinear import read_lorenz, read_python
 from dkf_mpi.case.schema import FemModel, GridModel, LorenzModel, MatrixModel, Model, PythonModel
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
+from dkf_mpi.models.geometry import Points
 from dkf_mpi.models.grid import Grid, Transport
 from dkf_mpi.models.operators import StoredMatrix
 from dkf_mpi.models.system import Dynamics
 
 
-def read_dynamics(sources: Sources, model: Model) -> Dynamics:
+def read_dynamics(sources: Sources, model: Model, stations: Points | None) -> Dynamics:
     if isinstance(model, FemModel):
         return read_fem(sources, model)
     if isinstance(model, LorenzModel):
         return read_lorenz(model)
     if isinstance(model, PythonModel):
         return read_python(sources, model)
-    return _grid(sources, model) if isinstance(model, GridModel) else _matrices(sources, model)
+    return (
+        _transport(model, read_grid(sources, model, stations))
+        if isinstance(model, GridModel)
+        else _matrices(sources, model)
+    )
 
 
 def read_input_matrix(sources: Sources, model: Model, states: int) -> StoredMatrix | None:
@@ -68,21 +72,10 @@ def _matrices(sources: Sources, model: MatrixModel) -> Dynamics:
     return Dynamics(StoredMatrix(F), places, None if E is None else StoredMatrix(E))
 
 
-def _grid(sources: Sources, model: GridModel) -> Dynamics:
-    require_grid(model.shape)
-    shape = tuple(model.shape)
-
+def _transport(model: GridModel, grid: Grid) -> Dynamics:
     def by_axis(values: list[float]) -> tuple[float, ...]:
-        return tuple(values * (len(shape) // len(values)))
+        return tuple(values * (len(grid.shape) // len(values)))
 
-    mask = None
-    if model.mask is not None:
-        values = sources.vector("model.mask", model.mask, math.prod(shape), f"cells of a {shape} grid", shape)
-        mask = values.reshape(shape) != 0
-        if not mask.any() or not np.isin(values, (0, 1)).all():
-            name = sources.name("model.mask", model.mask)
-            raise InputError(f"{name}: write 1 for each cell that is a state (at least one) and 0 for the rest.")
-    grid = Grid(shape, by_axis(model.spacing), model.boundary == "periodic", mask)
     absorbing = model.boundary == "dirichlet"
     F = Transport(grid, model.dt, by_axis(model.diffusion), by_axis(model.velocity), model.decay, absorbing)
     if model.dt * (1 - 2 * model.theta) > F.longest_stable_step * (1 + 1e-12):

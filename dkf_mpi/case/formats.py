@@ -11,11 +11,14 @@ import scipy.sparse as sp
 from scipy.io.matlab import MatReadError
 
 from dkf_mpi.arrays import Array, Sparse
-from dkf_mpi.case.containers import choose_name, petsc_integer, read_hdf5, read_matlab, read_petsc
-from dkf_mpi.case.limits import require_shape
+from dkf_mpi.case.containers import petsc_integer, read_hdf5, read_matlab, read_petsc
+from dkf_mpi.case.limits import require_shape, require_unpacked
 from dkf_mpi.case.market import read_market
+from dkf_mpi.case.names import choose_name
+from dkf_mpi.case.netcdf import Labelled, read_netcdf
 from dkf_mpi.case.schema import Tables
 from dkf_mpi.case.sheets import Sheet
+from dkf_mpi.case.spreadsheets import is_workbook, sheet_as_text
 from dkf_mpi.case.text import open_binary, open_text
 from dkf_mpi.errors import InputError
 
@@ -26,7 +29,7 @@ _DAMAGE = (
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
-def read_numbers(path: Path, options: Tables, wanted: Sequence[str]) -> Array | Sparse | Sheet:
+def read_numbers(path: Path, options: Tables, wanted: Sequence[str]) -> Array | Sparse | Sheet | Labelled:
     """An array, a sparse matrix, or a table whose columns the caller interprets.
 
     Of a file with several arrays, it takes the first of the wanted names that is there.
@@ -36,6 +39,10 @@ def read_numbers(path: Path, options: Tables, wanted: Sequence[str]) -> Array | 
     try:
         if start.startswith(b"\x93NUMPY"):
             return np.load(path, mmap_mode="r")
+        if is_workbook(path, start):
+            return Sheet.open(path, options, sheet_as_text(path, wanted))
+        if start.startswith((b"CDF\x01", b"CDF\x02")):
+            return read_netcdf(path, wanted, classic=True)
         if start.startswith(b"PK\x03\x04"):
             return _read_npz(path, wanted)
         if _HDF5 in (start[:8], start[512:]):  # MATLAB 7.3 puts its own header first
@@ -57,6 +64,7 @@ def read_numbers(path: Path, options: Tables, wanted: Sequence[str]) -> Array | 
 
 def _read_npz(path: Path, wanted: Sequence[str]) -> Array | Sparse:
     with np.load(path) as archive:
+        require_unpacked(str(path), sum(entry.file_size for entry in archive.zip.infolist()), 16)
         if "format" not in archive.files:
             return archive[choose_name(path, archive.files, wanted)]
         require_shape(str(path), tuple(archive["shape"]))

@@ -4,8 +4,10 @@ import re
 
 import numpy as np
 
-from dkf_mpi.arrays import Floats
+from dkf_mpi.arrays import Floats, Ints
 from dkf_mpi.errors import InputError
+from dkf_mpi.models.geometry import Geometry, places_of
+from dkf_mpi.models.grid import Grid
 
 _LONGEST = 10_000  # characters
 
@@ -41,3 +43,8 @@ def evaluate(key: str, formula: float | str, points: Floats) -> Floats:
     for bad in np.flatnonzero(~np.isfinite(values))[:1]:
         raise InputError(f"{key}: {formula!r:.60} is {values[bad]} at {points[bad].tolist()}. It must be finite.")
     return values
+
+
+def formula_points(geometry: Geometry, states: Ints) -> Floats:
+    """On a grid in lon,lat, x and y are those."""
+    return places_of(geometry, states) if isinstance(geometry, Grid) else geometry.points(states)

@@ -9,6 +9,10 @@ GRID_CELLS = 2**40
 STEPS = 10**8
 MESH_CELLS = 10**8
 DENSE_ENTRIES = 2**31
+UNPACKED_BYTES = 2**30
+LINE_CHARACTERS = 2**28
+CASE_CHARACTERS = 2**26
+NESTING = 16
 
 
 def require_shape(name: str, shape: tuple[int, ...]) -> None:
@@ -23,7 +27,9 @@ def require_grid(shape: list[int]) -> None:
 
 def require_entries(name: str, count: int) -> None:
     if count > DENSE_ENTRIES:
-        raise InputError(f"{name}: {count} entries are past the limit of {DENSE_ENTRIES}. Store it as sparse.")
+        raise InputError(
+            f"{name}: {count} entries are past the limit of {DENSE_ENTRIES}. Store it as sparse, or split it."
+        )
 
 
 def require_cells(name: str, count: int) -> None:
@@ -34,3 +40,10 @@ def require_cells(name: str, count: int) -> None:
 def require_steps(name: str, steps: int) -> None:
     if steps > STEPS:
         raise InputError(f"{name}: {steps} steps are past the limit of {STEPS}. Split the run.")
+
+
+def require_unpacked(name: str, size: int, allowance: int = 1) -> None:
+    if size > allowance * UNPACKED_BYTES:
+        raise InputError(
+            f"{name}: it unpacks to {size} bytes, past the limit of {allowance * UNPACKED_BYTES}. Use CSV or .npy."
+        )

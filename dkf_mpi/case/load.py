@@ -2,25 +2,28 @@
 
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dkf_mpi.arrays import Flags, Floats
+from dkf_mpi.arrays import Flags, Floats, listing
 from dkf_mpi.case.agents import Agents, read_agents
+from dkf_mpi.case.baseline import Baseline, fit_baseline
 from dkf_mpi.case.basis import Basis, read_basis
+from dkf_mpi.case.coordinates import read_places
 from dkf_mpi.case.covariances import read_covariance
 from dkf_mpi.case.document import Document
 from dkf_mpi.case.dynamics import read_dynamics, read_input_matrix
-from dkf_mpi.case.formulas import evaluate
+from dkf_mpi.case.formulas import evaluate, formula_points
 from dkf_mpi.case.limits import require_steps
-from dkf_mpi.case.network import read_network
-from dkf_mpi.case.schema import Initial, Settings, Twin
-from dkf_mpi.case.series import Series, in_station_order, read_series
-from dkf_mpi.case.sources import Sources
-from dkf_mpi.case.times import Times
+from dkf_mpi.case.names import positions
+from dkf_mpi.case.network import Network, read_network
+from dkf_mpi.case.quality import Roles, silent_sensors, withheld_sensors
+from dkf_mpi.case.schema import Columns, Initial, Settings, Twin
+from dkf_mpi.case.series import Series, in_sensor_order, read_series
+from dkf_mpi.case.sources import Sources, digest
 from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.covariance import Loaded, Pinned
@@ -39,10 +42,15 @@ class Case:
     values: Series | None
     inputs: Series | None
     sensor_ids: list[str] | None
+    roles: Roles
+    baseline: Baseline | None
     basis: Basis | None
     agents: Agents | None
-    #: of the numbers behind each key that gives or names an array
-    digests: dict[str, str]
+    sources: Sources
+
+    @property
+    def sensor_names(self) -> list[str] | None:
+        return self.sensor_ids or (self.values.columns if self.values else None)
 
     @cached_property
     def neighborhood(self) -> Neighborhood:
@@ -51,7 +59,7 @@ class Case:
     @cached_property
     def routine(self) -> Flags:
         """Which sensors the filter can expect values from."""
-        return np.ones(self.system.sensors, bool)
+        return self.roles.heard(self.system.sensors)
 
     @property
     def twin(self) -> Twin:
@@ -89,31 +97,84 @@ def load_case(document: Document, team: Team) -> Case:
     with team.together():
         settings = document.settings()
         sources = Sources(document.folder, settings.tables)
-        system, ids = _read_system(sources, settings)
+        system, network = _read_system(sources, settings)
         basis = read_basis(sources, settings.filter, system)
         require_steps("twin.steps", (settings.twin or Twin()).steps)
-    values = inputs = None
-    observations = settings.observations
-    if observations.values is not None:
-        values = read_series(team, sources, "observations.values", observations.values, observations.missing)
-        if ids and values.columns:
-            values = in_station_order(values, ids)
-        _require_width(values, system.sensors, "sensors")
-        if settings.twin is not None and settings.twin.dropout:
-            sources.warnings.append("twin.dropout has no effect on a run, since observations.values is given")
+    values, inputs, baseline = _read_values(team, sources, settings, network), None, None
     if system.B is not None and settings.model.inputs is not None:
-        inputs = read_series(team, sources, "model.inputs", settings.model.inputs, None)
+        keys = Columns(time_step="row" if settings.observations.time_step == "row" else None)
+        inputs = read_series(team, sources, "model.inputs", settings.model.inputs, None, keys)
         _require_width(inputs, system.B.shape[1], "columns of model.B")
-    sources.warnings += _time_warnings(values, inputs)
+    sources.warnings += _pairing_warnings(values, inputs)
+    names = network.ids or (values.columns if values else None)
+    roles = _roles(team, sources, settings, network, values, names)
+    if settings.baseline is not None:
+        if values is None:
+            raise InputError("[baseline] is taken out of observations.values, and there are none. Leave it out.")
+        baseline = fit_baseline(settings.baseline, system, values, roles.heard(system.sensors))
+        sources.digests["baseline"] = settings.baseline.kind
     with team.together():
-        agents = read_agents(sources, settings.filter, system, ids or (values.columns if values else None))
+        agents = read_agents(sources, settings.filter, system, names)
     for warning in sources.warnings:
         team.warn(warning)
-    return Case(document, settings, system, values, inputs, ids, basis, agents, sources.digests)
+    return Case(document, settings, system, values, inputs, network.ids, roles, baseline, basis, agents, sources)
 
 
-def _read_system(sources: Sources, settings: Settings) -> tuple[System, list[str] | None]:
-    dynamics = read_dynamics(sources, settings.model)
+def with_parameters(case: Case, document: Document) -> Case:
+    """The case under other numbers. Its data are not read again, and it gives no warnings."""
+    settings = document.settings()
+    system, network = _read_system(Sources(document.folder, settings.tables), settings)
+    if (system.states, system.sensors) != (case.system.states, case.system.sensors) or not np.array_equal(
+        network.outside, case.roles.outside
+    ):
+        raise InputError("the number of states or sensors would change")
+    baseline = case.baseline and replace(case.baseline, system=system)
+    if baseline and settings.baseline and settings.baseline.value is not None:
+        baseline = replace(baseline, coefficients=np.full((1, 1), settings.baseline.value))
+    return replace(case, document=document, settings=settings, system=system, baseline=baseline)
+
+
+def _read_values(team: Team, sources: Sources, settings: Settings, network: Network) -> Series | None:
+    section, count = settings.observations, network.H.shape[0]
+    if section.values is None:
+        return None
+    values = read_series(team, sources, "observations.values", section.values, section.missing, section)
+    if values.columns and (network.ids or not values.ordered):
+        numbers = [str(number) for number in range(0 if network.ids else count)]
+        if not network.ids and -1 in positions(values.columns, numbers):
+            raise InputError(
+                f"{values.name}: nothing says which sensor each of {listing(np.array(values.columns))} is. "
+                "List them in the sensors' order in observations.columns, or number them from 0."
+            )
+        values = in_sensor_order(values, network.ids or numbers, sources.warnings)
+    _require_width(values, count, "sensors")
+    if settings.twin is not None and settings.twin.dropout:
+        sources.warnings.append("twin.dropout has no effect on a run, since observations.values is given")
+    return values
+
+
+def _roles(
+    team: Team, sources: Sources, settings: Settings, network: Network, values: Series | None, names: list[str] | None
+) -> Roles:
+    roles = Roles(network.outside)
+    if values is not None:
+        silent = team.on_leader(lambda: silent_sensors(values, settings.observations.genuine))
+        roles = replace(roles, silent=np.setdiff1d(silent, roles.outside))
+        if len(roles.silent):
+            which = listing(np.array(names)[roles.silent] if names else roles.silent)
+            sources.warnings.append(
+                f"{values.name}: {len(roles.silent)} of {values.width} sensors have no data: {which}"
+            )
+    if settings.validation is not None:
+        roles = replace(roles, withheld=withheld_sensors(settings.validation, names, roles.heard(network.H.shape[0])))
+        sources.digests["validation.stations"] = digest(roles.withheld)
+    return roles
+
+
+def _read_system(sources: Sources, settings: Settings) -> tuple[System, Network]:
+    section = settings.observations
+    stations = None if section.stations is None else read_places(sources, "observations.stations", section.stations)
+    dynamics = read_dynamics(sources, settings.model, stations and stations.points)
     states, geometry = dynamics.F.shape[0], dynamics.geometry
     B = read_input_matrix(sources, settings.model, states)
     Q = read_covariance(sources, "process_noise", settings.process_noise, states, "states", lambda: geometry)
@@ -123,18 +184,18 @@ def _read_system(sources: Sources, settings: Settings) -> tuple[System, list[str
         assert dynamics.E is not None
         mean = np.where(geometry.fixed, geometry.fixed_values, mean)
         Q, prior = Loaded(dynamics.E, Pinned(Q, geometry.fixed)), Pinned(prior, geometry.fixed)
-    H, R, ids = read_network(sources, settings.observations, states, geometry, (settings.twin or Twin()).seed)
+    network = read_network(sources, section, stations, states, geometry, (settings.twin or Twin()).seed)
     system = System(
         **vars(dynamics),
         B=B,
         Q=Q,
-        H=H,
-        R=R,
+        H=network.H,
+        R=network.R,
         initial_mean=mean,
         initial_covariance=prior,
         solver_options=settings.model.petsc,
     )
-    return system, ids
+    return system, network
 
 
 def _initial_mean(sources: Sources, section: Initial, states: int, geometry: Geometry | None) -> Floats:
@@ -145,22 +206,23 @@ def _initial_mean(sources: Sources, section: Initial, states: int, geometry: Geo
     fields = len(geometry.fields) if isinstance(geometry, Space) else 1
     if geometry is None or len(section.formula) > fields:
         raise InputError("initial.formula: it needs the states' places, and at most one formula for each field.")
-    points, formulas = geometry.points(np.arange(states // fields)), [*section.formula, 0.0][:fields]
+    points, formulas = formula_points(geometry, np.arange(states // fields)), [*section.formula, 0.0][:fields]
     return mean + np.concatenate([evaluate("initial.formula", formula, points) for formula in formulas])
 
 
-def _time_warnings(values: Series | None, inputs: Series | None) -> Iterator[str]:
-    if values is None or values.labels is None:
-        return
-    times = Times.of(values.labels, values.steps)
-    if times.irregularity:
-        remedy = "Sort the rows, and write a skipped time as a row of gaps."
-        yield f"{values.name}: {times.irregularity}, yet each row is one step. {remedy}"
-    if inputs is not None and inputs.labels is not None:
-        driven = Times.of(inputs.labels, inputs.steps)
-        if driven.attributes == times.attributes and driven.values[0] != times.values[0]:
-            starts = f"it starts at {inputs.labels[0]} and the observations at {values.labels[0]}"
-            yield f"{inputs.name}: {starts}, yet their rows are paired by number."
+def _pairing_warnings(values: Series | None, inputs: Series | None) -> Iterator[str]:
+    times, driven = values and values.times, inputs and inputs.times
+    if (
+        inputs
+        and times
+        and driven
+        and driven.attributes == times.attributes
+        and not (times.are_text or driven.are_text)
+    ):
+        shared = min(len(times.values), len(driven.values))
+        for row in np.flatnonzero(times.values[:shared] != driven.values[:shared])[:1]:
+            differ = f"row {row} is at {driven.shown(driven.values[row])}, and in the observations at "
+            yield f"{inputs.name}: {differ}{times.shown(times.values[row])}, yet their rows are paired by number."
 
 
 def _require_width(series: Series, count: int, items: str) -> None:

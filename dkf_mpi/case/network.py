@@ -1,35 +1,45 @@
 """From [observations] to the observation matrix and the sensors' places."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 
-from dkf_mpi.arrays import Sparse, listing
-from dkf_mpi.case.coordinates import read_places
+from dkf_mpi.arrays import Flags, Ints, Sparse, listing
+from dkf_mpi.case.coordinates import Places
 from dkf_mpi.case.covariances import read_covariance
 from dkf_mpi.case.formulas import evaluate
+from dkf_mpi.case.names import positions
 from dkf_mpi.case.schema import Observations
-from dkf_mpi.case.sources import Sources
+from dkf_mpi.case.sheets import Sheet
+from dkf_mpi.case.sources import Sources, is_path
 from dkf_mpi.case.stations import readings_at
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.covariance import Covariance
 from dkf_mpi.models.draws import Purpose, key_for
 from dkf_mpi.models.fem.assembly import load_vector
 from dkf_mpi.models.fem.operators import Space
-from dkf_mpi.models.geometry import Geometry, Points, as_places
+from dkf_mpi.models.geometry import Geometry, Points, as_places, is_globe
 from dkf_mpi.models.grid import Grid, Rings
 from dkf_mpi.models.operators import RandomSites, Readout, StoredMatrix, sensor_places, whole
 
 
-def read_network(
-    sources: Sources, section: Observations, states: int, geometry: Geometry | None, seed: int
-) -> tuple[Readout, Covariance, list[str] | None]:
-    """H, R, and the sensors' ids if a table of stations gives them."""
+class Network(NamedTuple):
     H: Readout
-    ids = None
+    R: Covariance
+    ids: list[str] | None
+    outside: Ints  # the stations beyond the domain, which read nothing
+
+
+def read_network(
+    sources: Sources, section: Observations, stations: Places | None, states: int, geometry: Geometry | None, seed: int
+) -> Network:
+    H: Readout
+    ids, outside = None, np.zeros(0, np.int64)
     if section.fraction is not None:
         H = RandomSites(max(1, round(section.fraction * states)), states, key_for(seed, Purpose.SITES))
     elif section.H is None:
-        matrix, ids = _placed(sources, section, states, geometry)
+        matrix, ids, outside = _placed(sources, section, stations, states, geometry)
         H = StoredMatrix(matrix)
     else:
         H = StoredMatrix(sources.matrix("observations.H", section.H))
@@ -42,31 +52,65 @@ def read_network(
         if not (isinstance(geometry, Grid) and geometry.periodic):
             raise InputError('observations.wrap: it needs a grid with boundary = "periodic". Leave it out.')
         geometry = Rings(geometry)
+    if stations is not None and section.matrix is None:
+        section = section.model_copy(update={"variance": _by_station(sources, section, stations, ids, H.shape[0])})
     R = read_covariance(sources, "observations", section, H.shape[0], "sensors", lambda: _as_points(H, geometry))
-    return StoredMatrix(_anchored(H.matrix, R)) if isinstance(H, StoredMatrix) else H, R, ids
+    return Network(StoredMatrix(_anchored(H.matrix, R)) if isinstance(H, StoredMatrix) else H, R, ids, outside)
+
+
+def _by_station(sources: Sources, section: Observations, stations: Places, ids: list[str] | None, count: int) -> object:
+    """The variance from the stations' own column, where that is filled, or from a table matched by id."""
+    key, variance = "observations.variance", section.variance
+    table = sources.load(key, variance) if ids and is_path(variance) else None
+    if ids and isinstance(table, Sheet) and table.width == 2:
+        names = [cells[0].strip() for _, cells in table.rows()]
+        rows = np.array(positions(ids, names))
+        if rows.min() >= 0:
+            variance = table.complete_numbers(1)[rows, 0]
+        elif rows.max() >= 0 and names != [str(number) for number in range(count)]:
+            raise InputError(f"{sources.name(key, variance)}: no row for {listing(np.array(ids)[rows < 0])}. Add them.")
+    if stations.variance is None and variance is not None:
+        return variance
+    own = np.full(count, np.nan)
+    own[: len(stations.points.coordinates)] = np.nan if stations.variance is None else stations.variance
+    if variance is not None:
+        return np.where(np.isnan(own), sources.vector(key, variance, count, "sensors"), own)
+    if np.isnan(own).any():
+        raise InputError(f"{key} is missing; add it, or give every station one in a column named variance.")
+    return own
+
+
+def _station_rows(name: str, stations: Places, geometry: Geometry, states: int) -> tuple[Sparse, Flags]:
+    points, needed = stations.points, geometry.points(np.arange(1)).shape[1]
+    places = points.coordinates
+    if is_globe(geometry) and places.shape[1] in (2, 3):
+        places = places if places.shape[1] == 2 else as_places(geometry, places)
+    elif places.shape[1] != needed and (points.globe or stations.named_axes != needed):
+        raise InputError(
+            f"{name}: its coordinates are not of the model's kind. Give the same axes: x[,y[,z]], or lon,lat."
+        )
+    return readings_at(places[:, :needed], geometry, states)
 
 
 def _placed(
-    sources: Sources, section: Observations, states: int, geometry: Geometry | None
-) -> tuple[Sparse, list[str] | None]:
+    sources: Sources, section: Observations, stations: Places | None, states: int, geometry: Geometry | None
+) -> tuple[Sparse, list[str] | None, Ints]:
     """The stations' rows, then the integrals'."""
-    rows, ids = [], None
-    if section.stations is not None:
-        name = sources.name("observations.stations", section.stations)
+    rows, ids, outside = [], None, np.zeros(0, bool)
+    if stations is not None:
+        name, ids = sources.name("observations.stations", section.stations), stations.ids
         if geometry is None:
             raise InputError(f"{name}: stations need the states' places. Give model.coordinates.")
-        places, ids = read_places(sources, "observations.stations", section.stations)
-        given, needed = places.coordinates.shape[1], geometry.points(np.arange(1)).shape[1]
-        if given != needed:
-            raise InputError(
-                f"{name}: its coordinates are not of the model's kind. Give the same axes: x[,y[,z]], or lon,lat."
-            )
-        H, outside = readings_at(as_places(geometry, places.coordinates), geometry, states)
+        H, outside = _station_rows(name, stations, geometry, states)
         if outside.any():
-            lost, first = np.array(ids or range(len(outside)))[outside], places.coordinates[outside][0].tolist()
-            raise InputError(
-                f"{name}: stations {listing(lost)} lie outside the domain, the first at {first}. Move or remove them."
-            )
+            first = as_places(stations.points, stations.points.coordinates[outside])[0].tolist()
+            lost = listing(np.array(ids or range(len(outside)))[outside])
+            fact = f"{name}: stations {lost} lie outside the domain, the first at {first}"
+            if outside.all():
+                raise InputError(f"{fact}. That is all of them: check the units, and the order of the axes.")
+            sources.warnings.append(f"{fact}; their values are not used")
+            H = sp.csr_array(sp.diags_array(1.0 * ~outside) @ H)
+            H.eliminate_zeros()
         rows.append(H)
     if section.integrals is not None:
         if not isinstance(geometry, Space):
@@ -75,7 +119,7 @@ def _placed(
         weights = (evaluate("observations.integrals", formula, mesh.nodes) for formula in section.integrals)
         rows.append(geometry.on_field(0, sp.csr_array([load_vector(mesh, mesh.cells, weight) for weight in weights])))
         ids = ids and ids + [f"integral{number}" for number in range(len(section.integrals))]
-    return sp.vstack(rows, format="csr"), ids
+    return sp.vstack(rows, format="csr"), ids, np.flatnonzero(outside)
 
 
 def _as_points(H: Readout, geometry: Geometry | None) -> Points | None:

@@ -48,7 +48,11 @@ class MatrixModel(ModelSection):
 
 class GridModel(ModelSection):
     kind: Literal["grid"]
-    shape: Annotated[list[Count], Field(min_length=1, max_length=3), Listed]
+    shape: Annotated[list[Count], Field(min_length=1, max_length=3), Listed] | None = None
+    origin: Annotated[list[float], Field(min_length=1), Listed] | None = None
+    bounds: Annotated[list[Interval], Field(min_length=1, max_length=3)] | Literal["stations"] | None = None
+    margin: NonNegative = 0.0
+    lonlat: bool | None = None
     spacing: Annotated[list[Positive], Listed] = [1.0]
     dt: Positive = 1.0
     diffusion: Annotated[list[NonNegative], Listed] = [0.0]
@@ -59,10 +63,14 @@ class GridModel(ModelSection):
     mask: Source = None
 
     @model_validator(mode="after")
-    def _one_value_an_axis(self) -> Self:
-        for key in ("spacing", "diffusion", "velocity"):
-            if len(getattr(self, key)) not in (1, len(self.shape)):
-                raise ValueError(f"{key} needs one number, or one for each of the {len(self.shape)} axes")
+    def _one_size_and_place(self) -> Self:
+        spaced = "spacing" in self.model_fields_set
+        if self.shape is None and not (spaced and self.bounds is not None):
+            raise ValueError('give shape; or spacing and bounds, which may be "stations"')
+        if self.origin is not None and (self.bounds is not None or self.margin):
+            raise ValueError("give either origin, or bounds and margin")
+        if self.shape is not None and spaced and isinstance(self.bounds, list):
+            raise ValueError("any two of shape, spacing and bounds fix the third; leave one out")
         return self
 
 
@@ -176,7 +184,8 @@ class CovarianceSection(Section):
 
     @model_validator(mode="after")
     def _one_spelling(self) -> Self:
-        if (self.variance is None) == (self.matrix is None):
+        by_station = self.matrix is None and getattr(self, "stations", None) is not None  # its table may give it
+        if (self.variance is None) == (self.matrix is None) and not by_station:
             raise ValueError("give either variance or matrix" + ", not both" * (self.matrix is not None))
         if (self.kernel is None) != (self.length is None):
             raise ValueError("kernel and length go together; give both or neither")
@@ -194,13 +203,25 @@ class Initial(CovarianceSection):
     formula: Annotated[list[Formula], Listed] | None = None  # added to the mean
 
 
-class Observations(CovarianceSection):
+class Columns(Section):
+    """How a table of readings is laid out."""
+
+    time_column: Annotated[list[str], Field(min_length=1, max_length=6), Listed] | None = None
+    station_column: str | None = None
+    value_column: str | None = None
+    columns: Annotated[list[str | int], Field(min_length=1), Listed] | None = None
+    time_step: Positive | Literal["row"] | str | None = None
+
+
+class Observations(CovarianceSection, Columns):
     H: Source = None
     stations: Source = None
     integrals: Annotated[list[Formula], Field(min_length=1), Listed] | None = None
     fraction: Annotated[float, Field(gt=0, le=1)] | None = None
     values: Source = None
     missing: Annotated[list[float | str], Listed] = []
+    genuine: Annotated[list[float], Listed] = []
+    gate: Annotated[float, Field(ge=1)] | None = None
 
     @model_validator(mode="after")
     def _one_network(self) -> Self:
@@ -209,6 +230,34 @@ class Observations(CovarianceSection):
             raise ValueError("give the sensors in one way: H, fraction, or stations and integrals")
         if self.modes is not None:
             raise ValueError("modes belong to the states; give factor")
+        return self
+
+
+class BaselineSection(Section):
+    kind: Literal["mean", "seasonal"] = "mean"
+    value: float | None = None
+    trend: bool = False
+    period: Positive | None = None
+    harmonics: Annotated[int, Field(ge=1, le=12)] = 2
+
+    @model_validator(mode="after")
+    def _keys_suit_the_kind(self) -> Self:
+        if self.kind == "mean" and self.model_fields_set & {"period", "harmonics"}:
+            raise ValueError('period and harmonics go with kind = "seasonal"')
+        if self.value is not None and (self.trend or self.kind != "mean"):
+            raise ValueError("value is a constant that is not fitted, and goes with no trend or cycle")
+        return self
+
+
+class Validation(Section):
+    stations: Annotated[list[str | int], Field(min_length=1), Listed] | None = None
+    fraction: Annotated[float, Field(gt=0, lt=1)] | None = None
+    seed: Whole = 1
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if (self.stations is None) == (self.fraction is None):
+            raise ValueError("give either stations, the ids to withhold, or a fraction")
         return self
 
 
@@ -273,6 +322,7 @@ class FilterSection(Section):
     members: Annotated[int, Field(ge=2, lt=2**31)] = 40
     inflation: Annotated[float, Field(ge=1, le=10)] = 1.0
     localization: Positive | None = None
+    rotate: bool = False
     seed: Whole = 1
     # reduced and consensus
     gains: str | Path | None = None
@@ -282,6 +332,7 @@ class Output(Section):
     every: Whole = 1
     covariance: bool = True
     gains: bool = True
+    innovations: bool = True
     covariance_every: Whole = 0
     checkpoint_every: Whole | None = None
 
@@ -289,6 +340,8 @@ class Output(Section):
 class Tables(Section):
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    date_format: str | None = None
 
 
 class Settings(Section):
@@ -296,6 +349,8 @@ class Settings(Section):
     process_noise: CovarianceSection
     initial: Initial
     observations: Observations
+    baseline: BaselineSection | None = None
+    validation: Validation | None = None
     twin: Twin | None = None
     filter: FilterSection = FilterSection()
     output: Output = Output()

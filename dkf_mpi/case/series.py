@@ -1,150 +1,234 @@
 """Observations and inputs: a row a step, read as the run needs them."""
 
-import tempfile
-import weakref
 import zlib
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from dkf_mpi.arrays import Array, Floats, Ints, dense, listing
+from dkf_mpi.arrays import Array, Floats, Ints, dense, listing, pieces
+from dkf_mpi.case.axis import KEY, regular_axis
+from dkf_mpi.case.limits import require_entries
+from dkf_mpi.case.names import positions
+from dkf_mpi.case.netcdf import Labelled
 from dkf_mpi.case.numbers import parse_number
+from dkf_mpi.case.schema import Columns
 from dkf_mpi.case.sheets import Sheet
-from dkf_mpi.case.sources import Sources
-from dkf_mpi.errors import InputError, StorageError
+from dkf_mpi.case.sources import Sources, is_path
+from dkf_mpi.case.tables import Entries, read_entries
+from dkf_mpi.case.times import Times
+from dkf_mpi.errors import InputError
 from dkf_mpi.kernels import hashing
-from dkf_mpi.parallel.layout import even_bounds
 from dkf_mpi.parallel.team import Team
 
-_IN_MEMORY = 2**22  # bytes of a parsed table, beyond which it goes to a temporary file
+_BLOCK = 2**20  # values looked at together
 
 
 @dataclass(frozen=True)
 class Series:
-    """All ranks must ask for the same row together."""
+    """Rank 0 holds what had to be parsed, and serves it row by row. An array or a .npy file is open to all ranks."""
 
     name: str
-    steps: int
-    width: int
+    team: Team
+    stored: Array | None
+    shared: bool
+    marks: list[float]  # that stand for a gap
+    #: the stored row of each step and the stored column of each sensor, or -1
+    rows: Ints
+    picks: Ints
+    times: Times | None
     labels: list[str] | None
     columns: list[str] | None  # their names
-    #: the values at the given step and columns, NaN in a gap
-    row: Callable[[int, Ints], Floats]
-    team: Team
+    ordered: bool  # whether the columns have an order, which those of a long table have not
+
+    @property
+    def steps(self) -> int:
+        return len(self.rows)
+
+    @property
+    def width(self) -> int:
+        return len(self.picks)
+
+    def row(self, step: int, columns: Ints) -> Floats:
+        """Collective. NaN in a gap."""
+        if self.shared:
+            return self._read(slice(step, step + 1), self.picks[columns])[0]
+        whole = self._read(slice(step, step + 1), self.picks)[0].tobytes() if self.team.leads else b""
+        return np.frombuffer(self.team.broadcast(whole))[columns]
+
+    def blocks(self) -> Iterator[tuple[slice, Floats]]:
+        """On rank 0: all steps, a few at a time."""
+        return ((steps, self._read(steps, self.picks)) for steps in pieces(self.steps, _BLOCK // self.width))
 
     @cached_property
     def digests(self) -> Array:
-        """Collective. A checksum of each row and its label; each rank reads a share of the columns."""
-        first, last = even_bounds(self.width, self.team.size)[self.team.rank :][:2]
-        columns, digests = np.arange(first, last), np.zeros(self.steps, np.uint64)
-        for step in range(self.steps):
-            values = self.row(step, columns)
-            words = np.where(np.isnan(values), np.inf, values + 0.0).view(np.uint64)
-            digests[step] = hashing.checksum(words, first)
-        labels = np.array([zlib.crc32(label.encode()) for label in self.labels or []] or 0, np.uint64)
-        return self.team.array_sum(digests) + labels
+        """Collective. A checksum of each row and its label."""
+
+        def on_leader() -> Array:
+            blocks = (np.where(np.isnan(block), np.inf, block + 0.0).view(np.uint64) for _, block in self.blocks())
+            sums = np.fromiter((hashing.checksum(row, 0) for block in blocks for row in block), np.uint64)
+            return sums + np.array([zlib.crc32(label.encode()) for label in self.labels or []] or 0, np.uint64)
+
+        return self.team.on_leader(on_leader)
+
+    def place(self, step: int, column: int) -> str:
+        when = f"step {step}" if self.times is None else self.times.shown(self.times.values[step])
+        return f"{when}, column {self.columns[column] if self.columns else column}"
+
+    def _read(self, steps: slice, picks: Ints) -> Floats:
+        assert self.stored is not None
+        rows = self.rows[steps]
+        values = _without_marks(self.stored[np.ix_(rows, picks)], self.marks)
+        values[rows < 0], values[:, picks < 0] = np.nan, np.nan
+        return values
 
 
-def in_station_order(series: Series, ids: list[str]) -> Series:
-    """Matches the columns to the stations by name. A station without a column has no values."""
-    names, wanted = ([name.casefold() for name in given] for given in (series.columns or [], ids))
-    for given, what in ((names, f"{series.name}: the column"), (wanted, "observations.stations: the id")):
-        for name, count in Counter(given).most_common(1):
+def in_sensor_order(series: Series, ids: list[str], warnings: list[str]) -> Series:
+    """Matches the columns to the sensors by name. A sensor without a column has no values."""
+    names = series.columns or []
+    for given, what in ((names, f"{series.name}: the column"), (ids, "observations.stations: the id")):
+        for name, count in Counter(name.casefold() for name in given).most_common(1):
             if count > 1:
                 raise InputError(f"{what} {name!r} occurs {count} times. Give each its own name.")
-    if unknown := sorted(set(names) - set(wanted)):
+    sensors = np.array(positions(names, ids))
+    if series.labels is None and sensors.max() < 0 and len(names) == len(ids):
+        warnings.append(f"{series.name}: its names are not the stations' ids, so its columns are taken in their order")
+        return replace(series, columns=ids)
+    if sensors.min() < 0:
         raise InputError(
-            f"{series.name}: the columns {listing(np.array(unknown))} name no station. Use the stations' ids."
+            f"{series.name}: the columns {listing(np.array(names)[sensors < 0])} name no station. Use the stations' "
+            "ids, or list the columns to take in observations.columns."
         )
-    position = {name: column for column, name in enumerate(names)}
-    source = np.array([position.get(name, -1) for name in wanted])
-
-    def row(step: int, columns: Ints) -> Floats:
-        return np.where(source[columns] < 0, np.nan, series.row(step, source[columns]))
-
-    return replace(series, width=len(ids), columns=ids, row=row)
+    if len(set(sensors)) < len(sensors):
+        raise InputError(f"{series.name}: two columns name the station {ids[np.bincount(sensors).argmax()]}. Keep one.")
+    picks = np.full(len(ids), -1)
+    picks[sensors] = series.picks
+    return replace(series, picks=picks, columns=ids, ordered=True)
 
 
-def read_series(team: Team, sources: Sources, key: str, value: object, missing: Sequence[float | str] | None) -> Series:
+def read_series(
+    team: Team,
+    sources: Sources,
+    key: str,
+    value: object,
+    missing: Sequence[float | str] | None,
+    keys: Columns | None = None,
+) -> Series:
     """Collective. With `missing` None, the series may have no gaps."""
     words = [mark.strip() for mark in missing or () if isinstance(mark, str)]
     marks = [m for m in (parse_number(m) if isinstance(m, str) else m for m in missing or ()) if m is not None]
-    name = sources.name(key, value)
+    name, keys, stored = sources.name(key, value), keys or Columns(), None
+
+    def parse() -> Series:
+        nonlocal stored
+        loaded = sources.load_labelled(key, value)
+        shared = isinstance(loaded, np.memmap) or not is_path(value)
+        if isinstance(loaded, Sheet):
+            entries = read_entries(loaded, keys, sources.options, words)
+        else:
+            entries = _of_array(name, loaded if isinstance(loaded, Labelled) else Labelled(dense(loaded)))
+        series = _arranged(name, team, entries, keys, marks, sources.warnings)
+        if keys.columns and (entries.sensor is not None or not isinstance(loaded, Sheet)):
+            series = _only(series, [str(column) for column in keys.columns])
+        _require_finite(series, gaps=missing is not None)
+        stored = series.stored
+        return replace(series, team=None, stored=None, shared=shared)  # type: ignore[arg-type]
+
+    series = team.on_leader(parse)
     with team.together():
-        loaded = sources.load(key, value)
-    labels = None
-    if isinstance(loaded, Sheet):
-        spool = _Spool(team, loaded, words)
-        labels, read, shape = spool.labels, spool.row, (len(spool.labels), loaded.width - 1)
+        if series.shared and not team.leads:
+            stored = _of_array(name, Labelled(dense(sources.load(key, value)))).values
+    return replace(series, team=team, stored=stored)
+
+
+def _without_marks(stored: Array, marks: list[float]) -> Floats:
+    values = stored.astype(float)
+    for mark in marks:  # compared in the stored precision, where a fill value may have been rounded
+        values[stored == mark] = np.nan
+    return values
+
+
+def _of_array(name: str, given: Labelled) -> Entries:
+    array = np.moveaxis(given.values, given.time_axis, 0) if given.times else given.values
+    if not array.size or (array.ndim not in (1, 2) and given.times is None):
+        raise InputError(f"{name}: the shape is {array.shape}. Give a row a step and a column a series.")
+    values = array.reshape(len(array), -1)
+    return Entries(values, np.arange(len(values)), given.times, None, given.names, None, "index {}".format)
+
+
+def _arranged(name: str, team: Team, entries: Entries, keys: Columns, marks: list[float], notes: list[str]) -> Series:
+    """Sorts the entries by time, and gathers those of one time in one row."""
+    times, values, labels, long = entries.times, entries.values, entries.labels, entries.sensor is not None
+    if not long and (times is None or times.are_text or keys.time_step == "row"):
+        if keys.time_step not in (None, "row"):
+            raise InputError(f"{KEY}: {name} has no times to lay on an axis. Leave the key out.")
+        rows, times = np.arange(len(values)), times and Times(times.values[entries.when], times.attributes)
+        labels = labels and [labels[at] for at in entries.when]
     else:
-        array = dense(loaded)
-        if array.ndim not in (1, 2) or not array.size:
-            raise InputError(f"{name}: the shape is {array.shape}. Give a row a step and a column a series.")
-        array = array.reshape(len(array), -1)
-        read, shape = lambda step, columns: array[step, columns], array.shape
+        assert times is not None
+        if times.are_text:  # such labels have no order but that of the rows
+            first = np.argsort(np.unique(entries.when, return_index=True)[1])
+            moment, steps, times = np.argsort(first), np.arange(len(first)), Times(times.values[first], {})
+        else:
+            distinct, first, moment = np.unique(times.values, return_index=True, return_inverse=True)
+            steps, times, remark = regular_axis(name, Times(distinct, times.attributes), keys.time_step)
+            notes += [remark] if remark else []
+        rows, moment = np.full(len(times.values), -1), moment[entries.when]
+        if long or len(steps) < len(values):
+            values, rows[steps] = _merged(name, entries, moment, len(steps), marks), np.arange(len(steps))
+        else:
+            rows[steps[moment]] = np.arange(len(values))
+        if labels:
+            spelt = np.full(len(rows), "", object)
+            spelt[steps] = np.array(labels, object)[first]
+            labels = spelt.tolist()
+    return Series(
+        name, team, values, False, marks, rows, np.arange(values.shape[1]), times, labels, entries.names, not long
+    )
 
-    def row(step: int, columns: Ints) -> Floats:
-        stored = read(step, columns)
-        values = stored.astype(float)
-        for mark in marks:  # compared in the stored precision, where a fill value may have been rounded
-            values[stored == mark] = np.nan
-        return values
 
-    names = loaded.header[1:] if isinstance(loaded, Sheet) and loaded.header else None
-    series = Series(name, shape[0], shape[1], labels, names, row, team)
-    _require_finite(series, gaps=missing is not None)
-    return series
+def _merged(name: str, entries: Entries, moment: Ints, count: int, marks: list[float]) -> Floats:
+    """Entries of the same time and sensor must agree, or all but one be missing."""
+    width = entries.values.shape[1] if entries.sensor is None else len(entries.names or [])
+    require_entries(name, count * width)
+    table, last = np.full((count, width), np.nan), np.empty((count, width), np.int32)
+    parts = list(pieces(len(moment), _BLOCK // entries.values.shape[1]))
+
+    def given(part: slice) -> tuple[Ints, Ints, Floats]:
+        values = _without_marks(entries.values[part], marks)
+        row, column = np.nonzero(~np.isnan(values))
+        return row + part.start, column if entries.sensor is None else entries.sensor[part][row], values[row, column]
+
+    for row, column, values in map(given, parts):
+        table[moment[row], column], last[moment[row], column] = values, row
+    for row, column, values in map(given, parts):
+        for at in np.flatnonzero(table[moment[row], column] != values)[:1]:
+            assert entries.times is not None
+            cell, time = (moment[row[at]], column[at]), entries.when[row[at]]
+            when = entries.labels[time] if entries.labels else entries.times.shown(entries.times.values[time])
+            sensor = entries.names[column[at]] if entries.names else f"column {column[at]}"
+            raise InputError(
+                f"{name}: conflicting duplicates of {when} for {sensor}: {values[at]:g} at {entries.place(row[at])}, "
+                f"and {table[cell]:g} at {entries.place(last[cell])}. Keep one"
+                + (f', or set {KEY} = "row" if each row is a step.' if entries.sensor is None else ".")
+            )
+    return table
+
+
+def _only(series: Series, wanted: list[str]) -> Series:
+    found = positions(wanted, series.columns or [str(number) for number in range(series.width)])
+    if -1 in found or len(set(found)) < len(found):
+        fault = f"has no {wanted[found.index(-1)]!r}" if -1 in found else "would be read twice"
+        raise InputError(f"observations.columns: {series.name} {fault}. Correct the list.")
+    return replace(series, picks=series.picks[found], columns=series.columns and wanted, ordered=True)
 
 
 def _require_finite(series: Series, gaps: bool) -> None:
-    team, fault = series.team, None
-    columns = np.arange(*even_bounds(series.width, team.size)[team.rank :][:2])
-    for step in range(series.steps):
-        values = series.row(step, columns)
-        for bad in np.flatnonzero(np.isinf(values) if gaps else ~np.isfinite(values))[:1]:
+    for steps, block in series.blocks():
+        for row, column in np.argwhere(np.isinf(block) if gaps else ~np.isfinite(block))[:1]:
             remedy = "Use NaN for a gap." if gaps else "Inputs can have no gaps; fill it in."
-            fault = fault or f"{series.name}: {values[bad]} at step {step}, column {columns[bad]}. {remedy}"
-    with team.together():
-        if fault:
-            raise InputError(fault)
-
-
-class _Spool:
-    """A text table that rank 0 has parsed and checked once, and serves row by row."""
-
-    def __init__(self, team: Team, sheet: Sheet, gaps: list[str]) -> None:
-        self._team, self._width = team, sheet.width - 1
-        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115  lives as long as the series
-        weakref.finalize(self, self._file.close)
-        self.labels = team.on_leader(lambda: self._parse(sheet, gaps))
-
-    def row(self, step: int, columns: Ints) -> Floats:
-        data = b""
-        if self._team.leads:
-            self._file.seek(8 * self._width * step)
-            data = self._file.read(8 * self._width)
-        return np.frombuffer(self._team.broadcast(data))[columns]
-
-    def _parse(self, sheet: Sheet, gaps: list[str]) -> list[str]:
-        if sheet.header is None:
             raise InputError(
-                f"{sheet.path}, line {sheet.first_line}: the header is missing. "
-                "Start with a line that names the time column and each other column."
+                f"{series.name}: {block[row, column]} at {series.place(steps.start + row, column)}. {remedy}"
             )
-        labels, wordy = [], []
-        for row in sheet.rows():
-            labels.append(row[1][0].strip())
-            wordy += [] if any(map(str.isdigit, labels[-1])) else [(row[0], labels[-1])]
-            try:
-                self._file.write(sheet.numbers(row, 1, gaps).tobytes())
-            except OSError as error:
-                raise StorageError(f"cannot buffer {sheet.path}: {error}. Point TMPDIR at free space.") from None
-        if 0 < len(wordy) < len(labels) / 2:
-            raise InputError(
-                f"{sheet.path}, line {wordy[0][0]}: {wordy[0][1]!r} is not a time like the other rows' labels, "
-                "and each row is a step. Remove the row if it holds units or notes, or give it its time."
-            )
-        return labels

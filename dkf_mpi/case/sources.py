@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from dkf_mpi.arrays import Array, Floats, Sparse, dense, entry_rows
 from dkf_mpi.case.formats import read_numbers
+from dkf_mpi.case.netcdf import Labelled
 from dkf_mpi.case.numbers import is_number
 from dkf_mpi.case.schema import Tables
 from dkf_mpi.case.sheets import Sheet
@@ -33,16 +34,25 @@ class Sources:
         #: by key; equal numbers give an equal digest, whichever way they were stored
         self.digests: dict[str, str] = {}
         self.warnings: list[str] = []
+        #: the values that have been taken as paths
+        self.paths: set[str] = set()
 
     def name(self, key: str, value: object) -> str:
         """How a message refers to the value."""
         return f"{key} ({self.path(value)})" if is_path(value) else key
 
     def path(self, value: Any) -> Path:
-        return self.folder / Path(value).expanduser()
+        self.paths.add(os.fspath(value))
+        path = self.folder / Path(value).expanduser()
+        tidied = self.folder / Path(os.fspath(value).strip().replace("\\", "/")).expanduser()  # as typed on Windows
+        return tidied if tidied != path and not os.path.lexists(path) else path
 
     def load(self, key: str, value: object) -> Array | Sparse | Sheet:
         """The numbers as they were stored, not yet checked for NaN."""
+        loaded = self.load_labelled(key, value)
+        return loaded.values if isinstance(loaded, Labelled) else loaded
+
+    def load_labelled(self, key: str, value: object) -> Array | Sparse | Sheet | Labelled:
         name = self.name(key, value)
         if is_path(value):
             try:
@@ -50,19 +60,20 @@ class Sources:
             except InputError as error:
                 hint = " Write a number without quotes." * is_number(str(value))
                 raise InputError(f"{key}: {error}{hint}") from None
-        if isinstance(value, Sheet):
+        if isinstance(value, Sheet) or (isinstance(value, Labelled) and value.values.dtype.kind in "biuf"):
             return value
+        value = value.values if isinstance(value, Labelled) else value
         if isinstance(value, np.ma.MaskedArray):
             value = np.ma.filled(value.astype(float), np.nan)
         try:
-            array: Any = value if sp.issparse(value) else np.asarray(value)
+            array: Any = value if sp.issparse(value) or isinstance(value, np.memmap) else np.asarray(value)
         except ValueError:
             raise InputError(f"{name}: the rows differ in length. Give each the same number of entries.") from None
         if array.dtype.kind not in "biuf" or isinstance(value, bool):
             raise InputError(f"{name}: {_first_non_number(value)}. Give real numbers, or a file's name.")
         return array
 
-    def _read(self, key: str, path: Path) -> Array | Sparse | Sheet:
+    def _read(self, key: str, path: Path) -> Array | Sparse | Sheet | Labelled:
         """FILE:NAME picks an array; without a name, the key's own serves, or the file's only one."""
         file, colon, name = str(path).rpartition(":")
         if colon and not path.exists() and Path(file).is_file():

@@ -1,16 +1,27 @@
 """Time labels as numbers, dates or text."""
 
 import re
-from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from typing import Self
 
 import numpy as np
 
-from dkf_mpi.arrays import Array
+from dkf_mpi.arrays import Array, Floats
 from dkf_mpi.case.numbers import parse_number
+from dkf_mpi.case.schema import Tables
 
-_ISO_DATE = re.compile(r"\d{4}-\d\d")
+DATE_UNITS = "seconds since 1970-01-01 00:00:00"
+_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_NAMED_MONTH = re.compile(rf"(?=.*\d{{4}}|\d+\W\w+\W\d).*\b({_MONTHS})", re.IGNORECASE)
+_YEAR_FIRST = re.compile(r"(\d{4})[-/.m](\d\d?)(?:[-/.](\d\d?)|$)", re.IGNORECASE)
+_YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)[-/.] ?(\d{4}|\d\d)\b")
+_MONTH_YEAR = re.compile(r"(\d\d?)[-/](\d{4})$")
+_QUARTER = re.compile(r"(\d{4})\W?q([1-4])$", re.IGNORECASE)
+_COMPACT = re.compile(r"((?:1[6-9]|2[01])\d\d)\.?(0[1-9]|1[0-2])(?:([0-3]\d)(?:T?([0-2]\d)([0-5]\d)?([0-5]\d)?Z?)?)?")
+
+
+class BadLabel(ValueError):
+    """Carries the label's position and what is wrong with it."""
 
 
 @dataclass(frozen=True)
@@ -18,32 +29,140 @@ class Times:
     values: Array
     attributes: dict[str, str]
 
-    @property
-    def irregularity(self) -> str | None:
-        """Where the rows do not look like equal steps forward. Calendar months pass."""
-        if self.values.dtype == object or len(self.values) < 2:
-            return None
-        gaps = np.diff(self.values)
-        for row in np.flatnonzero(gaps <= 0)[:1]:
-            return f"the time goes back, or repeats, at step {row + 1}"
-        for row in np.flatnonzero(np.abs(gaps / np.quantile(gaps, 0.5, method="lower") - 1) > 0.25)[:1]:
-            return f"the time advances unevenly at step {row + 1}"
-        return None
+    @classmethod
+    def of_numbers(cls, numbers: Array) -> Self:
+        whole = np.all(numbers % 1 == 0) and abs(numbers).max() < 2**53
+        return cls(numbers.astype(np.int64 if whole else float), {})
 
     @classmethod
-    def of(cls, labels: list[str] | None, steps: int) -> "Times":
-        """Numbers stay numbers and ISO dates follow the CF convention; anything else is text."""
-        if labels is None:
-            return cls(np.arange(steps), {})
-        numbers = np.array([parse_number(label) for label in labels], float)
-        if np.isfinite(numbers).all():
-            return cls(
-                numbers.astype(np.int64) if np.all(numbers % 1 == 0) and abs(numbers).max() < 2**53 else numbers,
-                {},
+    def of_dates(cls, dates: Array) -> Self:
+        seconds = dates.astype("datetime64[us]").astype(np.int64) / 1e6
+        return cls(seconds, {"units": DATE_UNITS, "calendar": "proleptic_gregorian"})
+
+    @property
+    def are_dates(self) -> bool:
+        return self.attributes.get("units") == DATE_UNITS
+
+    @property
+    def are_text(self) -> bool:
+        return self.values.dtype == object
+
+    def shown(self, value: float) -> str:
+        if not self.are_dates:
+            return str(value) if self.are_text else f"{value:.12g}"
+        return str(as_dates(np.array(value)).astype("datetime64[s]")).removesuffix("T00:00:00")
+
+
+def as_dates(seconds: Floats) -> Array:
+    return np.round(seconds * 1e6).astype(np.int64).astype("datetime64[us]")
+
+
+def parse_times(labels: list[str], options: Tables, decimal: str = ".") -> Times:
+    """Numbers stay numbers, and dates follow the CF convention, in UTC. If few labels are either, all are text."""
+    if options.date_format is not None:
+        return _complete(_to_dates(labels, options.date_format), "a date in the form of tables.date_format")
+    try:
+        numbers = np.array(labels, float)
+    except ValueError:
+        dated = _YEAR_FIRST.match(labels[0]) and parse_number(labels[0]) is None  # saves time on long tables
+        numbers = np.array([np.nan if dated else parse_number(label, decimal) for label in labels], float)
+    if _are_compact(labels):
+        dates = _to_dates([_expanded(label) for label in labels])
+        if not np.isnat(dates).any():
+            return Times.of_dates(dates)
+    if np.isfinite(numbers).all():
+        return Times.of_numbers(numbers)
+    dates = _dates(labels, options)
+    if 2 * np.sum(~np.isnat(dates)) >= len(labels):
+        return _complete(dates, "a date like the other rows' labels")
+    timelike = np.isfinite(numbers) if 2 * np.isfinite(numbers).sum() > len(labels) else _have_digits(labels)
+    if len(labels) / 2 < timelike.sum() < len(labels):
+        raise BadLabel(int(timelike.argmin()), "is not a time like the other rows' labels")
+    return Times(np.array(labels, object), {})
+
+
+def _have_digits(labels: list[str]) -> Array:
+    return np.array([any(map(str.isdigit, label)) for label in labels])
+
+
+def _are_compact(labels: list[str]) -> bool:
+    """As in 20240131 and 202401; 2024.01 too, if a year ends, where numbers would leave 88 steps out."""
+    if not all(len(label) == len(labels[0]) and _COMPACT.fullmatch(label) for label in labels):
+        return False
+    return "." not in labels[0] or len({label[:4] for label in labels}) > 1 < len({label[5:] for label in labels})
+
+
+def _expanded(label: str) -> str:
+    parts = _COMPACT.fullmatch(label)
+    assert parts is not None
+    return "{}-{}-{}T{}:{}:{}".format(parts[1], parts[2], parts[3] or "01", *parts.groups("00")[3:])
+
+
+def _complete(dates: Array, what: str) -> Times:
+    if np.isnat(dates).any():
+        raise BadLabel(int(np.isnat(dates).argmax()), f"is not {what}")
+    return Times.of_dates(dates)
+
+
+def _dates(labels: list[str], options: Tables) -> Array:
+    """NaT for a label that is not a date."""
+    if all(re.match(r"\d{4}-\d\d-\d\d", label) for label in labels) and not np.isnat(dates := _to_dates(labels)).any():
+        return dates
+    found = [match for label in labels if (match := _YEAR_LAST.match(label))]
+    if options.date_order or not found:
+        return _in_order(labels, options.date_order or "dmy")
+    # With dots the day comes first wherever they are used; a short year comes first only with dashes.
+    match = found[0]
+    orders = ["dmy"] + ["mdy"] * (match[2] != ".") + ["ymd"] * (match[2] == "-" and len(match[4]) == 2)
+    readings = {order: _in_order(labels, order) for order in orders}
+    fewest = min(np.isnat(dates).sum() for dates in readings.values())
+    first, *others = (order for order in orders if np.isnat(readings[order]).sum() == fewest)
+    for other in others if not fewest else ():
+        for at in np.flatnonzero(readings[first] != readings[other])[:1]:
+            one, two = (str(readings[order][at].astype("datetime64[D]")) for order in (first, other))
+            raise BadLabel(
+                int(at),
+                f'could be {one} or {two}, and no row decides it. Set tables.date_order to "{first}" or "{other}"',
             )
-        if all(_ISO_DATE.match(label) for label in labels):
-            with suppress(ValueError):
-                dates = (datetime.fromisoformat(label + "-01" * (len(label) == len("2000-01"))) for label in labels)
-                seconds = np.array([date.replace(tzinfo=date.tzinfo or UTC).timestamp() for date in dates])
-                return cls(seconds, {"units": "seconds since 1970-01-01 00:00:00", "calendar": "proleptic_gregorian"})
-        return cls(np.array(labels, object), {})
+    return readings[first]
+
+
+def _in_order(labels: list[str], order: str) -> Array:
+    spelt = [_year_first(label, order) for label in labels]
+    dates = _to_dates(spelt)
+    # What is left has a month's name, or a time of day such as 3:00 PM.
+    rest = [at for at in np.flatnonzero(np.isnat(dates)) if _NAMED_MONTH.match(labels[at]) or ":" in spelt[at]]
+    if rest:
+        dates[rest] = _to_dates([spelt[at] or labels[at] for at in rest], "mixed")
+    return dates
+
+
+def _year_first(label: str, order: str) -> str:
+    """The label with its date in the form of ISO 8601; empty if it has none in figures."""
+    if parts := _YEAR_FIRST.match(label):
+        year, month, day = parts.groups("1")
+    elif parts := _YEAR_LAST.match(label):
+        figures = dict(zip(order, parts.group(1, 3, 4), strict=True))
+        year, month, day = (figures[letter] for letter in "ymd")
+        year = year if len(year) == 4 else str(int(year) + (1900 if int(year) >= 69 else 2000))
+    elif parts := _MONTH_YEAR.match(label):
+        year, month, day = parts[2], parts[1], "1"
+    elif parts := _QUARTER.match(label):
+        year, month, day = parts[1], str(3 * int(parts[2]) - 2), "1"
+    else:
+        return ""
+    if int(month) > 12:
+        return ""
+    return f"{year}-{month:0>2}-{day:0>2}" + " ".join(re.split(r"[,\s_]+", label[parts.end() :]))
+
+
+def _to_dates(labels: list[str], form: str = "ISO8601") -> Array:
+    if not any(labels):
+        return np.full(len(labels), np.datetime64("NaT", "us"))
+    import pandas as pd
+
+    try:
+        dates = pd.to_datetime(labels, format=form, utc=True, errors="coerce")
+    except (ValueError, re.error) as error:
+        raise BadLabel(0, f"cannot be read by tables.date_format ({error})") from None
+    return np.array(dates.tz_localize(None), "datetime64[us]")

@@ -9,8 +9,9 @@ from dkf_mpi.version import __version__
 
 _EXAMPLES = """\
 examples:
-  dkf-mpi check case.toml
-  mpiexec -n 4 dkf-mpi run case.toml -o out --set twin.steps=500
+  dkf-mpi example heated-plate
+  mpiexec -n 4 dkf-mpi run heated-plate.toml -o out --set twin.steps=500
+  dkf-mpi report out
 
 exit status:
   0 done, 2 wrong input, 3 numerical failure, 75 stopped with a checkpoint, 1 anything else
@@ -36,6 +37,19 @@ def _counts(text: str) -> list[int]:
     return sorted({_count(word.strip()) for word in text.split(",")})
 
 
+def _words(text: str) -> list[str]:
+    return [word.strip() for word in text.split(",") if word.strip()] or [text]
+
+
+def _bounds(text: str) -> tuple[str, tuple[float, float]]:
+    try:
+        key, limits = text.split("=")
+        low, high = limits.split(":")
+        return key.strip(), (float(low or "-inf"), float(high or "inf"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"write {text!r} as KEY=LOW:HIGH, as in model.decay=0:0.5") from None
+
+
 def parser() -> argparse.ArgumentParser:
     top = _Parser(
         prog="dkf-mpi",
@@ -47,9 +61,12 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"dkf-mpi {__version__}")
     subcommands = top.add_subparsers(dest="subcommand", required=True, metavar="SUBCOMMAND")
 
-    def subcommand(name: str, summary: str, details: str) -> argparse.ArgumentParser:
+    def subcommand(name: str, summary: str, details: str, reads_case: bool = True) -> argparse.ArgumentParser:
         description = f"{summary[0].upper()}{summary[1:]}. {details}"
         sub = subcommands.add_parser(name, help=summary, description=description, allow_abbrev=False)
+        sub.add_argument("--json", action="store_true", help="print one JSON object on standard output")
+        if not reads_case:
+            return sub
         sub.add_argument("case", type=Path, metavar="CASE", help="the case file (TOML)")
         sub.add_argument(
             "--set",
@@ -58,7 +75,6 @@ def parser() -> argparse.ArgumentParser:
             metavar="SECTION.KEY=VALUE",
             help="override a key of the case, as in filter.method=exact; may be repeated",
         )
-        sub.add_argument("--json", action="store_true", help="print one JSON object on standard output")
         return sub
 
     def output(sub: argparse.ArgumentParser, text: str, required: bool = False) -> None:
@@ -96,6 +112,22 @@ def parser() -> argparse.ArgumentParser:
     )
     output(locality, "also write locality.json there, and for a plant locality.png")
 
+    fit = subcommand(
+        "fit",
+        "find the maximum-likelihood values of some keys",
+        "Starts from the case's values, and writes the fitted case.",
+    )
+    output(fit, "the folder for fitted.toml, or a name that ends in .toml (default: results/CASE-fit)")
+    fit.add_argument(
+        "--free", type=_words, action="extend", required=True, metavar="KEY,KEY", help="as in process_noise.variance"
+    )
+    fit.add_argument(
+        "--bounds", type=_bounds, action="append", default=[], metavar="KEY=LOW:HIGH", help="either may be left out"
+    )
+    fit.add_argument("--steps", type=_count, metavar="K", help="fit to the first K rows only")
+    fit.add_argument("--max-evaluations", type=_count, metavar="N", help="of the search (default: 100 a key, plus 100)")
+    fit.add_argument("--overwrite", action="store_true", help="replace the fitted case")
+
     target = subcommand(
         "target",
         "choose the sites that tell most about a verification region",
@@ -121,8 +153,14 @@ def parser() -> argparse.ArgumentParser:
     later.add_argument("--no-wait", action="store_true", help="with --slurm, return once the jobs are queued")
     later.add_argument("--collect", action="store_true", help="only collect the finished jobs in DIR")
 
-    summary = "write a finite-element result as DIR/fields.xdmf, for ParaView"
-    export = subcommands.add_parser("export", help=summary, description=f"W{summary[1:]}.", allow_abbrev=False)
-    export.add_argument("folder", type=Path, metavar="DIR", help="a run's folder")
-    export.add_argument("--json", action="store_true", help="print one JSON object on standard output")
+    report = subcommand("report", "write DIR/report.html", "One page that opens offline.", reads_case=False)
+    export = subcommand("export", "write a finite-element result as DIR/fields.xdmf", "For ParaView.", reads_case=False)
+    for sub in (report, export):
+        sub.add_argument("folder", type=Path, metavar="DIR", help="a run's folder")
+    report.add_argument("--set", action="append", help=argparse.SUPPRESS)  # scripts pass it to every subcommand
+
+    example = subcommand("example", "write out an example case to edit", "Without NAME, lists them.", reads_case=False)
+    example.add_argument("name", nargs="?", metavar="NAME")
+    output(example, "the folder for NAME.toml and its data (default: the current one)")
+    example.add_argument("--overwrite", action="store_true", help="replace files of the same names")
     return top

@@ -37,6 +37,17 @@ def as_text(facts: dict[str, Any]) -> str:
         rows.append(("innovations", f"{facts['innovation_ratio']:.3f} of their predicted variance: {verdict}"))
     if "rmse" in facts:
         rows.append(("twin", f"RMSE {facts['rmse']:.4g} against a spread of {facts['spread']:.4g}"))
+    if "rejected" in facts:
+        rows.append(("gate", f"{facts['rejected']} values rejected, {facts['observed']} used"))
+    if withheld := facts.get("validation"):
+        rows.append(("withheld", f"{len(withheld['stations'])} stations, {withheld['values']} values"))
+        for name, scores in (("filter", withheld), ("climatology", withheld["climatology"])):
+            rows.append(
+                (
+                    f"  {name}",
+                    "RMSE {rmse:.4g}, bias {bias:.3g}, 95% coverage {coverage:.3f}, CRPS {crps:.4g}".format(**scores),
+                )
+            )
     if trials := facts.get("monte_carlo"):
         error = f"{trials['empirical']:.4g} ± {trials['standard_error']:.2g}"
         rows.append(

@@ -13,6 +13,7 @@ from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.filters.steady import SteadyState
 from dkf_mpi.models.extras import Extra
 from dkf_mpi.models.propagator import Propagator
+from dkf_mpi.models.readings import Readings
 from dkf_mpi.models.system import System
 from dkf_mpi.parallel.layout import Layout
 from dkf_mpi.parallel.team import Team
@@ -60,6 +61,17 @@ class Filter(ABC):
     @abstractmethod
     def restored(self) -> None:
         """Carries on from the arrays of `snapshot`, which have been overwritten."""
+
+    def predicted(self, readings: Readings, insist: bool) -> tuple[Floats, Floats]:
+        """Collective, before an update. The mean and variance of H x at this rank's own sensors.
+
+        The variance may be NaN where it is costly, unless the caller insists.
+        """
+        return readings.of(self.mean), self.reading_variance(readings)
+
+    def reading_variance(self, readings: Readings) -> Floats:
+        """Collective. The diagonal of H S Hᵀ; by default a bound, which is exact for a sensor of one state."""
+        return readings.variance(self.variance)
 
     def covariance_count(self) -> int:
         return sum(len(piece) for piece in self.covariance_values())
@@ -162,6 +174,19 @@ class KalmanRecursion(Filter):
                 self.steady.see_variance(self._posterior_variance(), self._posterior_entries)
         self._awaits_update = False
         return evidence
+
+    def predicted(self, readings: Readings, insist: bool) -> tuple[Floats, Floats]:
+        if self.prior_is_loaded and self._awaits_update and not insist:
+            return readings.of(self.mean), np.full(len(readings.sensors.owned), np.nan)
+        return super().predicted(readings, insist)
+
+    def reading_variance(self, readings: Readings) -> Floats:
+        prior = self._awaits_update and not self.prior_is_loaded
+        return readings.variance(self.variance, lambda first, second: self._held(first, second, prior))
+
+    def _held(self, first: Ints, second: Ints, prior: bool) -> Floats:
+        """The covariance of pairs of states, of which the first are owned; NaN unless it is held in that order."""
+        raise NotImplementedError
 
     def covariance_among(self, states: Ints) -> Floats:
         """Collective, after an update. The maximum-entropy completion of what the filter holds; the cost is global."""

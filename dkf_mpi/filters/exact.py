@@ -18,6 +18,7 @@ from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.kernels import dense
 from dkf_mpi.models.covariance import Covariance
 from dkf_mpi.models.operators import whole
+from dkf_mpi.models.readings import Readings
 from dkf_mpi.parallel.layout import even_runs
 from dkf_mpi.parallel.resources import require_memory
 from dkf_mpi.parallel.team import Team
@@ -74,6 +75,8 @@ class ExactFilter(KalmanRecursion):
         self._prior = self._rows_of(system.initial_covariance, everything)
         self._posterior = self._prior.copy()
         self._diagonal = np.arange(len(self.layout.owned)), self.layout.owned
+        self._H_sizes = abs(self._H)
+        self._own_H = self._H[:, self.layout.owned].tocoo()
         self._first = int(self.layout.owned[0]) if len(self.layout.owned) else 0
 
     def covariance_places(self) -> Iterator[tuple[Ints, Ints]]:
@@ -83,6 +86,14 @@ class ExactFilter(KalmanRecursion):
 
     def covariance_values(self) -> Iterator[Floats]:
         return (self._posterior[part][kept] for part, kept in self._lower_triangle())
+
+    def reading_variance(self, readings: Readings) -> Floats:
+        if readings.pointwise:
+            return super().reading_variance(readings)
+        SHt = _times_transpose(self._prior if self._awaits_update else self._posterior, self._H)
+        own = self._own_H
+        share = np.bincount(own.row, own.data * SHt[own.col, own.row], len(self.sensors))
+        return np.maximum(self.team.array_sum(share.astype(float)), 0)[readings.sensors.owned]
 
     def covariance_among(self, states: Ints) -> Floats:
         mine = np.flatnonzero(self.layout.owner(states) == self.team.rank)
@@ -122,7 +133,7 @@ class ExactFilter(KalmanRecursion):
             gain, mean = self._gain, self.team.joined(self._mean)
             innovation = values - self._H @ mean
             white = scipy.linalg.solve_triangular(gain.L, innovation[gain.used], lower=True, check_finite=False)
-            size = abs(self._H[gain.redundant]) @ np.abs(mean) + np.abs(values[gain.redundant])
+            size = (self._H_sizes @ np.abs(mean) + np.abs(values))[gain.redundant]
             clash = np.abs(innovation[gain.redundant] - gain.implied @ white) > gain.slack + 1e-8 * size
             if clash.any():
                 raise NumericalError(
@@ -133,13 +144,14 @@ class ExactFilter(KalmanRecursion):
             return Evidence(len(white), 2 * np.log(gain.L.diagonal()).sum(), white @ white)
 
     def _update_covariance(self, seen: Ints) -> None:
-        H, R = self._H[seen], self._R[np.ix_(seen, seen)]
-        SHt = self.team.joined(_times_transpose(self._prior, H))
+        # Picking rows of a sparse matrix takes longer than a small product does.
+        H, rows = (self._H, seen) if self._H.nnz * self.system.states < 10**5 else (self._H[seen], slice(None))
+        R, SHt = self._R[np.ix_(seen, seen)], self.team.joined(_times_transpose(self._prior, H)[:, rows])
         variance = self.team.joined(self._prior_variance())
         if not np.isfinite(variance).all():
             raise NumericalError("the covariance has overflowed. Check the model for unstable, unobserved states.")
-        scale = np.sqrt((abs(H) @ np.sqrt(np.maximum(variance, 0))) ** 2 + R.diagonal())
-        order, factor = _cholesky(H @ SHt + R, R, scale)
+        scale = np.sqrt((self._H_sizes @ np.sqrt(np.maximum(variance, 0)))[seen] ** 2 + R.diagonal())
+        order, factor = _cholesky((H @ SHt)[rows] + R, R, scale)
         rank = factor.shape[1]
         used, rest, L = order[:rank], order[rank:], factor[:rank]
         W = scipy.linalg.solve_triangular(L, SHt[:, used].T, lower=True, check_finite=False, overwrite_b=True)
@@ -148,7 +160,7 @@ class ExactFilter(KalmanRecursion):
         _subtract_product(self._posterior, self._own(W), W)
         before, after = self._prior_variance(), self._posterior_variance()
         if self.team.any(np.any(after < 1e-4 * before)):
-            self._refine(H[used], R[np.ix_(used, used)], before)
+            self._refine(self._H[seen[used]], R[np.ix_(used, used)], before)
 
     def _refine(self, H: Sparse, R: Floats, before: Floats) -> None:
         """Joseph's form, which wins back the digits that a wide prior or a sharp sensor cancels."""

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dkf_mpi.arrays import Array, listing
+from dkf_mpi.arrays import listing
 from dkf_mpi.case.load import Case
 from dkf_mpi.case.times import Times
 from dkf_mpi.errors import InputError, NumericalError
@@ -20,16 +20,23 @@ from dkf_mpi.loop.pace import CheckpointClock, StopRequest
 from dkf_mpi.loop.start import starting_point
 from dkf_mpi.loop.steps import Stepper, at_step, finite_loglikelihood
 from dkf_mpi.loop.summary import costs, misfit_warning, scores
-from dkf_mpi.models.fem.operators import Space
+from dkf_mpi.models.extras import Extra
+from dkf_mpi.models.geometry import axis_names
+from dkf_mpi.parallel.layout import even_runs
 from dkf_mpi.parallel.meter import Meter
 from dkf_mpi.parallel.resources import CoreShare
 from dkf_mpi.parallel.team import Team
 from dkf_mpi.store.checkpoint import Checkpoint, set_aside_damaged, write_checkpoint
 from dkf_mpi.store.folder import CHECKPOINTS, RESULT, claimed, replacing
 from dkf_mpi.store.identity import Identity
+from dkf_mpi.store.notes import write_notes
 from dkf_mpi.store.recorder import Contents, FileRecorder, MemoryRecorder, Recorder
 from dkf_mpi.store.result import Result
+from dkf_mpi.store.scene import placed_sensors
 from dkf_mpi.store.schedule import row_of, stored_steps
+from dkf_mpi.store.validation import validation_scores
+
+_MANY_REJECTED = 0.05
 
 
 @dataclass(frozen=True)
@@ -73,7 +80,7 @@ class _Run:
         self.filter, self.feed = self.stepper.filter, self.stepper.feed
         if earlier is not None:
             earlier.restore(team, self.filter.layout.owned, self.stepper.snapshot())
-            self.stepper.restored()
+            self.stepper.restored(self.done)
             set_aside_damaged(team, earlier)
         self.recorder = self._open_recorder(earlier.run if earlier else team.broadcast(uuid.uuid4().hex), cleanup)
         self.setup_seconds = time.perf_counter() - began
@@ -97,9 +104,10 @@ class _Run:
                 with meter.phase("checkpoint"), clock.timing():
                     self._secure()
         team.meter = Meter()
-        summary = self._summary(meter, bool(stopped) and self.done < self.last)
         result = self.recorder.result()
-        result.summary = summary
+        result.summary = self._summary(meter, bool(stopped) and self.done < self.last)
+        if scored := team.on_leader(lambda: validation_scores(result)):
+            result.summary["validation"] = scored
         return result
 
     def _step(self, step: int) -> None:
@@ -112,7 +120,7 @@ class _Run:
                 "loglikelihood": finite_loglikelihood(evidence),
                 "observed": evidence.values,
                 "chi_square": evidence.chi_square,
-            }
+            } | self.stepper.screen.review()
         self.recorder.record_series(step, row | twin)
 
     def _score(self) -> dict[str, float]:
@@ -129,13 +137,17 @@ class _Run:
         rmse, spread = np.sqrt(sums / self.case.system.states)
         return {} if truth is None else {"rmse": rmse, "spread": spread}
 
-    def _fields(self) -> dict[str, Array]:
-        return {"mean": self.filter.mean, "variance": self.filter.variance} | self.feed.snapshot()
-
     def _record(self, step: int) -> None:
-        self.recorder.record_fields(step, self._fields)
+        self.recorder.record_fields(step, self.stepper.fields)
         self.recorder.record_covariance(step, self.filter.covariance_values())
-        self.recorder.record_extras(step, self.filter.extra_values, restored=step < self.first)
+        rows = self.stepper.screen.rows()
+        if "sensors/place" in self.recorder.contents.extras and not self.recorder.constants_written:
+            own = even_runs(self.team, self.case.system.sensors).owned
+            places = placed_sensors(self.case, own)
+            rows["sensors/place"] = self.team.before(places.size), places
+        self.recorder.record_extras(
+            step, lambda name: [rows[name]] if name in rows else self.filter.extra_values(name), step < self.first
+        )
 
     def _secure(self) -> None:
         """The result goes first, so that a checkpoint never gets ahead of it."""
@@ -146,16 +158,20 @@ class _Run:
             checkpoint = Checkpoint(folder / CHECKPOINTS[0], run, self.done, self.choice.settings, identity)
             write_checkpoint(self.team, checkpoint, self.filter.layout.owned, self.stepper.snapshot())
             self.discard_replaced()
+            spent = {"ranks": self.team.size, **costs(self.team, self.team.meter, self.done - self.first)}
+            self.team.on_leader(lambda: write_notes(folder, run, spent, self.filter.layout))
         if self.done == self.case.steps:
             self.recorder.secure(self.done, complete=True)
 
     def _contents(self, run: str) -> Contents:
         case, output = self.case, self.case.settings.output
-        times, gains = (
-            Times.of(case.values.labels if case.values else None, self.last),
-            output.gains and self.request.folder,
-        )
+        times = (case.values and case.values.times) or Times(np.arange(self.last), {})
+        gains = output.gains and self.request.folder
         of_twin = ("rmse", "spread") if case.values is None else ()
+        gated = ("rejected",) if case.settings.observations.gate else ()
+        extras = {name: e for name, e in self.filter.extras().items() if gains or not name.startswith("gains/")}
+        if case.system.geometry is not None:
+            extras["sensors/place"] = Extra("once", (case.system.sensors, len(axis_names(case.system.geometry))))
         return Contents(
             run=run,
             method=self.choice.method,
@@ -165,9 +181,9 @@ class _Run:
             steps=self.last,
             times=times,
             fields=("mean", "variance", *self.feed.snapshot()),
-            extras={name: e for name, e in self.filter.extras().items() if gains or not name.startswith("gains/")},
-            space=case.system.geometry if isinstance(case.system.geometry, Space) else None,
-            series=("loglikelihood", "observed", "chi_square", *of_twin),
+            extras=extras | self.stepper.screen.extras(),
+            source=case,
+            series=("loglikelihood", "observed", "chi_square", *of_twin, *gated),
             stored=stored_steps(output.every, self.last),
             covariance_stored=stored_steps(output.covariance_every, self.last)[: None if output.covariance else 0],
             own_entries=self.filter.covariance_count() if output.covariance else 0,
@@ -188,6 +204,11 @@ class _Run:
         figures = scores(self.recorder.series, self.done)
         if figures["innovations_fit"] is False:
             self.team.warn(misfit_warning(figures["innovation_ratio"], self.choice.method))
+        if (rejected := figures.get("rejected", 0)) > _MANY_REJECTED * (rejected + figures["observed"]):
+            self.team.warn(
+                f"observations.gate has rejected {rejected} of {rejected + figures['observed']} values. The variances "
+                "are probably too small, and the filter may have lost the field: raise them, or widen the gate."
+            )
         for note in self.filter.notes():
             self.team.warn(note)
         system, folder = self.case.system, self.request.folder

@@ -11,6 +11,7 @@ import scipy.io
 
 from dkf_mpi.arrays import Floats
 from dkf_mpi.case.load import Case
+from dkf_mpi.case.names import FORMULA_STARTS
 from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.feeds import TwinFeed, inputs_into
 from dkf_mpi.loop.steps import at_step
@@ -53,7 +54,8 @@ def simulate_case(
 
 
 def _quoted(name: str) -> str:
-    return '"' + name.replace('"', '""') + '"'
+    """A spreadsheet would run a name that starts like a formula, unless an apostrophe stands before it."""
+    return '"' + "'" * name.startswith(FORMULA_STARTS) + name.replace('"', '""') + '"'
 
 
 def _cells(values: Floats) -> list[str]:

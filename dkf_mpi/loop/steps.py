@@ -11,6 +11,7 @@ from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.feeds import inputs_into, open_feed
 from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.filters.registry import Choice
+from dkf_mpi.loop.screen import Screen
 from dkf_mpi.parallel.team import Team
 
 
@@ -29,7 +30,8 @@ class Stepper:
     def __init__(self, team: Team, case: Case, choice: Choice, recording: bool) -> None:
         self._team, self._case = team, case
         self.filter = choice.plan.build()
-        self.feed = open_feed(team, case, self.filter.layout, self.filter.sensors, self.filter.propagate)
+        self.screen = Screen(team, case, choice.method, self.filter, recording)
+        self.feed = open_feed(team, case, self.filter.layout, self.screen.sensors, self.filter.propagate)
 
     def step(self, step: int) -> Evidence:
         with at_step(step), np.errstate(over="ignore", invalid="ignore"):  # the outcome is checked
@@ -38,6 +40,8 @@ class Stepper:
                 values = self.feed.observe(step, inputs)
             if step:
                 self.filter.predict(inputs)
+            with self._team.meter.phase("screen"):
+                values = self.screen.admit(step, values)
             return self.filter.update(values)
 
     def run(self, steps: int, progress: Callable[[int, int], None] = lambda done, total: None) -> float:
@@ -51,11 +55,23 @@ class Stepper:
             progress(step + 1, steps)
         return total
 
-    def snapshot(self) -> dict[str, Array]:
-        return self.filter.snapshot() | self.feed.snapshot()
+    def fields(self) -> dict[str, Array]:
+        """On the owned states, with the baseline put back."""
+        mean, baseline = self.filter.mean, self._case.baseline
+        if baseline is not None:
+            mean = mean + baseline.on_states(self.filter.layout.owned) @ baseline.weights(self.screen.step)
+        return {"mean": mean, "variance": self.filter.variance} | self.feed.snapshot()
 
-    def restored(self) -> None:
+    def snapshot(self) -> dict[str, Array]:
+        baseline, own = self._case.baseline, slice(None if self._team.leads else 0)
+        kept = {} if baseline is None else {"baseline": baseline.coefficients[own]}
+        return self.filter.snapshot() | self.feed.snapshot() | kept
+
+    def restored(self, done: int) -> None:
         self.filter.restored()
+        self.screen.step, baseline = done - 1, self._case.baseline
+        if baseline is not None:
+            baseline.coefficients[:] = self._team.broadcast(baseline.coefficients)
 
 
 def finite_loglikelihood(evidence: Evidence) -> float:

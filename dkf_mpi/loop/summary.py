@@ -26,6 +26,8 @@ def scores(series: Mapping[str, Floats], done: int) -> dict[str, Any]:
         "innovation_ratio": ratio,
         "innovations_fit": None if ratio is None else bool(by_chance or _HARMLESS[0] <= ratio <= _HARMLESS[1]),
     }
+    if "rejected" in series:
+        figures["rejected"] = int(series["rejected"][:done].sum())
     return figures | {
         name: float(np.sqrt(np.mean(series[name][:done] ** 2))) for name in ("rmse", "spread") if name in series
     }

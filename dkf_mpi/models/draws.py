@@ -23,6 +23,7 @@ class Purpose(IntEnum):
     TRIAL_SENSOR = 5
     MEMBERS = 6
     WITHHELD = 7
+    ROTATION = 8
 
 
 def key_for(seed: int, purpose: Purpose, step: int = 0) -> int:

@@ -1,6 +1,7 @@
 """How a method declares datasets of its own in the result."""
 
-from typing import Literal, NamedTuple
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
 
 
 class Extra(NamedTuple):
@@ -9,3 +10,5 @@ class Extra(NamedTuple):
     shape: tuple[int, ...]
     most_rows: int = 2**62  # of the first steps
     axes: tuple[str, ...] = ()  # the names by which xarray knows those of `shape`
+    dtype: Any = float
+    attributes: Mapping[str, Any] | None = None

@@ -127,10 +127,10 @@ class Team:
 
     def joined(self, part: Array) -> Array:
         """The ranks' arrays, joined along the first axis, on every rank."""
-        whole = np.empty((self.total(len(part)), *part.shape[1:]), part.dtype)
-        counts = self.collect(part.size)
+        lengths, counts = zip(*self.collect((len(part), part.size)), strict=True)
+        whole = np.empty((sum(lengths), *part.shape[1:]), part.dtype)
         with self.meter.wait(1):
-            self._comm.Allgatherv(np.ascontiguousarray(part), (whole, counts))
+            self._comm.Allgatherv(np.ascontiguousarray(part), (whole, list(counts)))
         return whole
 
     def collect_on_node(self, value: T) -> list[T]:
@@ -179,6 +179,15 @@ class Team:
         """Not collective; only rank 0 speaks."""
         if self.leads and not self._quiet:
             logging.getLogger("dkf_mpi").warning(message)
+
+    @contextmanager
+    def quiet(self) -> Iterator[None]:
+        """Not collective. Drops the warnings of a block that repeats earlier work."""
+        before, self._quiet = self._quiet, True
+        try:
+            yield
+        finally:
+            self._quiet = before
 
     @contextmanager
     def together(self) -> Iterator[None]:

@@ -13,6 +13,8 @@ from dkf_mpi.errors import InputError
 _FREE = {
     "observations.values",
     "observations.missing",
+    *("observations.genuine", "observations.time_column", "observations.station_column", "observations.value_column"),
+    *("observations.columns", "observations.time_step", "tables.date_order", "tables.date_format"),
     "model.inputs",
     "model.petsc",
     "twin.steps",
@@ -64,7 +66,7 @@ class Identity:
 
 
 def identifying_keys(case: Case) -> dict[str, Any]:
-    keys: dict[str, Any] = {key: {"digest": digest} for key, digest in case.digests.items()}
+    keys: dict[str, Any] = {key: {"digest": digest} for key, digest in case.sources.digests.items()}
     for name, section in case.settings:
         if name in ("locality", "targeting"):  # a resumed run keeps its widths, and no run targets
             continue

@@ -13,19 +13,22 @@ import h5py
 import numpy as np
 
 from dkf_mpi.arrays import Array, Floats, Ints
+from dkf_mpi.case.load import Case
 from dkf_mpi.case.times import Times
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.extras import Extra
-from dkf_mpi.models.fem.operators import Space
 from dkf_mpi.parallel.halo import Halo
 from dkf_mpi.parallel.layout import Layout, even_runs
 from dkf_mpi.parallel.team import Team
 from dkf_mpi.store.result import Result, open_result
+from dkf_mpi.store.scene import scene_datasets, write_scene
 from dkf_mpi.store.schedule import row_of
 from dkf_mpi.store.slabs import Damaged, Shape, SlabFile, reading
 from dkf_mpi.version import __version__
 
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."  # netCDF-4's own marker
+#: Version 0.1.0 did not write these. In its results, the steps before a resume stay blank.
+_ADDED_LATER = {"innovation", "innovation_variance", "status", "sensors/place"}
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class Contents:
     fields: tuple[str, ...]  # a value a state, at the stored steps
     series: tuple[str, ...]  # a value a step
     extras: Mapping[str, Extra]
-    space: Space | None
+    source: Case
     stored: Ints
     covariance_stored: Ints
     own_entries: int
@@ -72,8 +75,8 @@ class Recorder(ABC):
         self._shapes |= {name: Shape((contents.steps,)) for name in contents.series}
         for name, extra in contents.extras.items():
             rows = {"each": (min(contents.steps, extra.most_rows),), "stored": (len(contents.stored),), "once": ()}
-            self._shapes[name] = Shape(rows[extra.when] + extra.shape)
-        self._constants_written = False
+            self._shapes[name] = Shape(rows[extra.when] + extra.shape, extra.dtype)
+        self.constants_written = False
         if len(contents.covariance_stored):
             self._shapes["covariance/value"] = Shape((len(contents.covariance_stored), self._entries))
         self._index_shapes = {
@@ -105,10 +108,10 @@ class Recorder(ABC):
                     self._write("covariance/value", start, piece)
                     start += len(piece)
 
-    def record_extras(self, step: int, values: Callable[[str], Iterator[tuple[int, Array]]], restored: bool) -> None:
+    def record_extras(self, step: int, values: Callable[[str], Iterable[tuple[int, Array]]], restored: bool) -> None:
         """A restored step has its own rows already."""
         rows = {"each": None if restored else step, "stored": row_of(self.contents.stored, step)}
-        rows["once"], self._constants_written = None if self._constants_written else 0, True
+        rows["once"], self.constants_written = None if self.constants_written else 0, True
         if self.contents.extras:
             with self.team.together():
                 for name, extra in self.contents.extras.items():
@@ -143,7 +146,7 @@ class MemoryRecorder(Recorder):
 
     def __init__(self, team: Team, layout: Layout, contents: Contents, places: Iterable[tuple[Ints, Ints]]) -> None:
         super().__init__(team, layout, contents)
-        self._attributes = contents.attributes() | {"time_is_date": "units" in contents.times.attributes}
+        self._attributes = contents.attributes() | {"time_is_date": contents.times.are_dates}
         self._pieces: list[tuple[str, int, Array]] = []
         self._write_places(places)
 
@@ -155,13 +158,13 @@ class MemoryRecorder(Recorder):
 
     def result(self) -> Result:
         contents = self.contents
-        arrays = {name: np.full(shape.shape, np.nan) for name, shape in self._shapes.items()}
+        arrays = {name: np.full(shape.shape, _blank(shape), shape.dtype) for name, shape in self._shapes.items()}
         arrays |= {name: np.zeros(*shape) for name, shape in self._index_shapes.items()}
         for pieces in self.team.collect(self._pieces) if self.team.size > 1 else [self._pieces]:
             for name, start, values in pieces:
                 arrays[name].reshape(-1)[start : start + len(values)] = values
         arrays |= {"step": contents.stored, "time": contents.times.values[contents.stored]}
-        arrays |= self.series | {"covariance/step": contents.covariance_stored}
+        arrays |= self.series | {"covariance/step": contents.covariance_stored} | scene_datasets(contents.source)
         return Result(self._attributes | {"datasets": list(arrays)}, arrays, None)
 
 
@@ -183,8 +186,8 @@ class FileRecorder(Recorder):
                     for name, count in kept.items():
                         with self.team.together():
                             for start, size in self._file.share(0, count):
-                                self._write(name, start, earlier.read(name, start, np.empty(size)))
-                        self._file.fill(name, count, np.nan)
+                                self._write(name, start, earlier.read(name, start, np.empty(size, shapes[name].dtype)))
+                        self._file.fill(name, count, _blank(shapes[name]))
                     self._write_places(places)
                     self._file.set_attributes({"steps_done": done})
                     self._file.publish(self._path)
@@ -221,7 +224,8 @@ class FileRecorder(Recorder):
         }
         kept |= {name: self._shapes[name].size for name in extras["once"]}
         with self.team.together():
-            for name in self._shapes.keys() - earlier.datasets.keys():
+            absent = self._shapes.keys() - earlier.datasets.keys()
+            for name in absent - _ADDED_LATER:
                 raise Damaged(f"{self._path} is damaged: /{name} is missing. Restore it, or start a new run.")
             for name, values in self.series.items():
                 if np.isnan(earlier.read(name, 0, values[:done])).any():
@@ -237,7 +241,7 @@ class FileRecorder(Recorder):
                     count = np.isin(wanted[wanted < done], stored).sum()
                     kept |= {name: int(count) * math.prod(self._shapes[name].shape[1:]) for name in names}
                     same &= np.array_equal(stored, wanted)
-        return kept, same
+        return kept | dict.fromkeys(absent, 0), same and not absent
 
     def _annotate(self, file: h5py.File) -> None:
         contents = self.contents
@@ -254,7 +258,8 @@ class FileRecorder(Recorder):
                 for axis, size in zip(extra.axes, extra.shape, strict=True):
                     if axis not in file:
                         _dimension(file, axis, size)
-                axes[name] = (step, *(file[axis] for axis in extra.axes))
+                axes[name] = (row if extra.when == "each" else step, *(file[axis] for axis in extra.axes))
+            file[name].attrs.update(extra.attributes or {})
         if len(contents.covariance_stored):
             step = _dimension(file["covariance"], "step", contents.covariance_stored)
             entry = _dimension(file["covariance"], "entry", self._entries)
@@ -264,9 +269,12 @@ class FileRecorder(Recorder):
                 axis.attach_scale(scale)
         for name in contents.fields:
             file[name].attrs["coordinates"] = "time"
-        if contents.space is not None:
-            file["mesh/nodes"], file["mesh/cells"] = contents.space.mesh.nodes, contents.space.mesh.cells
-            file["mesh"].attrs["fields"] = " ".join(contents.space.fields)
+        write_scene(file, contents.source)
+
+
+def _blank(shape: Shape) -> float:
+    """What has not been computed."""
+    return np.nan if np.dtype(shape.dtype).kind == "f" else -1
 
 
 def _dimension(group: h5py.Group, name: str, extent: Ints | int) -> h5py.Dataset:

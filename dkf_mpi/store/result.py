@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dkf_mpi.arrays import Array, Floats, Ints, Sparse
+from dkf_mpi.case.times import DATE_UNITS, as_dates
 from dkf_mpi.errors import InputError
 from dkf_mpi.store.folder import RESULT
 from dkf_mpi.store.schedule import row_of
@@ -27,6 +28,7 @@ class Result:
         #: what `run --json` prints; empty for a result that was opened later
         self.summary: dict[str, Any] = {}
         self.method: str = attributes["method"]
+        self.states = int(attributes["states"])
         self.complete = bool(attributes["complete"])
         #: the case, with the defaults that the run chose
         self.case: dict[str, Any] = json.loads(attributes["case"])
@@ -42,9 +44,7 @@ class Result:
     def time(self) -> Array:
         """The time of each stored step; dates come as datetime64."""
         values = self._stored("time")
-        if self._attributes.get("time_is_date"):
-            return np.round(values * 1e6).astype(np.int64).astype("datetime64[us]")
-        return values
+        return as_dates(values) if self._attributes.get("time_is_date") else values
 
     @property
     def mean(self) -> Floats:
@@ -66,6 +66,16 @@ class Result:
         """One value for each step; their sum is that of the run."""
         return self._array("loglikelihood")[: self._done]
 
+    @property
+    def datasets(self) -> list[str]:
+        """The names that `dataset` takes."""
+        return list(self._attributes["datasets"])
+
+    @property
+    def sensor_ids(self) -> list[str] | None:
+        """From the table of stations, or the columns' names."""
+        return self._array("sensors/id").tolist() if "sensors/id" in self.datasets else None
+
     def covariance(self, step: int | None = None) -> Sparse:
         """The entries that the method holds at a stored step (by default the last), as a symmetric matrix."""
         steps = self._array("covariance/step") if self.case["output"]["covariance"] else np.zeros(0, int)
@@ -73,11 +83,7 @@ class Result:
         at = row_of(steps, steps[-1] if step is None else step) if len(steps) else None
         if at is None:
             raise InputError(f"the covariance is stored at steps {steps.tolist()}; see output.covariance_every")
-        rows, columns, size = (
-            self._array("covariance/row"),
-            self._array("covariance/col"),
-            self._attributes["states"],
-        )
+        rows, columns, size = self._array("covariance/row"), self._array("covariance/col"), self.states
         lower = sp.csr_array((self._array("covariance/value", at), (rows, columns)), shape=(size, size))
         return sp.csr_array(lower + sp.tril(lower, -1).T)
 
@@ -104,6 +110,22 @@ class Result:
         return self._arrays[name] if row is None else self._arrays[name][row]
 
 
+def read_part(result: Result, name: str, rows: Ints | slice, columns: Ints | None = None) -> Array:
+    """Some rows and columns of a stored result's dataset, without holding the rest."""
+    assert result.path is not None
+    with reading(result.path) as file:
+        dataset = file[name]
+        if columns is None:
+            return dataset[rows]
+        few = len(columns) < 10 and np.all(np.diff(columns) > 0)  # HDF5 is slow to pick many
+        return np.array([dataset[row, columns] if few else dataset[row][columns] for row in np.r_[rows]])
+
+
+def run_of(result: Result) -> str:
+    """What ties a result to its checkpoints and its notes."""
+    return result._attributes["run"]
+
+
 def result_path(path: Path) -> Path:
     """From a run's folder or the file itself."""
     path = (path / RESULT if path.is_dir() else path).absolute()
@@ -113,9 +135,7 @@ def result_path(path: Path) -> Path:
 
 
 def open_result(path: Path) -> Result:
-    path, arrays = result_path(path), {}
-
-    names = []
+    path, arrays, names = result_path(path), {}, []
 
     def read_small(name: str, item: h5py.HLObject) -> None:
         if isinstance(item, h5py.Dataset):
@@ -125,7 +145,11 @@ def open_result(path: Path) -> Result:
 
     with reading(path) as file:
         file.visititems(read_small)
-        return Result({**file.attrs, "datasets": names, "time_is_date": "units" in file["time"].attrs}, arrays, path)
+        return Result(
+            {**file.attrs, "datasets": names, "time_is_date": file["time"].attrs.get("units") == DATE_UNITS},
+            arrays,
+            path,
+        )
 
 
 def _values(dataset: h5py.Dataset) -> Array:

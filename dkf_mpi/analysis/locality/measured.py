@@ -101,7 +101,13 @@ def _theory(case: Case) -> dict[str, Any] | None:
         isinstance(part.variance, int | float) and part.variance > 0 and not part.kernel and part.factor is None
         for part in (noise, sensors)
     )
-    if not isinstance(model, GridModel) or len(model.shape) > 1 or not model.diffusion[0] or not white:
+    if (
+        not isinstance(model, GridModel)
+        or len(model.shape or ()) != 1
+        or model.bounds
+        or not model.diffusion[0]
+        or not white
+    ):
         return None
     density = case.system.sensors / case.system.states * (1 - case.twin.dropout * (case.values is None))
     if not density:

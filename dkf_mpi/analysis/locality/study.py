@@ -24,23 +24,11 @@ def swept(document: Document, section: LocalitySection) -> list[tuple[float, The
     key, theories = section.sweep.key.removeprefix("locality."), []
     for value in section.sweep.points():
         try:
-            theories.append((value, Theory(Plant.of(read_section(_with(document, key, value))))))
+            changed = document.setting(f"locality.{key}", int(value) if key == "order" else value)
+            theories.append((value, Theory(Plant.of(read_section(changed)))))
         except InputError as error:
             raise InputError(f"locality.sweep, at {key} = {value:g}: {error}") from None
     return theories
-
-
-def _with(document: Document, key: str, value: float) -> Document:
-    """A key may end in the index of a coefficient."""
-    name, _, index = key.rpartition(".")
-    if not index.isdecimal():
-        return document.setting(f"locality.{key}", int(value) if key == "order" else value)
-    listed: Any = document.content["locality"]
-    for part in name.split("."):
-        listed = listed.get(part) if isinstance(listed, dict) else None
-    if not isinstance(listed, list) or int(index) >= len(listed):
-        raise InputError(f"the case lists no coefficient {index} of {name}.")
-    return document.setting(f"locality.{name}", [*listed[: int(index)], value, *listed[int(index) + 1 :]])
 
 
 def headline(theory: Theory) -> dict[str, Any]:

@@ -45,16 +45,18 @@ class Study:
         if (
             not isinstance(model, GridModel)
             or model.mask is not None
+            or model.bounds is not None
             or observations.fraction is None
             or observations.values
         ):
             raise InputError(
-                f'{case}: --weak must enlarge the case, so it needs kind = "grid" without a mask, '
+                f'{case}: --weak must enlarge the case, so it needs kind = "grid" without a mask or bounds, '
                 "observations.fraction and [twin]."
             )
 
         def enlarged(count: int) -> list[str]:
-            return [*common, f"--set=model.shape={[model.shape[0] * count, *model.shape[1:]]}"]
+            first, *others = model.shape or [1]
+            return [*common, f"--set=model.shape={[first * count, *others]}"]
 
         runs = [Run(f"ranks-{count}", count, enlarged(count)) for count in ranks]
         # No two of these solve the same problem, so the smallest is repeated on the most ranks.

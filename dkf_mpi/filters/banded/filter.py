@@ -100,6 +100,12 @@ class BandedFilter(KalmanRecursion):
             "covariance": self._S[self._strip.own],
         } | self._inverter.memory_of_iterates()
 
+    def _held(self, first: Ints, second: Ints, prior: bool) -> Floats:
+        held, at = self._P if prior else self._S, self._ordering.positions(first)
+        lag = self._ordering.positions(second) - at
+        inside = (lag > 0) & (lag < (held.shape[1] if prior else self._widths.W + 1))
+        return np.where(inside, held[at - self._strip.origin, lag * inside], np.nan)
+
     def _conditionals(self) -> Sparse:
         strip, L = self._strip, self._widths.L
         held, U = strip.band(L, diagonal=1), strip.band(L)

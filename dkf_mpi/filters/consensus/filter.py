@@ -13,6 +13,7 @@ from dkf_mpi.filters.consensus.schedule import GainSchedule
 from dkf_mpi.filters.consensus.trials import Trials
 from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.models.extras import Extra
+from dkf_mpi.models.readings import Readings
 from dkf_mpi.parallel.resources import blas_threads
 from dkf_mpi.store.gains import SavedGains
 
@@ -75,6 +76,9 @@ class ConsensusFilter(DiagonalFilter):
         self._awaits_update = False
         self._share_first_agent()
         return self._central.update(values)
+
+    def predicted(self, readings: Readings, insist: bool) -> tuple[Floats, Floats]:
+        return self._central.predicted(readings, insist)
 
     def snapshot(self) -> dict[str, Array]:
         central = {f"central_{name}": array for name, array in self._central.snapshot().items()}

@@ -1,6 +1,7 @@
 """An ensemble as its mean and its perturbations, on one rank's states."""
 
 import numpy as np
+import scipy.fft
 
 from dkf_mpi.arrays import Array, Flags, Floats, Ints
 from dkf_mpi.case.schema import FilterSection
@@ -8,8 +9,9 @@ from dkf_mpi.filters.base import DiagonalFilter
 from dkf_mpi.filters.ensemble.analysis import Analysis
 from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.models.covariance import Diagonal
-from dkf_mpi.models.draws import Purpose, Sampler, keys_for
+from dkf_mpi.models.draws import Purpose, Sampler, key_for, keys_for, uniform
 from dkf_mpi.models.propagator import Product, Propagator
+from dkf_mpi.models.readings import Readings
 from dkf_mpi.models.sensors import SensorNoise
 from dkf_mpi.models.system import System
 from dkf_mpi.parallel.layout import Layout
@@ -46,7 +48,7 @@ class EnsembleFilter(DiagonalFilter):
 
     @property
     def variance(self) -> Floats:
-        return np.einsum("ij,ij->i", self.perturbations, self.perturbations) / (self._settings.members - 1)
+        return _variance(self.perturbations)
 
     def predict(self, inputs: Floats | None) -> None:
         phase = self.team.meter.phase
@@ -54,6 +56,8 @@ class EnsembleFilter(DiagonalFilter):
         with phase("noise"):
             noise = None if self._disturb is None else self._draws(self._disturb)
         with phase("predict"):
+            if self._settings.rotate:
+                self.perturbations = self._rotated()
             self.perturbations += self._mean[:, None]
             members = np.ascontiguousarray(self.propagate(self.perturbations, inputs, noise, self.step - 1))
             self._mean = members.mean(axis=1)
@@ -78,6 +82,13 @@ class EnsembleFilter(DiagonalFilter):
             )
         return Evidence(int(count), log_determinant, chi_square)
 
+    def predicted(self, readings: Readings, insist: bool) -> tuple[Floats, Floats]:
+        inflation = 1 if self._inflated else self._settings.inflation
+        return readings.of(self._mean), inflation**2 * self.reading_variance(readings)
+
+    def reading_variance(self, readings: Readings) -> Floats:
+        return _variance(readings.of(self.perturbations))
+
     def white_readings(self, present: Flags) -> Floats:
         """Collective. The perturbations as this rank's share of the sensors sees them, in units of their noise."""
         return (self._noise.whitening(present).T @ self._read(self.perturbations))[self._taken]
@@ -89,9 +100,21 @@ class EnsembleFilter(DiagonalFilter):
     def restored(self) -> None:
         self.step = int(self.team.broadcast(self._saved_step)[0])
 
+    def _rotated(self) -> Floats:
+        """Mixes the members, keeping their mean and covariance: a shuffle, then random signs on their cosine modes."""
+        members = self._settings.members
+        draws = uniform(key_for(self._settings.seed, Purpose.ROTATION, self.step), np.arange(2 * members))
+        modes = scipy.fft.dct(self.perturbations.take(np.argsort(draws[:members]), axis=1), norm="ortho")
+        modes *= np.where(draws[members:] < 0.5, -1, 1)
+        return scipy.fft.idct(modes, norm="ortho", overwrite_x=True)
+
     def _draws(self, sampler: Sampler) -> Floats:
         """Centred, so that they add no sampling error to the mean."""
         keys = keys_for(self._settings.seed, Purpose.MEMBERS, self.step, self._settings.members)
         draws = np.array([sampler(key) for key in keys])
         draws -= draws.mean(axis=0)
         return np.ascontiguousarray(draws.T)
+
+
+def _variance(perturbations: Floats) -> Floats:
+    return np.einsum("ij,ij->i", perturbations, perturbations) / (perturbations.shape[1] - 1)

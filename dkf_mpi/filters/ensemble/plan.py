@@ -21,7 +21,8 @@ class EnsemblePlan(Plan):
     def __init__(self, team: Team, case: Case, settings: FilterSection) -> None:
         self._team, self._system, self._settings = team, case.system, settings
         system, radius = case.system, settings.localization
-        self.settings = settings.model_dump(include={"members", "inflation", "localization", "seed"}, exclude_none=True)
+        keys = {"members", "inflation", "localization", "seed", *["rotate"] * settings.rotate}
+        self.settings = settings.model_dump(include=keys, exclude_none=True)
         rows = 6 * system.states / team.size + 4 * system.sensors / (team.size if radius else 1)
         self.memory = 8.0 * (settings.members + 4) * rows
         require_memory(team, self.memory, f"filter.members: an ensemble of {settings.members}", "Lower it.")

@@ -10,6 +10,7 @@ from dkf_mpi.errors import InputError
 from dkf_mpi.filters.base import DiagonalFilter
 from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.filters.reduced.online import CoarseKalman, Gain
+from dkf_mpi.models.readings import Readings
 from dkf_mpi.parallel.layout import Layout
 from dkf_mpi.parallel.team import Team
 from dkf_mpi.store.gains import ReducedGains
@@ -47,6 +48,16 @@ class Replay:
             self._estimate, evidence = gain.apply(self._estimate, values)
         self.step = step
         return evidence
+
+    def prediction(self) -> Floats:
+        """Of the next row's values; NaN past the gains' end."""
+        gains, step, kalman = self.gains, self.step + 1, self._kalman
+        if step >= gains.steps and not gains.resting:
+            return np.full(gains.sensors, np.nan)
+        offset = 0 if gains.resting else gains.read("offset", step)
+        if kalman is None:
+            return offset + gains.read("prediction", step) @ self.estimate
+        return offset + kalman.prediction @ (kalman.transition @ self.estimate)
 
     def coefficients(self) -> Floats:
         """Of the basis, for the departure from the prior mean."""
@@ -104,6 +115,10 @@ class SavedFilter(DiagonalFilter):
     def update(self, values: Floats) -> Evidence:
         with self._in_turn(predicted=True), self._team.meter.phase("online"):
             return self._replay.advance(values)
+
+    def predicted(self, readings: Readings, insist: bool) -> tuple[Floats, Floats]:
+        own = readings.sensors.owned
+        return self._replay.prediction()[own], np.full(len(own), np.nan)
 
     def snapshot(self) -> dict[str, Array]:
         self._saved = self._replay.state()[: None if self._team.leads else 0]

@@ -1,7 +1,7 @@
 """One rank's windows, and the exchange of family covariances between them."""
 
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy.sparse as sp
@@ -99,6 +99,23 @@ class TiledFilter(KalmanRecursion):
         nugget = self.team.max(self._engine.nugget)[0]
         text = f"some families' covariances were nearly singular, so {nugget:g} of their variance was added to them"
         return [text] if nugget else []
+
+    def _held(self, first: Ints, second: Ints, prior: bool) -> Floats:
+        if not len(first):
+            return np.zeros(0)
+        tile = self._subsystem.tile_of[self._subsystem.owned][self.layout.find(first)]
+        row, column = (self._family_places[tile, states] - 1 for states in (first, second))
+        inside = (column >= 0) & (column < row)
+        at = self._starts[tile] + row * (row + 1) // 2 + column * inside
+        return np.where(inside, (self._prior if prior else self._posterior)[at], np.nan)
+
+    @cached_property
+    def _family_places(self) -> Sparse:
+        """Own tiles × states: where each stands in the tile's family, counted from 1."""
+        starts = self._subsystem.family_starts[: self._subsystem.own_tiles + 1]
+        places = np.arange(starts[-1]) - np.repeat(starts[:-1], np.diff(starts)) + 1
+        parts = places, self._subsystem.family_states[: starts[-1]], starts
+        return sp.csr_array(parts, shape=(len(starts) - 1, self.layout.size), copy=True).sorted_indices()
 
     def _conditionals(self) -> Sparse:
         blocks = [sp.csr_array((0, self.layout.size))]

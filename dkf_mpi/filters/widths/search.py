@@ -142,7 +142,10 @@ class Search:
             ]
         else:
             rows = distinct(np.linspace(0, case.steps - 1, self.steps).astype(np.int64))
-            kept = [~np.isnan(case.values.row(int(rows[step % len(rows)]), sensors)) for step in range(self.steps)]
+            heard = case.routine[sensors]
+            kept = [
+                heard & ~np.isnan(case.values.row(int(rows[step % len(rows)]), sensors)) for step in range(self.steps)
+            ]
         if number is None:
             return None
         cut = not whole_patches and len(states) < system.states

@@ -1,0 +1,134 @@
+"""Runs one filter on a problem that peers.py has written, on one core, in a process of its own."""
+
+import json
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from common import Case, field
+from scipy.spatial import KDTree
+from threadpoolctl import threadpool_limits
+
+import dkf_mpi
+from dkf_mpi.case.document import Document
+from dkf_mpi.case.load import load_case
+from dkf_mpi.models.operators import whole
+from dkf_mpi.parallel.resources import peak_memory
+from dkf_mpi.parallel.team import Team
+
+LENGTH, FRACTION, NOISE = 4.0, 0.05, 0.04
+#: Yields once when it is set up, and then the mean and the variance after each row.
+Steps = Iterator[Any]
+
+
+def plate(side: int, sites: np.ndarray) -> Case:
+    H = sp.csr_array((np.ones(len(sites)), sites, np.arange(len(sites) + 1)), shape=(len(sites), side * side))
+    return field([side, side], LENGTH, FRACTION) | {"observations": {"H": H, "variance": NOISE}}
+
+
+def own(case: Case, rows: np.ndarray, **settings: Any) -> Steps:
+    estimator = dkf_mpi.Filter(case | {"filter": settings})
+    yield
+    for step, row in enumerate(rows):
+        if step:
+            estimator.predict()
+        estimator.update(row)
+        yield estimator.mean, estimator.variance
+
+
+def _system(case: Case) -> Any:
+    return load_case(Document.read(case), Team()).system
+
+
+def _dense(case: Case) -> tuple[np.ndarray, ...]:
+    system = _system(case)
+    every = np.arange(system.states)
+    covariances = (covariance.block(every, every) for covariance in (system.Q, system.initial_covariance))
+    return whole(system.F).toarray(), whole(system.H).toarray(), *covariances
+
+
+def statsmodels(case: Case, rows: np.ndarray) -> Steps:
+    from statsmodels.tsa.statespace import kalman_filter as kalman
+
+    F, H, Q, S = _dense(case)
+    model = kalman.KalmanFilter(len(H), len(F), design=H, obs_cov=NOISE * np.eye(len(H)), transition=F, state_cov=Q)
+    model["selection"] = np.eye(len(F))
+    model.bind(rows.copy())
+    model.initialize_known(np.zeros(len(F)), S)
+    model.set_conserve_memory(kalman.MEMORY_NO_PREDICTED | kalman.MEMORY_NO_GAIN | kalman.MEMORY_NO_SMOOTHING)
+    yield
+    result = model.filter()
+    for step in range(len(rows)):
+        yield result.filtered_state[:, step], result.filtered_state_cov[:, :, step].diagonal()
+
+
+def filterpy(case: Case, rows: np.ndarray) -> Steps:
+    from filterpy.kalman import predict, update
+
+    F, H, Q, S = _dense(case)
+    mean = np.zeros(len(F))
+    yield
+    for step, row in enumerate(rows):
+        if step:
+            mean, S = predict(mean, S, F, Q)
+        seen = ~np.isnan(row)
+        mean, S = update(mean, S, row[seen], NOISE * np.eye(seen.sum()), H[seen])
+        yield mean, S.diagonal()
+
+
+def letkf(case: Case, rows: np.ndarray, members: int, localization: float, inflation: float, batch: int) -> Steps:
+    """DAPPER's analysis. Its own driver holds Q, R and all distances dense, so it gets sparse ones from here."""
+    from dapper.da_methods.ensemble import local_analyses
+    from dapper.tools.localization import inds_and_coeffs, rectangular_partitioning
+
+    system = _system(case)
+    every, F, sites = np.arange(system.states), whole(system.F), whole(system.H).indices
+    points, tapers = system.geometry.points(every), {}
+    tree, batches = KDTree(points[sites]), rectangular_partitioning(system.geometry.shape, (batch, batch))
+    for states in batches:
+        near = np.array(tree.query_ball_point(centre := points[states].mean(axis=0), 3.7 * localization), int)
+        kept, weights = inds_and_coeffs(np.linalg.norm(points[sites[near]] - centre, axis=1), localization, tag="GC")
+        tapers[states[0]] = near[kept], weights
+
+    def draws(sampler: Callable[[int], np.ndarray], step: int) -> np.ndarray:
+        drawn = np.array([sampler(10**6 + step * members + member) for member in range(members)])
+        return drawn - drawn.mean(axis=0)
+
+    E, disturb = draws(system.initial_covariance.sampler(every), 0), system.Q.sampler(every)
+    R = SimpleNamespace(sym_sqrt_inv=sp.eye_array(len(sites)) / np.sqrt(NOISE))
+    yield
+    for step, row in enumerate(rows):
+        if step:
+            E = (F @ E.T).T + draws(disturb, step)
+            E += (inflation - 1) * (E - E.mean(axis=0))
+        seen = ~np.isnan(row)
+
+        def taper(states: np.ndarray, seen: np.ndarray = seen) -> tuple[np.ndarray, np.ndarray]:
+            near, weights = tapers[states[0]]
+            return near[seen[near]], weights[seen[near]]
+
+        E = local_analyses(E, E[:, sites], R, np.nan_to_num(row), batches, taper)[0]
+        yield E.mean(axis=0), E.var(axis=0, ddof=1)
+
+
+def contest(problem: Path, name: str, settings: dict[str, Any]) -> dict[str, Any]:
+    given = np.load(problem)
+    case, rows, scored = plate(int(given["side"]), given["sites"]), given["rows"], given["scored"]
+    peers = {"statsmodels": statsmodels, "FilterPy": filterpy, "LETKF": letkf}
+    start = time.perf_counter()
+    steps = peers[name](case, rows, **settings) if name in peers else own(case, rows, method=name, **settings)
+    next(steps)
+    ready = time.perf_counter()
+    mean, variance = np.array([(mean[scored], variance[scored]) for mean, variance in steps]).transpose(1, 0, 2)
+    times = {"setup": ready - start, "seconds": (time.perf_counter() - ready) / len(rows)}
+    return times | {"memory": peak_memory(), "mean": mean.tolist(), "variance": variance.tolist()}
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        print(json.dumps(contest(Path(sys.argv[1]), sys.argv[2], json.loads(sys.argv[3]))))

@@ -1,0 +1,1 @@
+"""Maximum likelihood over numeric keys of a case."""

@@ -1,0 +1,99 @@
+"""A mean or a seasonal cycle that is taken out of the readings and put back into the estimate.
+
+It is a field on the states, fitted by least squares to the readings that the filter hears.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dkf_mpi.arrays import Flags, Floats, Ints, compress_columns
+from dkf_mpi.case.schema import BaselineSection
+from dkf_mpi.case.series import Series
+from dkf_mpi.errors import InputError
+from dkf_mpi.models.fem.operators import Space
+from dkf_mpi.models.geometry import Geometry, is_globe, places_of
+from dkf_mpi.models.system import System
+
+_YEAR = 365.2425  # days
+
+
+@dataclass(frozen=True)
+class Baseline:
+    system: System
+    cycles: Floats  # each step's time, in periods
+    harmonics: int
+    centre: Floats | None  # of a linear trend in space
+    #: the functions of time × those of space; a checkpoint keeps them, since more rows would change the fit
+    coefficients: Floats
+
+    def weights(self, step: int) -> Floats:
+        """Of the functions of space."""
+        return self._in_time(slice(step, step + 1))[0] @ self.coefficients
+
+    def on_states(self, states: Ints) -> Floats:
+        """The functions of space, a column each."""
+        geometry, columns = self.system.geometry, np.ones((len(states), 1))
+        if self.centre is not None and geometry is not None:
+            columns = np.hstack([columns, _from_centre(geometry, states, self.centre)])
+        # A wave's velocities have no baseline.
+        return columns * (states[:, None] < len(geometry.mesh.nodes)) if isinstance(geometry, Space) else columns
+
+    def on_sensors(self, sensors: Ints) -> Floats:
+        rows, states = compress_columns(self.system.H.rows(sensors))
+        return rows @ self.on_states(states)
+
+    def _in_time(self, steps: slice) -> Floats:
+        angles = 2 * np.pi * np.outer(self.cycles[steps], np.arange(1, self.harmonics + 1))
+        return np.hstack([np.ones((len(angles), 1)), np.cos(angles), np.sin(angles)])
+
+
+def fit_baseline(section: BaselineSection, system: System, values: Series, heard: Flags) -> Baseline:
+    """Collective."""
+    harmonics = section.harmonics if section.kind == "seasonal" else 0
+    cycles = _cycles(section, values) if harmonics else np.zeros(values.steps)
+    if section.trend and system.geometry is None:
+        raise InputError("baseline.trend: it needs the states' places. Give model.coordinates, or leave it out.")
+    sensors, centre = np.flatnonzero(heard), None
+    if section.trend and system.geometry is not None:
+        centre = places_of(system.geometry, np.array([system.states // 2]))[0]
+    baseline = Baseline(system, cycles, harmonics, centre, np.full((1, 1), section.value or 0.0))
+
+    def least_squares() -> Floats:
+        space = baseline.on_sensors(sensors)
+        size = (2 * harmonics + 1) * space.shape[1]
+        normal, right, pairs = np.zeros((size, size)), np.zeros(size), space[:, :, None] * space[:, None, :]
+        for steps, block in values.blocks():
+            time, block = baseline._in_time(steps), block[:, sensors]
+            counted = np.tensordot(~np.isnan(block) * 1.0, pairs, 1)
+            normal += np.einsum("ta,tb,tij->aibj", time, time, counted, optimize=True).reshape(size, size)
+            right += (time.T @ np.nan_to_num(block) @ space).ravel()
+        scale = np.sqrt(np.where(normal.diagonal() > 0, normal.diagonal(), 1))
+        solution = np.linalg.lstsq(normal / np.outer(scale, scale), right / scale, rcond=1e-10)[0] / scale
+        return solution.reshape(-1, space.shape[1])
+
+    return (
+        baseline if section.value is not None else replace(baseline, coefficients=values.team.on_leader(least_squares))
+    )
+
+
+def _cycles(section: BaselineSection, values: Series) -> Floats:
+    times = values.times
+    dated = times is not None and times.are_dates
+    clock = np.arange(values.steps) if times is None or times.are_text else times.values / (86_400 if dated else 1)
+    if section.period is None and not dated:
+        raise InputError(f"baseline.period is missing: {values.name} has no dates. Give it in the units of its times.")
+    cycles = clock / (section.period or _YEAR)
+    if np.ptp(cycles) < 0.75 or len(np.unique(np.round(cycles % 1, 2) % 1)) <= 2 * section.harmonics:
+        raise InputError(
+            f"baseline.kind: {values.name} covers {np.ptp(cycles):.2g} periods in {values.steps} steps, too little to "
+            f'fit a cycle of {section.harmonics} harmonics. Give more rows or fewer harmonics, or use "mean".'
+        )
+    return cycles
+
+
+def _from_centre(geometry: Geometry, states: Ints, centre: Floats) -> Floats:
+    arms = places_of(geometry, states) - centre
+    if is_globe(geometry):
+        arms[:, 0] = (arms[:, 0] + 180) % 360 - 180
+    return arms

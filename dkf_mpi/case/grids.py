@@ -1,0 +1,76 @@
+"""Where a grid lies: at an origin, between bounds, or around the stations."""
+
+import math
+
+import numpy as np
+
+from dkf_mpi.arrays import Floats
+from dkf_mpi.case.limits import require_grid
+from dkf_mpi.case.schema import GridModel
+from dkf_mpi.case.sources import Sources
+from dkf_mpi.errors import InputError
+from dkf_mpi.models.geometry import Points, as_places, in_one_stretch
+from dkf_mpi.models.grid import GlobeGrid, Grid
+
+
+def read_grid(sources: Sources, model: GridModel, stations: Points | None) -> Grid:
+    globe = bool(stations and stations.globe) if model.lonlat is None else model.lonlat
+    bounds = _bounds(model, stations, globe)
+    axes = len(model.shape) if model.shape else len(bounds) if bounds is not None else 0
+    for key in ("spacing", "diffusion", "velocity", "origin"):
+        if len(getattr(model, key) or [0]) not in (1, axes):
+            raise InputError(f"[model]: {key} needs one number, or one for each of the {axes} axes")
+    if globe and (axes != 2 or model.boundary == "periodic"):
+        raise InputError("[model]: a grid in lon,lat has two axes, and is not periodic. Correct it, or give x,y.")
+    steps, origin = np.resize(model.spacing, axes), np.resize(model.origin or 0.0, axes)
+    counts = np.array(model.shape or [], float)
+    if bounds is not None:
+        if len(bounds) != axes:
+            raise InputError(f"model.bounds: {len(bounds)} axes for a shape of {axes}. Give the same number.")
+        extent = bounds[:, 1] - bounds[:, 0]
+        if not model.shape:
+            counts = np.ceil(extent / steps - 1e-9) + 1
+        elif "spacing" not in model.model_fields_set:
+            steps = np.where(extent > 0, extent / np.maximum(counts - 1, 1), extent.max() / counts.max() or 1)
+        origin = bounds.mean(axis=1) - steps * (counts - 1) / 2
+    require_grid(shape := [int(count) for count in counts])
+    mask = None if model.mask is None else _mask(sources, model, tuple(shape))
+    if not globe:
+        placed = tuple(origin.tolist()) if origin.any() else ()
+        return Grid(tuple(shape), tuple(steps.tolist()), model.boundary == "periodic", mask, placed)
+    north = origin[1] + steps[1] * (shape[1] - 1)
+    if max(-origin[1], north) >= 90 or steps[0] * (shape[0] - 1) >= 360:
+        raise InputError(
+            f"[model]: the grid reaches from latitude {origin[1]:g} to {north:g}, over {steps[0] * shape[0]:g} degrees "
+            "of longitude. Its first axis is the longitude; keep it off the poles, and within one turn."
+        )
+    return GlobeGrid.of(tuple(shape), tuple(steps.tolist()), mask, tuple(origin.tolist()))
+
+
+def _bounds(model: GridModel, stations: Points | None, globe: bool) -> Floats | None:
+    """The first and last cells' centres along each axis."""
+    if isinstance(model.bounds, list):
+        bounds = np.array(model.bounds)
+        bounds[0, 1] += 360 * (globe and bounds[0, 1] < bounds[0, 0])
+        if np.any(bounds[:, 1] < bounds[:, 0]):
+            raise InputError("model.bounds: give each axis as [low, high].")
+    elif model.bounds == "stations" or (globe and model.origin is None):
+        if stations is None:
+            raise InputError(
+                "[model]: the grid has no place. Give origin, bounds as numbers, or observations.stations."
+            )
+        places = as_places(stations, stations.coordinates).copy()
+        if globe:
+            places[:, 0] = in_one_stretch(places[:, 0])
+        bounds = np.column_stack([places.min(axis=0), places.max(axis=0)])
+    else:
+        return None
+    return bounds + np.array([-model.margin, model.margin])
+
+
+def _mask(sources: Sources, model: GridModel, shape: tuple[int, ...]) -> np.ndarray:
+    values = sources.vector("model.mask", model.mask, math.prod(shape), f"cells of a {shape} grid", shape)
+    if not values.any() or not np.isin(values, (0, 1)).all():
+        name = sources.name("model.mask", model.mask)
+        raise InputError(f"{name}: write 1 for each cell that is a state (at least one) and 0 for the rest.")
+    return values.reshape(shape) != 0

@@ -1,0 +1,103 @@
+"""What happens to a row between the data and the filter: the baseline, the outlier gate and withholding."""
+
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+
+from dkf_mpi.arrays import Array, Flags, Floats
+from dkf_mpi.case.load import Case
+from dkf_mpi.errors import InputError
+from dkf_mpi.filters.base import Filter
+from dkf_mpi.models.extras import Extra
+from dkf_mpi.models.readings import Readings
+from dkf_mpi.parallel.halo import Halo
+from dkf_mpi.parallel.layout import even_runs
+from dkf_mpi.parallel.team import Team
+
+
+class Status(IntEnum):
+    USED = 0
+    MISSING = 1
+    REJECTED = 2
+    WITHHELD = 3
+    OUTSIDE = 4
+
+
+_FLAGS = {"flag_values": np.array(list(Status), np.int8), "flag_meanings": " ".join(s.name.lower() for s in Status)}
+
+
+class Screen:
+    """Works on this rank's own sensors. Everything here is collective."""
+
+    def __init__(self, team: Team, case: Case, method: str, estimator: Filter, recording: bool) -> None:
+        settings = case.settings
+        if case.baseline and method in ("reduced", "consensus"):
+            raise InputError(f'[baseline] does not go with method "{method}". Give initial.mean instead.')
+        if settings.observations.gate and settings.filter.gains and method == "reduced":
+            raise InputError("observations.gate: saved gains do not give the innovations' variance. Leave it out.")
+        self._team, self._case, self._filter, self.gate = team, case, estimator, settings.observations.gate
+        self._readings = Readings(team, estimator.layout, case.system.H)
+        self.sensors = own = self._readings.sensors.owned
+        self._deliver, self._noise = Halo(team, self._readings.sensors, estimator.sensors), case.system.R.diagonal(own)
+        self._role = np.full(len(own), Status.USED, np.int8)
+        self._role[np.isin(own, case.roles.withheld)] = Status.WITHHELD
+        self._role[np.isin(own, case.roles.outside)] = Status.OUTSIDE
+        self._keeps_innovations = recording and settings.output.innovations
+        self._validates = recording and len(case.roles.withheld) > 0
+        self._shapes = case.baseline.on_sensors(own) if case.baseline else np.zeros(0)
+        self._row: dict[str, Array] = {}
+        self.step = 0
+        #: by step; where an entry is there already, it takes the gate's place
+        self.verdicts: dict[int, Flags] | None = None
+
+    def admit(self, step: int, values: Floats) -> Floats:
+        """After the prediction. Takes the own sensors' values, and returns those that the filter is to use."""
+        baseline, self.step = self._case.baseline, step
+        level = np.zeros(len(values)) if baseline is None else self._shapes @ baseline.weights(step)
+        status = np.where(np.isnan(values), np.int8(Status.MISSING), self._role)
+        self._row = {"status": status, "validation/value": values, "validation/baseline": level}
+        values, rejected = values - level, None if self.verdicts is None else self.verdicts.get(step)
+        gating = self.gate is not None and rejected is None
+        if gating or self._keeps_innovations:
+            mean, variance = self._filter.predicted(self._readings, insist=gating)
+            innovation, variance = np.where(status == Status.OUTSIDE, np.nan, values - mean), variance + self._noise
+            self._row |= {"innovation": innovation, "innovation_variance": variance}
+            if gating:
+                rejected = (status == Status.USED) & (
+                    np.abs(innovation) > self.gate * np.sqrt(variance) + 1e-9 * abs(mean)
+                )
+        if rejected is not None:
+            status[rejected] = Status.REJECTED
+            if self.verdicts is not None:
+                self.verdicts[step] = rejected
+        return self._deliver.gather(np.where(status == Status.USED, values, np.nan))
+
+    def review(self) -> dict[str, float]:
+        """After the update. Returns the row's own series."""
+        if self._validates:
+            mean = self._readings.of(self._filter.mean) + self._row["validation/baseline"]
+            variance = self._filter.reading_variance(self._readings) + self._noise
+            self._row |= {"validation/mean": mean, "validation/variance": variance}
+        return {"rejected": self._team.sum(np.sum(self._row["status"] == Status.REJECTED))[0]} if self.gate else {}
+
+    def extras(self) -> dict[str, Extra]:
+        """The result's datasets with a value for each step and sensor."""
+        every, withheld, extras = (self._case.system.sensors,), (len(self._case.roles.withheld),), {}
+        if self._keeps_innovations:
+            extras = dict.fromkeys(("innovation", "innovation_variance"), Extra("each", every, axes=("sensor",)))
+            extras["status"] = Extra("each", every, axes=("sensor",), dtype=np.int8, attributes=_FLAGS)
+        for name in ("value", "mean", "variance", "baseline") if self._validates else ():
+            extras[f"validation/{name}"] = Extra("each", withheld, axes=("withheld",))
+        return extras
+
+    def rows(self) -> dict[str, tuple[int, Array]]:
+        """This rank's run of each extra's latest row, with its offset."""
+        slabs = {name: self._slabs[name.startswith("validation/")] for name in self.extras() if name in self._row}
+        return {name: (start, halo.gather(self._row[name])) for name, (start, halo) in slabs.items()}
+
+    @cached_property
+    def _slabs(self) -> list[tuple[int, Halo]]:
+        team, withheld = self._team, self._case.roles.withheld
+        runs = even_runs(team, self._case.system.sensors).owned, withheld[even_runs(team, len(withheld)).owned]
+        return [(team.before(len(run)), Halo(team, self._readings.sensors, run)) for run in runs]

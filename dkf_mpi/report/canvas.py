@@ -1,0 +1,135 @@
+"""How a result's states are drawn: along a line, as a grid's image, on a mesh, or as dots."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.tri import Triangulation
+
+from dkf_mpi.arrays import Array, Floats, Ints
+from dkf_mpi.models.geometry import in_one_stretch
+from dkf_mpi.store.result import Result
+
+_LINE_POINTS, _PIXELS, _DOTS, _TRIANGLES = 1500, 512, 20_000, 60_000
+
+
+@dataclass(frozen=True)
+class Canvas:
+    names: list[str]  # of the axes that are drawn
+    places: Floats  # of every state that is drawn; a line has one column
+    states: Ints
+    remark: str = ""
+    image: Ints | None = None  # each pixel's position among the states, or -1
+    extent: tuple[float, float, float, float] | None = None
+    triangles: Ints | None = None
+
+    def paint(self, panel: Axes, values: Floats, **style: Any) -> ScalarMappable:
+        """Takes the values at `states`. For two axes only."""
+        x, y = self.places.T
+        self.frame(panel)
+        if self.image is not None:
+            pixels = np.where(self.image < 0, np.nan, values[self.image]).T
+            return panel.imshow(pixels, origin="lower", extent=self.extent, aspect=panel.get_aspect(), **style)
+        if self.triangles is not None:
+            return panel.tripcolor(Triangulation(x, y, self.triangles), values, shading="gouraud", **style)
+        return panel.scatter(x, y, dot_size(len(x)), values, marker="s", linewidths=0, **style)
+
+    def frame(self, panel: Axes) -> None:
+        panel.set(xlabel=self.names[0], ylabel=self.names[1])
+        if 1 / 6 < self.slenderness < 6:
+            panel.set_aspect(self._stretch)
+
+    @property
+    def slenderness(self) -> float:
+        """Height over width."""
+        width, height = np.maximum(np.ptp(self.places, axis=0), 1e-300)
+        return float(min(height * self._stretch / width, 1e3))
+
+    def aligned(self, places: Floats) -> Floats:
+        """Other places, on the same axes and the same turn of the globe."""
+        places = places[:, : len(self.names)].copy()
+        if self.names[0] == "lon":
+            middle = self.places[:, 0].mean()
+            places[:, 0] = (places[:, 0] - middle + 180) % 360 - 180 + middle
+        return places
+
+    @property
+    def _stretch(self) -> float:
+        return 1 / math.cos(math.radians(min(abs(self.places[:, 1].mean()), 80))) if self.names[0] == "lon" else 1.0
+
+
+def dot_size(count: int) -> float:
+    return float(np.clip(25_000 / max(count, 1), 1, 60))
+
+
+def state_places(result: Result) -> tuple[list[str], Floats]:
+    """The axes' names and each state's coordinates. A wave's velocities are left out."""
+    if "mesh/nodes" in result.datasets:
+        nodes = result.dataset("mesh/nodes")
+        return list("xyz")[: nodes.shape[1]], nodes
+    if grid := _grid(result):
+        names, axes, kept = grid
+        subscripts = np.nonzero(kept)
+        return names, np.column_stack([along[at] for along, at in zip(axes, subscripts, strict=True)])
+    names = [name for name in ("x", "y", "z", "lon", "lat") if f"places/{name}" in result.datasets]
+    if not names:
+        return ["state"], np.arange(result.states, dtype=float)[:, None]
+    places = np.column_stack([result.dataset(f"places/{name}") for name in names])
+    if names[0] == "lon":
+        places[:, 0] = in_one_stretch(places[:, 0])
+    return names, places
+
+
+def canvas_of(result: Result) -> Canvas:
+    names, places = state_places(result)
+    states, remark = np.arange(len(places)), "The displacement is shown. " * (len(places) < result.states)
+    spread = [axis for axis in range(len(names)) if np.ptp(places[:, axis]) > 0] or [0]
+    if len(spread) == 1:
+        states = np.argsort(places[:, spread[0]], kind="stable")[:: (stride := -(-len(states) // _LINE_POINTS))]
+        remark += f"One state in {stride} is drawn. " * (stride > 1)
+        return Canvas([names[spread[0]]], places[states][:, spread], states, remark)
+    if len(names) == 3:
+        away = np.abs(places[:, 2] - np.sort(places[:, 2])[len(places) // 2])
+        states = states[away <= np.quantile(away, 0.5 * len(away) ** (-1 / 3))]
+        remark += f"A slice near z = {np.median(places[states, 2]):.4g}. "
+    if grid := _grid(result):
+        return _image(names[:2], grid[1], grid[2], places, states, remark)
+    cells = result.dataset("mesh/cells") if "mesh/cells" in result.datasets else np.zeros((0, 0), int)
+    if len(names) == 2 and 0 < len(cells) <= _TRIANGLES:
+        return Canvas(names, places, states, remark, triangles=cells)
+    if len(states) > _DOTS:
+        states = np.sort(np.random.default_rng(0).choice(states, _DOTS, replace=False))
+        remark += f"{_DOTS} states are drawn, picked at random. "
+    return Canvas(names[:2], places[states, :2], states, remark)
+
+
+def _grid(result: Result) -> tuple[list[str], list[Floats], Array] | None:
+    """The axes' names and coordinates, and which cells are states."""
+    names = [name for name in ("x", "y", "z", "lon", "lat") if f"grid/{name}" in result.datasets]
+    axes, model = [result.dataset(f"grid/{name}") for name in names], result.case["model"]
+    if not names and model["kind"] == "grid" and "mask" not in model:  # from a version that kept no grid
+        names, steps = list("xyz")[: len(model["shape"])], np.resize(model["spacing"], len(model["shape"]))
+        axes = [np.array([0, step, count]) for step, count in zip(steps, model["shape"], strict=True)]
+    if not names:
+        return None
+    lines = [start + step * np.arange(count) for start, step, count in axes]
+    kept = (
+        result.dataset("grid/mask") if "grid/mask" in result.datasets else np.ones([len(line) for line in lines], bool)
+    )
+    return names, lines, kept
+
+
+def _image(names: list[str], axes: list[Floats], kept: Array, places: Floats, states: Ints, remark: str) -> Canvas:
+    strides = [-(-len(along) // _PIXELS) for along in axes[:2]]
+    at = np.column_stack(np.nonzero(kept)[:2])[states]
+    drawn = np.all(at % strides == 0, axis=1)
+    x, y = (along[::stride] for along, stride in zip(axes, strides, strict=False))
+    image = np.full((len(x), len(y)), -1)
+    image[tuple((at[drawn] // strides).T)] = np.arange(drawn.sum())
+    dx, dy = ((along[1] - along[0]) / 2 if len(along) > 1 else 0.5 for along in (x, y))
+    remark += f"One cell in {strides[0]} × {strides[1]} is drawn. " * (max(strides) > 1)
+    extent = x[0] - dx, x[-1] + dx, y[0] - dy, y[-1] + dy
+    return Canvas(names, places[states[drawn], :2], states[drawn], remark, image, extent)

@@ -1,0 +1,146 @@
+"""The estimate and its uncertainty through time, the sensors and the subsystems."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from dkf_mpi.arrays import Floats, Ints
+from dkf_mpi.report.canvas import Canvas, dot_size, state_places
+from dkf_mpi.report.pictures import ALERT, ESTIMATE, FAINT, TRUTH, panels
+from dkf_mpi.store.notes import sampled_states
+from dkf_mpi.store.result import Result, read_part
+
+_HISTORY_STEPS, _HISTORY_STATES, _SENSORS = 1500, 3, 20_000
+
+
+def spread_over(count: int, most: int) -> Ints:
+    """Up to so many of range(count), evenly, with the first and the last."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(np.int64))
+
+
+def frames(result: Result, canvas: Canvas, rows: Ints) -> Iterator[Figure]:
+    """One for each of these stored rows, all on the same scales."""
+    mean, deviation, truth = _fields(result, rows, canvas.states)
+    if len(canvas.names) == 1:
+        figure, (panel,) = panels(1, 3.6)
+        limits = _range(np.concatenate([mean - 2 * deviation, mean + 2 * deviation]), 0, 0.05)
+        for row in range(len(rows)):
+            panel.clear()
+            _band(panel, canvas.places[:, 0], mean[row], deviation[row], None if truth is None else truth[row])
+            panel.set(xlabel=canvas.names[0], ylim=limits)
+            panel.legend(loc="upper right", ncols=3)
+            yield figure
+        return
+    layers = [
+        ("estimate", mean, "viridis", _range(mean)),
+        ("standard deviation", deviation, "magma", _range(deviation)),
+    ]
+    if truth is not None:
+        most = max(np.abs(_range(mean - truth)))
+        layers.append(("estimate − truth", mean - truth, "RdBu_r", (-most, most)))
+    figure, views = panels(len(layers), _height(canvas, len(layers)))
+    for row in range(len(rows)):
+        for panel, (title, values, colours, (low, high)) in zip(views, layers, strict=True):
+            for earlier in (*panel.images, *panel.collections):
+                earlier.remove()
+            painted = canvas.paint(panel, values[row], cmap=colours, vmin=low, vmax=high)
+            if not row:
+                figure.colorbar(painted, ax=panel, location="bottom", shrink=0.8, aspect=30)
+                panel.set_title(title)
+        yield figure
+        figure.set_layout_engine("none")  # it is slow, and the frames should not shift
+
+
+def histories(result: Result, canvas: Canvas) -> Figure:
+    """A few states, at every stored step."""
+    rows, picks = spread_over(len(result.step), _HISTORY_STEPS), np.arange(len(canvas.states))
+    picks = picks if len(picks) <= 6 else picks[spread_over(len(picks), 2 * _HISTORY_STATES + 1)[1::2]]
+    picks = picks[np.argsort(canvas.states[picks])]
+    mean, deviation, truth = _fields(result, rows, canvas.states[picks])
+    time = result.time if result.time.dtype.kind in "Mfi" else result.step
+    figure = Figure(figsize=(11, 0.6 + 1.3 * len(picks)), layout="constrained")
+    for at, panel in enumerate(figure.subplots(len(picks), sharex=True, squeeze=False)[:, 0]):
+        _band(panel, time[rows], mean[:, at], deviation[:, at], None if truth is None else truth[:, at])
+        where = ", ".join(f"{n} {p:.5g}" for n, p in zip(canvas.names, canvas.places[picks[at]], strict=True))
+        title = where if canvas.names == ["state"] else f"state {canvas.states[picks[at]]}: {where}"
+        panel.set_title(title, loc="left", fontsize=9)
+    figure.legend(*panel.get_legend_handles_labels(), loc="outside upper right", ncols=3)
+    return figure
+
+
+def network(result: Result, canvas: Canvas, notes: dict[str, Any] | None, counts: Ints | None) -> Figure | None:
+    """`counts` says how many values each sensor gave."""
+    placed = "sensors/place" in result.datasets
+    if not placed and notes is None:
+        return None
+    flat = len(canvas.names) == 1
+    figure, views = panels(placed + (notes is not None), 2.6 if flat else _height(canvas, 2))
+    names, states = state_places(result)
+    axes = [names.index(name) for name in canvas.names]
+
+    def dots(panel: Axes, places: Floats, level: Any, **style: Any) -> Any:
+        places = canvas.aligned(places[:, axes])
+        if flat:
+            panel.set_xlabel(canvas.names[0])
+        else:
+            canvas.frame(panel)
+        return panel.scatter(places[:, 0], np.broadcast_to(level, len(places)) if flat else places[:, 1], **style)
+
+    if placed:
+        places = result.dataset("sensors/place")
+        kind = np.zeros(len(places), int) if counts is None else 1 * (counts == 0)
+        kind[result.dataset("validation/sensor") if "validation/sensor" in result.datasets else []] = 2
+        size = min(dot_size(4 * len(places)), 22)
+        for number, (label, colour, marker) in enumerate(_SENSOR_KINDS):
+            if len(chosen := places[kind == number]):
+                chosen, label = chosen[spread_over(len(chosen), _SENSORS)], f"{label} ({len(chosen)})"
+                dots(views[0], chosen, number, s=size, color=colour, marker=marker, label=label, linewidths=0)
+        views[0].set(title="sensors", **({"yticks": []} if flat else {}))
+        figure.legend(loc="outside lower left", ncols=3, markerscale=(22 / size) ** 0.5, frameon=False)
+    if notes is not None:
+        sample, owners = sampled_states(result.states), np.array(notes["owners"])
+        sample, owners = sample[sample < len(states)], owners[sample < len(states)]
+        style = {
+            "s": dot_size(len(sample) // 2),
+            "marker": "s",
+            "linewidths": 0,
+            "cmap": "tab20",
+            "vmin": 0,
+            "vmax": 20,
+        }
+        dots(views[-1], states[sample], owners, c=(2 * owners + owners // 10 % 2) % 20 + 0.5, **style)
+        views[-1].set_title(f"subsystems: the states of {notes['ranks']} rank{'s' * (notes['ranks'] > 1)}")
+        if flat:
+            views[-1].set(ylabel="rank", yticks=spread_over(notes["ranks"], 8))
+    return figure
+
+
+_SENSOR_KINDS = ("reporting", ESTIMATE, "o"), ("without data", FAINT, "."), ("withheld", ALERT, "^")
+
+
+def _fields(result: Result, rows: Ints, states: Ints) -> tuple[Floats, Floats, Floats | None]:
+    mean, variance = (read_part(result, name, rows, states) for name in ("mean", "variance"))
+    truth = read_part(result, "truth", rows, states) if "truth" in result.datasets else None
+    return mean, np.sqrt(np.maximum(variance, 0)), truth
+
+
+def _band(panel: Axes, along: Any, mean: Floats, deviation: Floats, truth: Floats | None) -> None:
+    few = "o" if len(mean) < 20 else ""
+    panel.plot(along, mean, few + "-", color=ESTIMATE, linewidth=1.1, markersize=3, label="estimate")
+    low, high = mean - 2 * deviation, mean + 2 * deviation
+    panel.fill_between(along, low, high, color=ESTIMATE, alpha=0.25, linewidth=0, label="± 2 standard deviations")
+    if truth is not None:
+        panel.plot(along, truth, few + "-", color=TRUTH, linewidth=0.7, markersize=2, label="truth")
+
+
+def _range(values: Floats, share: float = 0.002, margin: float = 0) -> tuple[float, float]:
+    low, high = np.quantile(values[np.isfinite(values)], [share, 1 - share]) if np.isfinite(values).any() else (0, 1)
+    room = margin * (high - low) if high > low else max(abs(low) * 0.05, 1e-12)
+    return float(low - room), float(high + room)
+
+
+def _height(canvas: Canvas, count: int) -> float:
+    return float(np.clip(9.5 / count * canvas.slenderness, 1.5, 4.2)) + 1.4

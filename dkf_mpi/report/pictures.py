@@ -1,0 +1,21 @@
+"""Figures as text that a page can hold."""
+
+import base64
+import io
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+ESTIMATE, TRUTH, ALERT, FAINT = "#1f63a8", "#222222", "#d1495b", "#9aa3ad"
+
+
+def panels(count: int, height: float = 3.2, width: float = 11) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(width, height), layout="constrained")
+    return figure, list(figure.subplots(1, count, squeeze=False)[0])
+
+
+def embedded(figure: Figure) -> str:
+    """WebP keeps a noisy field to a tenth of its size as PNG."""
+    data = io.BytesIO()
+    figure.savefig(data, format="webp", dpi=100, pil_kwargs={"quality": 88})
+    return "data:image/webp;base64," + base64.b64encode(data.getvalue()).decode()

@@ -1,0 +1,46 @@
+"""Scores at the withheld stations, from what a result holds of them."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from dkf_mpi.arrays import Floats
+from dkf_mpi.store.result import Result
+
+
+def validation_scores(result: Result) -> dict[str, Any] | None:
+    """Climatology is a normal distribution with each station's own mean and variance about the baseline."""
+    if "validation/value" not in result.datasets:
+        return None
+    value, mean, variance, baseline = (
+        result.dataset(f"validation/{name}")[: len(result.loglikelihood)]
+        for name in ("value", "mean", "variance", "baseline")
+    )
+    seen = np.isfinite(value + mean)
+    if not seen.any():
+        return None
+    anomaly, counts = np.where(seen, value - baseline, 0), np.maximum(seen.sum(axis=0), 1)
+    departure = (anomaly.sum(axis=0) / counts - anomaly) * seen
+    usual = np.broadcast_to(np.sum(departure**2, axis=0) / counts, seen.shape)
+    numbers, names = result.dataset("validation/sensor"), result.sensor_ids
+    return {
+        "stations": [names[number] if names else int(number) for number in numbers],
+        "values": int(seen.sum()),
+        **_scores((mean - value)[seen], variance[seen]),
+        "climatology": _scores(departure[seen], usual[seen]),
+    }
+
+
+def _scores(error: Floats, variance: Floats) -> dict[str, float]:
+    deviation = np.sqrt(np.maximum(variance, 1e-200))
+    z = np.clip(error / deviation, -40, 40)
+    density = np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
+    crps = error * (2 * ndtr(z) - 1) + deviation * (2 * density - 1 / math.sqrt(math.pi))  # Gneiting et al., 2005
+    return {
+        "rmse": float(np.sqrt(np.mean(error**2))),
+        "bias": float(error.mean()),
+        "coverage": float(np.mean(np.abs(z) <= ndtri(0.975))),
+        "crps": float(crps.mean()),
+    }
