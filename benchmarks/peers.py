@@ -23,7 +23,8 @@ from dkf_mpi.parallel.team import Team
 
 STEPS = 10
 WINDOW, MARGIN = 80, 20  # cells: on a larger plate, the exact filter runs on a window, and is scored inside it
-ENSEMBLE = {"members": 40, "localization": 4.0, "inflation": 1.0}
+ENSEMBLE = {"members": 40, "localization": 4.0, "inflation": 1.0}  # these radii are the best that --tune finds
+LETKF = ENSEMBLE | {"localization": 2.5}
 #: a label, the filter, its settings, and the largest side that it is given
 CONTENDERS = [
     ("statsmodels", "statsmodels", {}, 64),
@@ -32,9 +33,9 @@ CONTENDERS = [
     ("tiled", "tiled", {}, 1000),
     ("tiled, narrow", "tiled", {"collar": 2, "halo": 6}, 1000),
     ("ensemble", "ensemble", ENSEMBLE, 1000),
-    ("LETKF, 2 × 2", "LETKF", ENSEMBLE | {"batch": 2}, 316),
-    ("LETKF, 4 × 4", "LETKF", ENSEMBLE | {"batch": 4}, 1000),
-    ("LETKF, 8 × 8", "LETKF", ENSEMBLE | {"batch": 8}, 1000),
+    ("LETKF, 2 × 2", "LETKF", LETKF | {"batch": 2}, 316),
+    ("LETKF, 4 × 4", "LETKF", LETKF | {"batch": 4}, 1000),
+    ("LETKF, 8 × 8", "LETKF", LETKF | {"batch": 8, "localization": 3.0}, 1000),
 ]
 
 
@@ -72,7 +73,7 @@ def tune(folder: str) -> None:
     problem = Problem(folder, 64, seed=2)
     show("filter", "radius", "inflation", "excess", "calibration")
     for name, keys in (("ensemble", {}), *(("LETKF", {"batch": batch}) for batch in (2, 4, 8))):
-        for radius, inflation in itertools.product((3.0, 4.0, 5.0, 6.0, 8.0), (1.0, 1.03)):
+        for radius, inflation in itertools.product((2.0, 2.5, 3.0, 4.0, 6.0), (1.0, 1.03)):
             facts = problem.contest(name, ENSEMBLE | keys | {"localization": radius, "inflation": inflation})
             show(f"{name} {keys}", radius, inflation, facts["excess"], facts["calibration"])
 

@@ -24,7 +24,7 @@ from dkf_mpi.errors import InputError
 Row = tuple[int, list[str]]  # a line number and its cells
 
 _DELIMITERS = "\t;|, "
-_COMMENT = ("#", "%", "//", '"#')
+_COMMENT = ("#", "%", "//", '"#', "```")
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 300, 2**22
 _FIRST_NAMES = (*TIME_NAMES[:5], "year", *STATION_NAMES[:7])
 SUMMARIES = frozenset({"total", "totals", "grand total", "subtotal", "sum", "mean", "average"})
@@ -204,7 +204,7 @@ def _usual_width(rows: list[Row]) -> int:
 
 def _delimiter(path: Path, lines: list[tuple[int, str]]) -> str:
     """The first candidate that splits most rows. Commas and spaces also occur inside cells, so they must compete."""
-    merits = {}
+    merits: dict[str, float] = {}
     for candidate in _DELIMITERS:
         rows = list(_split(path, lines, candidate))
         width = _usual_width(rows)

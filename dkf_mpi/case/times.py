@@ -59,6 +59,10 @@ def as_dates(seconds: Floats) -> Array:
 
 def parse_times(labels: list[str], options: Tables, decimal: str = ".") -> Times:
     """Numbers stay numbers, and dates follow the CF convention, in UTC. If few labels are either, all are text."""
+    if options.date_format == "serial":  # days, as spreadsheets count them
+        days = np.array([parse_number(label, decimal) for label in labels], float)
+        seconds = np.where(np.abs(days) < 3e6, np.round(days * 86_400), np.nan).astype("timedelta64[s]")
+        return _complete(np.datetime64("1899-12-30") + seconds, "a number of days")
     if options.date_format is not None:
         return _complete(_to_dates(labels, options.date_format), "a date in the form of tables.date_format")
     try:

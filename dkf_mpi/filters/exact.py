@@ -1,6 +1,6 @@
 """The Kalman filter in covariance form. Each rank holds the columns of S for a run of states."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -67,13 +67,13 @@ class ExactFilter(KalmanRecursion):
         super().__init__(plan.team, system, plan.layout, np.arange(system.sensors))
         self._F, self._H = whole(system.F), whole(system.H)
         try:
-            self._E = None if system.E is None else splu(whole(system.E).tocsc(), "MMD_AT_PLUS_A")
+            self._E = None if system.E is None else dense.RowSolver(splu(whole(system.E).tocsc(), "MMD_AT_PLUS_A"))
         except RuntimeError:
             raise InputError("model.E is singular. Correct it.") from None
         self._R = system.R.block(self.sensors, self.sensors)
         self._Q = self._rows_of(system.Q, everything)
         self._prior = self._rows_of(system.initial_covariance, everything)
-        self._posterior = self._prior.copy()
+        self._posterior, self._spare = self._prior.copy(), np.empty_like(self._prior)
         self._diagonal = np.arange(len(self.layout.owned)), self.layout.owned
         self._H_sizes = abs(self._H)
         self._own_H = self._H[:, self.layout.owned].tocoo()
@@ -104,27 +104,23 @@ class ExactFilter(KalmanRecursion):
         return {"mean": self._mean, "covariance": self._posterior}
 
     def _predict_covariance(self) -> None:
-        self._prior = self._both_sides(self._posterior, lambda S: _times_transpose(S, self._F))
-        self._prior += self._Q
+        """Works in two kept arrays, since touching fresh memory takes longer than these passes do."""
+        prior, spare = self._prior, self._spare
+        transposed(self.team, _times_transpose(self._posterior, self._F, prior), out=spare)
+        _times_transpose(spare, self._F, prior)
+        prior += self._Q
         if self._E is not None:
-            self._prior = self._both_sides(self._prior, self._times_inverse_transpose)
+            self._E.solve(prior)
+            prior, spare = transposed(self.team, prior, out=spare), prior
+            self._E.solve(prior)
         # Rounding leaves an antisymmetric part, which no update damps and an unstable F would grow.
-        self._prior += transposed(self.team, self._prior)
-        self._prior *= 0.5
+        prior += transposed(self.team, prior, out=spare)
+        prior *= 0.5
+        self._prior, self._spare = prior, spare
 
     @property
     def _leaves_prior_loaded(self) -> bool:
         return False
-
-    def _both_sides(self, S: Floats, from_the_right: Callable[[Floats], Floats]) -> Floats:
-        return from_the_right(transposed(self.team, from_the_right(S)))
-
-    def _times_inverse_transpose(self, S: Floats) -> Floats:
-        """In place. A rank has whole rows here, so its own factor of E serves."""
-        assert self._E is not None
-        for part in pieces(len(S), 32):
-            S[part] = self._E.solve(S[part].T).T
-        return S
 
     def _assimilate(self, values: Floats, present: Flags, steady: bool) -> Evidence:
         with self.team.meter.phase("update"):
@@ -205,10 +201,10 @@ class ExactFilter(KalmanRecursion):
             yield part, np.arange(self.system.states) <= self.layout.owned[part, None]
 
 
-def _times_transpose(A: Floats, B: Sparse) -> Floats:
+def _times_transpose(A: Floats, B: Sparse, out: Floats | None = None) -> Floats:
+    result = np.empty((len(A), B.shape[0])) if out is None else out
     if B.nnz > _DENSE_SHARE * B.shape[0] * B.shape[1]:
-        return A @ B.toarray().T
-    result = np.empty((len(A), B.shape[0]))
+        return np.matmul(A, B.toarray().T, out=result)
     dense.times_sparse_transpose(A, B.indptr.astype(np.int64), B.indices.astype(np.int64), B.data, result)
     return result
 

@@ -1,8 +1,16 @@
 """Passes over a dense covariance that NumPy and SciPy would make against the grain of memory."""
 
+import numpy as np
+import scipy.sparse as sp
+
 from libc.stdint cimport int64_t
 
 ctypedef Py_ssize_t idx
+
+cdef extern from "dense_loops.h":
+    const idx SIDES
+    void substitute(double *X, idx size, const int64_t *starts, const int64_t *columns, const double *values,
+                    const double *diagonal, int backward)
 
 
 def transpose(const double[:, :] source, double[:, :] target):
@@ -29,3 +37,45 @@ def times_sparse_transpose(const double[:, ::1] A, const int64_t[::1] starts, co
                 s2 += value * A[i2, c]
                 s3 += value * A[i3, c]
             out[i, j], out[i1, j], out[i2, j], out[i3, j] = s0, s1, s2, s3
+
+
+cdef class _Triangle:
+    cdef const int64_t[::1] starts, columns
+    cdef const double[::1] values, diagonal
+    cdef bint upper
+
+    def __init__(self, matrix, bint upper):
+        rest = sp.triu(matrix, 1, "csr") if upper else sp.tril(matrix, -1, "csr")
+        self.starts, self.columns = rest.indptr.astype(np.int64), rest.indices.astype(np.int64)
+        self.values, self.diagonal, self.upper = rest.data, matrix.diagonal(), upper
+
+    cdef void solve(self, double[:, ::1] X):
+        substitute(&X[0, 0], X.shape[0], &self.starts[0], &self.columns[0], &self.values[0], &self.diagonal[0],
+                   self.upper)
+
+
+cdef class RowSolver:
+    """From the factors of E that scipy.sparse.linalg.splu gives."""
+
+    cdef _Triangle lower, upper
+    cdef const int64_t[::1] row_order, column_order
+
+    def __init__(self, factors):
+        self.lower, self.upper = _Triangle(factors.L, False), _Triangle(factors.U, True)
+        self.row_order, self.column_order = factors.perm_r.astype(np.int64), factors.perm_c.astype(np.int64)
+
+    def solve(self, double[:, ::1] A):
+        """Applies E⁻¹ to each row of A, in place."""
+        cdef idx size = A.shape[1], first = 0, count, j, k
+        cdef double[:, ::1] X = np.zeros((size, SIDES))
+        while first < A.shape[0]:
+            count = min(SIDES, A.shape[0] - first)
+            for j in range(size):
+                for k in range(count):
+                    X[self.row_order[j], k] = A[first + k, j]
+            self.lower.solve(X)
+            self.upper.solve(X)
+            for j in range(size):
+                for k in range(count):
+                    A[first + k, j] = X[self.column_order[j], k]
+            first += count

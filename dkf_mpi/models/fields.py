@@ -1,6 +1,7 @@
 """Samplers of correlated fields with unit variance. None forms a covariance of more than DENSE_LIMIT points."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 import scipy.fft
@@ -26,7 +27,7 @@ def field_sampler(correlation: Correlation, geometry: Geometry, size: int, index
     if size <= DENSE_LIMIT:
         everything = np.arange(size)
         points = geometry.points(everything)
-        root = symmetric_root(correlation(cdist(points, points)))[index]
+        root = _kernel_root(correlation, points.astype(float).tobytes(), size)[index]
         return lambda key: root @ normal(key, everything)
     if isinstance(geometry, Grid) and not is_globe(geometry):
         reach = correlation.reach(_NEGLIGIBLE)
@@ -34,6 +35,13 @@ def field_sampler(correlation: Correlation, geometry: Geometry, size: int, index
         if math.prod(2 * margin + 1 for margin in margins) <= _LARGEST_STENCIL:
             return _MovingAverage(correlation, geometry, margins, index)
     return _RandomWaves(correlation, geometry.points(index))
+
+
+@lru_cache(maxsize=1)
+def _kernel_root(correlation: Correlation, places: bytes, size: int) -> Floats:
+    """Kept, since the noise and the initial state often share a kernel, as do a twin and its filter."""
+    points = np.frombuffer(places).reshape(size, -1)
+    return symmetric_root(correlation(cdist(points, points)))
 
 
 def symmetric_root(covariance: Floats) -> Floats:

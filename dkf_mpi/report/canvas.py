@@ -13,7 +13,7 @@ from dkf_mpi.arrays import Array, Floats, Ints
 from dkf_mpi.models.geometry import in_one_stretch
 from dkf_mpi.store.result import Result
 
-_LINE_POINTS, _PIXELS, _DOTS, _TRIANGLES = 1500, 512, 20_000, 60_000
+_LINE_POINTS, _CLOSE_UP, _PIXELS, _DOTS, _TRIANGLES = 1500, 200, 512, 20_000, 60_000
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Canvas:
     image: Ints | None = None  # each pixel's position among the states, or -1
     extent: tuple[float, float, float, float] | None = None
     triangles: Ints | None = None
+    close_up: "Canvas | None" = None  # of a line too long to make out
 
     def paint(self, panel: Axes, values: Floats, **style: Any) -> ScalarMappable:
         """Takes the values at `states`. For two axes only."""
@@ -88,9 +89,12 @@ def canvas_of(result: Result) -> Canvas:
     states, remark = np.arange(len(places)), "The displacement is shown. " * (len(places) < result.states)
     spread = [axis for axis in range(len(names)) if np.ptp(places[:, axis]) > 0] or [0]
     if len(spread) == 1:
-        states = np.argsort(places[:, spread[0]], kind="stable")[:: (stride := -(-len(states) // _LINE_POINTS))]
-        remark += f"One state in {stride} is drawn. " * (stride > 1)
-        return Canvas([names[spread[0]]], places[states][:, spread], states, remark)
+        name, along, stride = [names[spread[0]]], places[:, spread], -(-len(states) // _LINE_POINTS)
+        states = np.argsort(along[:, 0], kind="stable")
+        middle = states[len(states) // 2 :][:_CLOSE_UP]
+        close_up = Canvas(name, along[middle], middle) if len(states) > 3 * _CLOSE_UP else None
+        remark += f"The upper panel draws one state in {stride}. " * (stride > 1)
+        return Canvas(name, along[states[::stride]], states[::stride], remark, close_up=close_up)
     if len(names) == 3:
         away = np.abs(places[:, 2] - np.sort(places[:, 2])[len(places) // 2])
         states = states[away <= np.quantile(away, 0.5 * len(away) ** (-1 / 3))]

@@ -57,6 +57,11 @@ class Innovations:
     def given(self) -> Ints:
         return self.by_status.sum(axis=0) - self.by_status[Status.MISSING]
 
+    @property
+    def are_scaled(self) -> bool:
+        """An implicit model gives the predicted variances of step 0 alone, unless it has a gate."""
+        return bool(2 * self.scaled.sum() > self.by_status[Status.USED].sum())
+
     def least_fitting(self, names: list[str] | None, count: int = 8) -> list[list[Any]]:
         """The sensors whose innovations are largest beside their predicted size."""
         ratio, used = np.sqrt(self.squares / np.maximum(self.scaled, 1)), self.by_status[Status.USED]
@@ -69,12 +74,12 @@ class Innovations:
                 ratio[at],
             ]
             for at in np.argsort(-ratio, kind="stable")[:count]
-            if self.scaled[at]
+            if self.scaled[at] and self.are_scaled
         ]
 
 
 def calibration(result: Result, innovations: Innovations | None) -> Figure:
-    spread = innovations is not None and innovations.scaled.any()
+    spread = innovations is not None and innovations.are_scaled
     figure, views = panels(1 + bool(spread))
     observed, chi_square = (result.dataset(name)[: len(result.loglikelihood)] for name in ("observed", "chi_square"))
     steps, counts, sums = _pooled(observed, chi_square)

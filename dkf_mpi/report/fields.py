@@ -13,7 +13,8 @@ from dkf_mpi.report.pictures import ALERT, ESTIMATE, FAINT, TRUTH, panels
 from dkf_mpi.store.notes import sampled_states
 from dkf_mpi.store.result import Result, read_part
 
-_HISTORY_STEPS, _HISTORY_STATES, _SENSORS = 1500, 3, 20_000
+_HISTORY_STEPS, _SENSORS = 1500, 20_000
+_HISTORY_PLACES = 0.1937, 0.4861, 0.8173  # shares of the states; round ones would fall on a grid's edge
 
 
 def spread_over(count: int, most: int) -> Ints:
@@ -23,17 +24,29 @@ def spread_over(count: int, most: int) -> Ints:
 
 def frames(result: Result, canvas: Canvas, rows: Ints) -> Iterator[Figure]:
     """One for each of these stored rows, all on the same scales."""
-    mean, deviation, truth = _fields(result, rows, canvas.states)
-    if len(canvas.names) == 1:
-        figure, (panel,) = panels(1, 3.6)
-        limits = _range(np.concatenate([mean - 2 * deviation, mean + 2 * deviation]), 0, 0.05)
-        for row in range(len(rows)):
-            panel.clear()
-            _band(panel, canvas.places[:, 0], mean[row], deviation[row], None if truth is None else truth[row])
+    for figure in (_lines if len(canvas.names) == 1 else _maps)(result, canvas, rows):
+        yield figure
+        figure.set_layout_engine("none")  # it is slow, and the frames should not shift
+
+
+def _lines(result: Result, canvas: Canvas, rows: Ints) -> Iterator[Figure]:
+    parts = [(part, *_fields(result, rows, part.states)) for part in (canvas, canvas.close_up) if part]
+    figure = Figure(figsize=(11, 1.2 + 2.4 * len(parts)), layout="constrained")
+    views = figure.subplots(len(parts), squeeze=False)[:, 0]
+    for row in range(len(rows)):
+        for panel, (part, mean, deviation, truth) in zip(views, parts, strict=True):
+            for earlier in (*panel.lines, *panel.collections):
+                earlier.remove()
+            _band(panel, part.places[:, 0], mean[row], deviation[row], None if truth is None else truth[row])
+            limits = _range(np.concatenate([mean - 2 * deviation, mean + 2 * deviation]), 0, 0.05)
             panel.set(xlabel=canvas.names[0], ylim=limits)
-            panel.legend(loc="upper right", ncols=3)
-            yield figure
-        return
+        if not row:
+            figure.legend(*views[0].get_legend_handles_labels(), loc="outside upper right", ncols=3)
+        yield figure
+
+
+def _maps(result: Result, canvas: Canvas, rows: Ints) -> Iterator[Figure]:
+    mean, deviation, truth = _fields(result, rows, canvas.states)
     layers = [
         ("estimate", mean, "viridis", _range(mean)),
         ("standard deviation", deviation, "magma", _range(deviation)),
@@ -51,13 +64,12 @@ def frames(result: Result, canvas: Canvas, rows: Ints) -> Iterator[Figure]:
                 figure.colorbar(painted, ax=panel, location="bottom", shrink=0.8, aspect=30)
                 panel.set_title(title)
         yield figure
-        figure.set_layout_engine("none")  # it is slow, and the frames should not shift
 
 
 def histories(result: Result, canvas: Canvas) -> Figure:
     """A few states, at every stored step."""
     rows, picks = spread_over(len(result.step), _HISTORY_STEPS), np.arange(len(canvas.states))
-    picks = picks if len(picks) <= 6 else picks[spread_over(len(picks), 2 * _HISTORY_STATES + 1)[1::2]]
+    picks = picks if len(picks) <= 6 else (len(picks) * np.array(_HISTORY_PLACES)).astype(int)
     picks = picks[np.argsort(canvas.states[picks])]
     mean, deviation, truth = _fields(result, rows, canvas.states[picks])
     time = result.time if result.time.dtype.kind in "Mfi" else result.step

@@ -17,5 +17,5 @@ def panels(count: int, height: float = 3.2, width: float = 11) -> tuple[Figure, 
 def embedded(figure: Figure) -> str:
     """WebP keeps a noisy field to a tenth of its size as PNG."""
     data = io.BytesIO()
-    figure.savefig(data, format="webp", dpi=100, pil_kwargs={"quality": 88})
+    figure.savefig(data, format="webp", dpi=100, pil_kwargs={"quality": 88, "method": 2})
     return "data:image/webp;base64," + base64.b64encode(data.getvalue()).decode()

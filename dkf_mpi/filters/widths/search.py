@@ -78,13 +78,17 @@ class Search:
         """A larger sample, on rank 0, with the case's own patches."""
         return self._sample(0 if self._team.leads else None, size, whole_patches=True)
 
-    def accuracy(self, widths: dict[str, int]) -> Accuracy:
-        """The worst of the samples."""
+    def accuracy(self, widths: dict[str, int], enough: tuple[float, ...] | None = None) -> Accuracy:
+        """The worst of the samples; or, with `enough`, that of any sample which is worse than that."""
         samples, settings = self.samples, self._settings.model_copy(update=widths)
         with self._team.together(), blas_threads(1), np.errstate(all="ignore"):  # the same rounding on any ranks
             if any(not sample.case.system.sensors for sample in samples):
                 raise InputError("observations: the case is not local: no sensor fits in a sample of it.")
-            found = [sample.accuracy(settings) for sample in samples]
+            found = []
+            for sample in samples:
+                found.append(sample.accuracy(settings))
+                if enough is not None and np.any(np.greater(found[-1], enough)):
+                    break
         return Accuracy(*self._team.max(*np.max([(0, 0, 0), *found], axis=0)).tolist())
 
     def cheapest(self) -> Outcome:
@@ -96,7 +100,7 @@ class Search:
         )
         ladder, last_miss = self._ladder(), np.inf
         for rung, widths in enumerate(ladder, 1):
-            accuracy = self.accuracy(widths)
+            accuracy = self.accuracy(widths, allowed if "bandwidth" in widths and rung < len(ladder) else None)
             miss = float(np.max(np.divide(accuracy, allowed)))
             # Wide windows on irregular cases are costly, so stop once the rungs left cannot do it at this rate.
             futile = "halo" in widths and not self._uniform and miss * (miss / last_miss) ** (len(ladder) - rung) > 1
@@ -106,7 +110,7 @@ class Search:
         # The collar may have been what was lacking, and a halo costs more.
         for halo in (tried["halo"] for tried in ladder if met and "halo" in tried):
             if max(self.guess["halo"], widths["collar"] + 2) <= halo < widths["halo"]:
-                narrower = self.accuracy(widths | {"halo": halo})
+                narrower = self.accuracy(widths | {"halo": halo}, allowed)
                 if np.all(np.less_equal(narrower, allowed)):
                     return Outcome(widths | {"halo": halo}, narrower, True)
         return Outcome(widths, accuracy, met)
