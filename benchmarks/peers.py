@@ -21,7 +21,6 @@ from dkf_mpi.feeds import with_drawn_values
 from dkf_mpi.models.operators import whole
 from dkf_mpi.parallel.team import Team
 
-STEPS = 10
 WINDOW, MARGIN = 80, 20  # cells: on a larger plate, the exact filter runs on a window, and is scored inside it
 ENSEMBLE = {"members": 40, "localization": 4.0, "inflation": 1.0}  # these radii are the best that --tune finds
 LETKF = ENSEMBLE | {"localization": 2.5}
@@ -43,9 +42,10 @@ class Problem:
     """A twin's rows on a square plate, and the exact filter's answer to them."""
 
     def __init__(self, folder: str, side: int, seed: int = 1) -> None:
+        steps = 10 if side < 1000 else 5
         twin = field([side, side], LENGTH, FRACTION)
         twin["twin"]["seed"] = seed
-        case = with_drawn_values(Team(), load_case(Document.read(twin), Team()), STEPS)
+        case = with_drawn_values(Team(), load_case(Document.read(twin), Team()), steps)
         sites, rows = whole(case.system.H).indices, case.values.stored
         width, margin = (side, 0) if side <= WINDOW else (WINDOW, MARGIN)
         window = np.arange(side * side).reshape(side, side)[(side - width) // 2 :, (side - width) // 2 :][
@@ -53,7 +53,7 @@ class Problem:
         ]
         inner, within = np.s_[margin : width - margin, margin : width - margin], np.isin(sites, window)
         exact = own(plate(width, np.searchsorted(window.ravel(), sites[within])), rows[:, within], method="exact")
-        fields = np.array(list(exact)[1:]).reshape(STEPS, 2, width, width)[:, :, *inner].reshape(STEPS, 2, -1)
+        fields = np.array(list(exact)[1:]).reshape(steps, 2, width, width)[:, :, *inner].reshape(steps, 2, -1)
         self.mean, self.variance, self.path = fields[:, 0], fields[:, 1], Path(folder, f"{side}.npz")
         np.savez(self.path, side=side, sites=sites, rows=rows, scored=window[inner].ravel())
 
@@ -86,7 +86,7 @@ def compare(folder: str, sides: list[int]) -> list[dict[str, Any]]:
         for label, name, settings, largest in CONTENDERS:
             if side <= largest:
                 runs = [
-                    problem.contest(name, settings) for _ in range(3 if side <= 32 or (side <= 128 < largest) else 1)
+                    problem.contest(name, settings) for _ in range(3 if side == 32 or (side == 128 and "2 × 2" not in label) else 1)
                 ]
                 facts = sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
                 outcomes.append(facts | {"label": label, "states": side * side})
@@ -100,7 +100,7 @@ def plot(outcomes: list[dict[str, Any]], path: Path) -> None:
     by_size, by_cost = figure.subplots(1, 2)
     shared = max(each["states"] for each in outcomes if each["label"] == "exact")
     for label, name, *_ in CONTENDERS:
-        own_runs = [each for each in outcomes if each["label"] == label]
+        own_runs = sorted((each for each in outcomes if each["label"] == label), key=lambda each: each["states"])
         style = "o-" if name in ("exact", "tiled", "ensemble") else "s--"
         (line,) = by_size.loglog(
             *([each[key] for each in own_runs] for key in ("states", "seconds")), style, label=label

@@ -55,6 +55,11 @@ def test_lorenz_steps_follow_the_equation(ranks, shape, count):
     np.testing.assert_allclose(truth[1:], [runge_kutta(state) for state in truth[:-1]], 1e-12, 1e-12)
 
 
+def test_substeps():
+    truth = run(changed(LORENZ, model__substeps=2)).truth
+    np.testing.assert_allclose(truth[1], runge_kutta(runge_kutta(truth[0], 0.025), 0.025), 1e-12, 1e-12)
+
+
 @given(st.integers(0, 1000), st.integers(2, 30), st.integers(2, 25))
 def test_an_analysis_is_the_kalman_update_of_the_sample_covariance(seed, n, members):
     system = random_system(seed, n)
@@ -112,7 +117,7 @@ def test_a_large_ensemble_approaches_exact(system):
 
 CHANNEL = {"kind": "fem", "mesh": {"rectangle": [[0, 8], [0, 3]], "cells": [12, 5]}, "diffusion": 0.1}
 ON_ANY_RANKS = {
-    "global": LORENZ,
+    "global": changed(LORENZ, filter__members=45),
     "ring": changed(LORENZ, filter__localization=1.5),
     "annulus": changed(LORENZ, model__shape=[9, 36], filter__localization=1.0),
     "plane": changed(field([20, 14], fraction=0.3), filter={"members": 8, "localization": 1.0}),
@@ -128,6 +133,16 @@ ON_ANY_RANKS = {
 @pytest.mark.parametrize("name", ON_ANY_RANKS)
 def test_same_on_one_and_three_ranks(ranks, name):
     assert_same(ranks(3, run, ON_ANY_RANKS[name]), run(ON_ANY_RANKS[name]), 1e-9)
+
+
+def test_a_rotation_mixes_the_members_and_keeps_their_moments():
+    still = changed(field([6], diffusion=0, decay=0), process_noise={"variance": 0})
+    estimator = Filter(changed(still, filter={"members": 50, "rotate": True}))
+    before = members_of(estimator)
+    estimator.predict()
+    np.testing.assert_allclose(np.cov(members_of(estimator)), np.cov(before), atol=1e-12)
+    np.testing.assert_allclose(estimator.mean, before.mean(axis=1), atol=1e-12)
+    assert np.abs(np.sort(members_of(estimator)) - np.sort(before)).mean() > 0.02
 
 
 def test_localized_traffic_does_not_grow_with_the_sensors(ranks):

@@ -92,8 +92,8 @@ def _tidy(
             sep=r"\s+" if spaced else sheet.delimiter,
             decimal=sheet.decimal,
             header=None,
-            dtype=dict.fromkeys(range(width), object) | dict.fromkeys(numeric, "float64"),
-            na_values=dict.fromkeys(numeric, absent),
+            dtype=dict.fromkeys(range(width), np.dtype(object)) | dict.fromkeys(numeric, np.dtype(float)),
+            na_values=absent if len(numeric) > 20 else dict.fromkeys(numeric, absent),  # a dict is slow if wide
             keep_default_na=False,
             skipinitialspace=True,
             low_memory=False,
@@ -109,7 +109,7 @@ def _tidy(
     numbers = frame[list(numeric)].to_numpy(float)
     odd = (
         np.isinf(numbers).any()
-        or any(each.codes.min() < 0 for each in words.values())
+        or any(words[column].codes.min() < 0 for column in textual)
         or any(cell.strip() for column in range(sheet.width, width) for cell in words[column].cells)
         or any(not cell.strip() for column in textual[:1] for cell in words[column].cells)
         or (not textual and np.isnan(numbers).all(axis=1).any())

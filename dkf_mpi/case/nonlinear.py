@@ -27,7 +27,8 @@ def read_lorenz(model: LorenzModel) -> Dynamics:
     require_grid(model.shape)
     shape = tuple(model.shape)
     grid = Grid(shape, (1.0,), periodic=True) if len(shape) == 1 else Annulus(shape, (1.0, 1.0))
-    return Dynamics(NoMatrix((grid.size, grid.size)), grid, flow=Lorenz(grid, model.forcing, model.mu, model.dt))
+    flow = Lorenz(grid, model.forcing, model.mu, model.dt, model.substeps)
+    return Dynamics(NoMatrix((grid.size, grid.size)), grid, flow=flow)
 
 
 def read_python(sources: Sources, model: PythonModel) -> Dynamics:

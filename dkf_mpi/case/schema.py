@@ -135,6 +135,7 @@ class LorenzModel(ModelSection):
     forcing: float = 8.0
     mu: float = 2 / 3
     dt: Positive = 0.05
+    substeps: Annotated[int, Field(ge=1, le=10**4)] = 1
 
     @model_validator(mode="after")
     def _ring_holds_the_stencil(self) -> Self:
@@ -322,7 +323,7 @@ class FilterSection(Section):
     members: Annotated[int, Field(ge=2, lt=2**31)] = 40
     inflation: Annotated[float, Field(ge=1, le=10)] = 1.0
     localization: Positive | None = None
-    rotate: bool = False
+    rotate: bool | None = None
     seed: Whole = 1
     # reduced and consensus
     gains: str | Path | None = None

@@ -1,5 +1,6 @@
 """One step of a case: its row of data, the prediction and the update."""
 
+import operator
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -44,14 +45,15 @@ class Stepper:
                 values = self.screen.admit(step, values)
             return self.filter.update(values)
 
-    def run(self, steps: int, progress: Callable[[int, int], None] = lambda done, total: None) -> float:
-        """Does the first steps without storing them, and returns their log-likelihood."""
-        total = 0.0
+    def run(self, steps: int, progress: Callable[[int, int], None] = lambda done, total: None) -> Evidence:
+        """Does the first steps without storing them, and returns their evidence in sum."""
+        total = Evidence(0, 0.0, 0.0)
         progress(0, steps)
         for step in range(steps):
             evidence = self.step(step)
             with at_step(step):
-                total += finite_loglikelihood(evidence)
+                finite_loglikelihood(evidence)
+            total = Evidence._make(map(operator.add, total, evidence))
             progress(step + 1, steps)
         return total
 

@@ -19,18 +19,22 @@ def scores(series: Mapping[str, Floats], done: int) -> dict[str, Any]:
     """Over all steps done, those before a resume included."""
     count, chi_square = (float(series[name][:done].sum()) for name in ("observed", "chi_square"))
     ratio = chi_square / count if count else None
-    by_chance = _CHANCE < chdtr(count, chi_square) < 1 - _CHANCE
     figures = {
         "loglikelihood": float(series["loglikelihood"][:done].sum()),
         "observed": int(count),
         "innovation_ratio": ratio,
-        "innovations_fit": None if ratio is None else bool(by_chance or _HARMLESS[0] <= ratio <= _HARMLESS[1]),
+        "innovations_fit": None if ratio is None else innovations_fit(count, chi_square),
     }
     if "rejected" in series:
         figures["rejected"] = int(series["rejected"][:done].sum())
     return figures | {
         name: float(np.sqrt(np.mean(series[name][:done] ** 2))) for name in ("rmse", "spread") if name in series
     }
+
+
+def innovations_fit(count: float, chi_square: float) -> bool:
+    by_chance = _CHANCE < chdtr(count, chi_square) < 1 - _CHANCE
+    return bool(by_chance or _HARMLESS[0] * count <= chi_square <= _HARMLESS[1] * count)
 
 
 def misfit_warning(ratio: float, method: str) -> str:

@@ -50,20 +50,26 @@ class Lorenz:
     forcing: float
     mu: float
     dt: float
+    substeps: int
 
     def spread(self, team: Team, layout: Layout) -> tuple[Advance, set[int]]:
         owned, axes = layout.owned, reversed(range(len(self.grid.shape)))
         stencil = np.column_stack([owned, *(self.grid.shifted(owned, a, by) for a in axes for by in (1, -1, -2))])
         wanted = distinct(stencil[stencil >= 0])
         halo, local = Halo(team, layout, wanted), np.where(stencil < 0, -1, np.searchsorted(wanted, stencil))
-        dt = self.dt
+        dt = self.dt / self.substeps
 
-        def advance(start: Floats, _step: int) -> Floats:
+        def runge_kutta(start: Floats) -> Floats:
             edge, total, stage = np.full(start.shape[1], _BEYOND_THE_EDGE), start.copy(), start.copy()
             for share, reach in ((dt / 6, dt / 2), (dt / 3, dt / 2), (dt / 3, dt), (dt / 6, 0)):
                 near = halo.gather(stage)
                 ensemble.runge_kutta_stage(near, edge, local, self.forcing, self.mu, start, share, total, reach, stage)
             return total
+
+        def advance(block: Floats, _step: int) -> Floats:
+            for _ in range(self.substeps):
+                block = runge_kutta(block)
+            return block
 
         return advance, halo.neighbors
 

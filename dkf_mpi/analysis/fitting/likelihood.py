@@ -84,4 +84,4 @@ class Likelihood:
         stepper.screen.verdicts = self._verdicts
         if not self._gating:
             stepper.screen.gate = None
-        return stepper.run(self._steps)
+        return stepper.run(self._steps).loglikelihood

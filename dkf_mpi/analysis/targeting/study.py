@@ -21,6 +21,7 @@ from dkf_mpi.filters.base import KalmanRecursion
 from dkf_mpi.filters.ensemble.filter import EnsembleFilter
 from dkf_mpi.filters.registry import choose, with_covariance
 from dkf_mpi.loop.steps import Stepper
+from dkf_mpi.loop.summary import innovations_fit, misfit_warning
 from dkf_mpi.models.geometry import places_of
 from dkf_mpi.parallel.team import Team
 
@@ -45,7 +46,9 @@ def read_prior(team: Team, document: Document, progress: Progress) -> tuple[Requ
         request.require_members("filter.members", choice.settings["members"])
         case.require_inputs(case.steps + request.verified_at)
     stepper = Stepper(team, case, choice, recording=False)
-    stepper.run(case.steps, progress)
+    count, _, chi_square = stepper.run(case.steps, progress)
+    if count and not innovations_fit(count, chi_square):
+        team.warn(misfit_warning(chi_square / count, choice.method))
     if isinstance(stepper.filter, EnsembleFilter):
         return request, from_forecast(case, stepper.filter, request), "the case's ensemble"
     assert isinstance(stepper.filter, KalmanRecursion)

@@ -16,12 +16,18 @@ from dkf_mpi.parallel.layout import even_runs
 from dkf_mpi.parallel.resources import require_memory
 from dkf_mpi.parallel.team import Team
 
+#: With more, under a nonlinear model, a few members come to carry the spread, and stray until they blow up.
+_FEW_MEMBERS = 40
+
 
 class EnsemblePlan(Plan):
     def __init__(self, team: Team, case: Case, settings: FilterSection) -> None:
+        if settings.rotate is None:
+            strays = case.system.flow is not None and settings.members > _FEW_MEMBERS
+            settings = settings.model_copy(update={"rotate": strays})
         self._team, self._system, self._settings = team, case.system, settings
         system, radius = case.system, settings.localization
-        keys = {"members", "inflation", "localization", "seed", *["rotate"] * settings.rotate}
+        keys = {"members", "inflation", "localization", "seed", "rotate"}
         self.settings = settings.model_dump(include=keys, exclude_none=True)
         rows = 6 * system.states / team.size + 4 * system.sensors / (team.size if radius else 1)
         self.memory = 8.0 * (settings.members + 4) * rows
