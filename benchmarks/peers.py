@@ -86,7 +86,8 @@ def compare(folder: str, sides: list[int]) -> list[dict[str, Any]]:
         for label, name, settings, largest in CONTENDERS:
             if side <= largest:
                 runs = [
-                    problem.contest(name, settings) for _ in range(3 if side == 32 or (side == 128 and "2 × 2" not in label) else 1)
+                    problem.contest(name, settings)
+                    for _ in range(3 if side == 32 or (side == 128 and "2 × 2" not in label) else 1)
                 ]
                 facts = sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
                 outcomes.append(facts | {"label": label, "states": side * side})

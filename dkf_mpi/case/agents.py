@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from dkf_mpi.arrays import Floats, Ints, Sparse, listing, members, row_indices
-from dkf_mpi.case.schema import FilterSection, GeneratedNetwork
-from dkf_mpi.case.sheets import Sheet
+from dkf_mpi.case.files.sheets import Sheet
+from dkf_mpi.case.keys.schema import FilterSection, GeneratedNetwork
 from dkf_mpi.case.sources import Sources, digest, is_path
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.operators import sensor_places, whole

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dkf_mpi.arrays import Sparse, listing
+from dkf_mpi.case.keys.schema import FilterSection
 from dkf_mpi.case.meshes import read_mesh
-from dkf_mpi.case.schema import FilterSection
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.fem.assembly import Assembler

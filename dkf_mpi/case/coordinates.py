@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dkf_mpi.arrays import Floats, dense
-from dkf_mpi.case.bulk import read_columns
-from dkf_mpi.case.names import AXIS_NAMES, LATITUDE, LONGITUDE, REMARK_NAMES, STATION_NAMES, plain
-from dkf_mpi.case.sheets import Sheet
+from dkf_mpi.case.files.bulk import read_columns
+from dkf_mpi.case.files.names import AXIS_NAMES, LATITUDE, LONGITUDE, REMARK_NAMES, STATION_NAMES, plain
+from dkf_mpi.case.files.sheets import Sheet
 from dkf_mpi.case.sources import Sources, digest
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.geometry import Points, on_globe

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from dkf_mpi.arrays import Floats, Sparse, listing
 from dkf_mpi.case.formulas import evaluate, formula_points
-from dkf_mpi.case.schema import CovarianceSection
+from dkf_mpi.case.keys.schema import CovarianceSection
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.correlation import Correlation

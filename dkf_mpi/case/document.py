@@ -13,10 +13,11 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
+from dkf_mpi.case.files.text import open_text
+from dkf_mpi.case.keys.model import MODELS, NONLINEAR
+from dkf_mpi.case.keys.schema import Settings
+from dkf_mpi.case.keys.spelling import models_in, respelt
 from dkf_mpi.case.limits import CASE_CHARACTERS, NESTING
-from dkf_mpi.case.schema import MODELS, NONLINEAR, Settings
-from dkf_mpi.case.spelling import models_in, respelt
-from dkf_mpi.case.text import open_text
 from dkf_mpi.errors import InputError
 
 CaseSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]

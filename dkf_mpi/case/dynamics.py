@@ -10,8 +10,8 @@ from dkf_mpi.arrays import Sparse, listing
 from dkf_mpi.case.coordinates import read_coordinates
 from dkf_mpi.case.fem import read_fem
 from dkf_mpi.case.grids import read_grid
+from dkf_mpi.case.keys.model import FemModel, GridModel, LorenzModel, MatrixModel, Model, PythonModel
 from dkf_mpi.case.nonlinear import read_lorenz, read_python
-from dkf_mpi.case.schema import FemModel, GridModel, LorenzModel, MatrixModel, Model, PythonModel
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.geometry import Points

@@ -7,9 +7,9 @@ import scipy.sparse as sp
 
 from dkf_mpi.arrays import Floats, Ints, Sparse, distinct, listing
 from dkf_mpi.case.formulas import evaluate
+from dkf_mpi.case.keys.model import FemModel
 from dkf_mpi.case.limits import require_cells
 from dkf_mpi.case.meshes import read_mesh
-from dkf_mpi.case.schema import FemModel
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.fem.assembly import Assembler, load_vector

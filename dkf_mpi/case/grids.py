@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from dkf_mpi.arrays import Floats
+from dkf_mpi.case.keys.model import GridModel
 from dkf_mpi.case.limits import require_grid
-from dkf_mpi.case.schema import GridModel
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.geometry import Points, as_places, in_one_stretch

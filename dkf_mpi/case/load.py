@@ -1,29 +1,28 @@
 """A whole case, read and cross-checked."""
 
 import os
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dkf_mpi.arrays import Flags, Floats, listing
+from dkf_mpi.arrays import Flags, Floats
 from dkf_mpi.case.agents import Agents, read_agents
-from dkf_mpi.case.baseline import Baseline, fit_baseline
 from dkf_mpi.case.basis import Basis, read_basis
 from dkf_mpi.case.coordinates import read_places
 from dkf_mpi.case.covariances import read_covariance
 from dkf_mpi.case.document import Document
 from dkf_mpi.case.dynamics import read_dynamics, read_input_matrix
 from dkf_mpi.case.formulas import evaluate, formula_points
+from dkf_mpi.case.keys.schema import Columns, Initial, Settings, Twin
 from dkf_mpi.case.limits import require_steps
-from dkf_mpi.case.names import positions
 from dkf_mpi.case.network import Network, read_network
-from dkf_mpi.case.quality import Roles, silent_sensors, withheld_sensors
-from dkf_mpi.case.schema import Columns, Initial, Settings, Twin
-from dkf_mpi.case.series import Series, in_sensor_order, read_series
-from dkf_mpi.case.sources import Sources, digest
+from dkf_mpi.case.readings.baseline import Baseline, fit_baseline
+from dkf_mpi.case.readings.quality import Roles
+from dkf_mpi.case.readings.record import pairing_warnings, read_roles, read_values, require_width
+from dkf_mpi.case.readings.series import Series, read_series
+from dkf_mpi.case.sources import Sources
 from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.covariance import Loaded, Pinned
@@ -100,14 +99,14 @@ def load_case(document: Document, team: Team) -> Case:
         system, network = _read_system(sources, settings)
         basis = read_basis(sources, settings.filter, system)
         require_steps("twin.steps", (settings.twin or Twin()).steps)
-    values, inputs, baseline = _read_values(team, sources, settings, network), None, None
+    values, inputs, baseline = read_values(team, sources, settings, network), None, None
     if system.B is not None and settings.model.inputs is not None:
         keys = Columns(time_step="row" if settings.observations.time_step == "row" else None)
         inputs = read_series(team, sources, "model.inputs", settings.model.inputs, None, keys)
-        _require_width(inputs, system.B.shape[1], "columns of model.B")
-    sources.warnings += _pairing_warnings(values, inputs)
+        require_width(inputs, system.B.shape[1], "columns of model.B")
+    sources.warnings += pairing_warnings(values, inputs)
     names = network.ids or (values.columns if values else None)
-    roles = _roles(team, sources, settings, network, values, names)
+    roles = read_roles(team, sources, settings, network, values, names)
     if settings.baseline is not None:
         if values is None:
             raise InputError("[baseline] is taken out of observations.values, and there are none. Leave it out.")
@@ -132,43 +131,6 @@ def with_parameters(case: Case, document: Document) -> Case:
     if baseline and settings.baseline and settings.baseline.value is not None:
         baseline = replace(baseline, coefficients=np.full((1, 1), settings.baseline.value))
     return replace(case, document=document, settings=settings, system=system, baseline=baseline)
-
-
-def _read_values(team: Team, sources: Sources, settings: Settings, network: Network) -> Series | None:
-    section, count = settings.observations, network.H.shape[0]
-    if section.values is None:
-        return None
-    values = read_series(team, sources, "observations.values", section.values, section.missing, section)
-    if values.columns and (network.ids or not values.ordered):
-        numbers = [str(number) for number in range(0 if network.ids else count)]
-        if not network.ids and -1 in positions(values.columns, numbers):
-            raise InputError(
-                f"{values.name}: nothing says which sensor each of {listing(np.array(values.columns))} is. "
-                "List them in the sensors' order in observations.columns, or number them from 0."
-            )
-        values = in_sensor_order(values, network.ids or numbers, sources.warnings)
-    _require_width(values, count, "sensors")
-    if settings.twin is not None and settings.twin.dropout:
-        sources.warnings.append("twin.dropout has no effect on a run, since observations.values is given")
-    return values
-
-
-def _roles(
-    team: Team, sources: Sources, settings: Settings, network: Network, values: Series | None, names: list[str] | None
-) -> Roles:
-    roles = Roles(network.outside)
-    if values is not None:
-        silent = team.on_leader(lambda: silent_sensors(values, settings.observations.genuine))
-        roles = replace(roles, silent=np.setdiff1d(silent, roles.outside))
-        if len(roles.silent):
-            which = listing(np.array(names)[roles.silent] if names else roles.silent)
-            sources.warnings.append(
-                f"{values.name}: {len(roles.silent)} of {values.width} sensors have no data: {which}"
-            )
-    if settings.validation is not None:
-        roles = replace(roles, withheld=withheld_sensors(settings.validation, names, roles.heard(network.H.shape[0])))
-        sources.digests["validation.stations"] = digest(roles.withheld)
-    return roles
 
 
 def _read_system(sources: Sources, settings: Settings) -> tuple[System, Network]:
@@ -208,27 +170,6 @@ def _initial_mean(sources: Sources, section: Initial, states: int, geometry: Geo
         raise InputError("initial.formula: it needs the states' places, and at most one formula for each field.")
     points, formulas = formula_points(geometry, np.arange(states // fields)), [*section.formula, 0.0][:fields]
     return mean + np.concatenate([evaluate("initial.formula", formula, points) for formula in formulas])
-
-
-def _pairing_warnings(values: Series | None, inputs: Series | None) -> Iterator[str]:
-    times, driven = values and values.times, inputs and inputs.times
-    if (
-        inputs
-        and times
-        and driven
-        and driven.attributes == times.attributes
-        and not (times.are_text or driven.are_text)
-    ):
-        shared = min(len(times.values), len(driven.values))
-        for row in np.flatnonzero(times.values[:shared] != driven.values[:shared])[:1]:
-            differ = f"row {row} is at {driven.shown(driven.values[row])}, and in the observations at "
-            yield f"{inputs.name}: {differ}{times.shown(times.values[row])}, yet their rows are paired by number."
-
-
-def _require_width(series: Series, count: int, items: str) -> None:
-    if series.width != count:
-        after = " after the time label" if series.labels is not None else ""
-        raise InputError(f"{series.name}: {series.width} columns{after} for {count} {items}. Give one for each.")
 
 
 def printable(value: Any) -> Any:

@@ -8,10 +8,10 @@ import scipy.sparse as sp
 from dkf_mpi.arrays import Flags, Ints, Sparse, listing
 from dkf_mpi.case.coordinates import Places
 from dkf_mpi.case.covariances import read_covariance
+from dkf_mpi.case.files.names import positions
+from dkf_mpi.case.files.sheets import Sheet
 from dkf_mpi.case.formulas import evaluate
-from dkf_mpi.case.names import positions
-from dkf_mpi.case.schema import Observations
-from dkf_mpi.case.sheets import Sheet
+from dkf_mpi.case.keys.schema import Observations
 from dkf_mpi.case.sources import Sources, is_path
 from dkf_mpi.case.stations import readings_at
 from dkf_mpi.errors import InputError

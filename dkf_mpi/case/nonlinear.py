@@ -13,8 +13,8 @@ from typing import Any
 
 from dkf_mpi.arrays import Floats
 from dkf_mpi.case.coordinates import read_coordinates
+from dkf_mpi.case.keys.model import LorenzModel, PythonModel
 from dkf_mpi.case.limits import require_grid
-from dkf_mpi.case.schema import LorenzModel, PythonModel
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.flows import Lorenz, NoMatrix, UserStep, described

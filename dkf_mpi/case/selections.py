@@ -5,10 +5,10 @@ import numpy as np
 from dkf_mpi.arrays import Ints, dense, listing
 from dkf_mpi.case.coordinates import read_places
 from dkf_mpi.case.document import Document
-from dkf_mpi.case.sheets import Sheet
+from dkf_mpi.case.files.sheets import Sheet
+from dkf_mpi.case.keys.targeting import Selection
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.case.stations import readings_at
-from dkf_mpi.case.targeting import Selection
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.geometry import Geometry, apart, embedded, is_globe, places_of
 

@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from dkf_mpi.arrays import Array, Floats, Sparse, dense, entry_rows
-from dkf_mpi.case.formats import read_numbers
-from dkf_mpi.case.netcdf import Labelled
-from dkf_mpi.case.numbers import is_number
-from dkf_mpi.case.schema import Tables
-from dkf_mpi.case.sheets import Sheet
+from dkf_mpi.case.files.formats import read_numbers
+from dkf_mpi.case.files.netcdf import Labelled
+from dkf_mpi.case.files.numbers import is_number
+from dkf_mpi.case.files.sheets import Sheet
+from dkf_mpi.case.keys.schema import Tables
 from dkf_mpi.errors import InputError
 
 

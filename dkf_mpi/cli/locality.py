@@ -11,8 +11,8 @@ from dkf_mpi.analysis.locality.plots import plot_plant
 from dkf_mpi.analysis.locality.study import plant_facts, read_section, swept
 from dkf_mpi.analysis.locality.theory import Theory
 from dkf_mpi.case.document import Document
+from dkf_mpi.case.keys.locality import LocalitySection
 from dkf_mpi.case.load import load_case
-from dkf_mpi.case.locality import LocalitySection
 from dkf_mpi.cli.common import read_document, table
 from dkf_mpi.errors import InputError
 from dkf_mpi.parallel.resources import in_units

@@ -10,11 +10,12 @@ from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import splu
 
 from dkf_mpi.arrays import Array, Flags, Floats, Ints, Sparse, listing, pieces
+from dkf_mpi.case.keys.schema import FilterSection
 from dkf_mpi.case.load import Case
-from dkf_mpi.case.schema import FilterSection
 from dkf_mpi.errors import InputError, NumericalError
-from dkf_mpi.filters.base import KalmanRecursion, Plan
+from dkf_mpi.filters.base import Plan
 from dkf_mpi.filters.evidence import Evidence
+from dkf_mpi.filters.recursion import KalmanRecursion
 from dkf_mpi.kernels import dense
 from dkf_mpi.models.covariance import Covariance
 from dkf_mpi.models.operators import whole

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from dkf_mpi.case.keys.schema import FilterSection
 from dkf_mpi.case.load import Case
-from dkf_mpi.case.schema import FilterSection
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.banded.plan import BandedPlan
 from dkf_mpi.filters.base import Plan

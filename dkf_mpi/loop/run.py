@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from dkf_mpi.arrays import listing
+from dkf_mpi.case.files.times import Times
 from dkf_mpi.case.load import Case
-from dkf_mpi.case.times import Times
 from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.filters.registry import Choice, choose
 from dkf_mpi.loop.pace import CheckpointClock, StopRequest
@@ -27,10 +27,11 @@ from dkf_mpi.parallel.meter import Meter
 from dkf_mpi.parallel.resources import CoreShare
 from dkf_mpi.parallel.team import Team
 from dkf_mpi.store.checkpoint import Checkpoint, set_aside_damaged, write_checkpoint
+from dkf_mpi.store.contents import Contents
 from dkf_mpi.store.folder import CHECKPOINTS, RESULT, claimed, replacing
 from dkf_mpi.store.identity import Identity
 from dkf_mpi.store.notes import write_notes
-from dkf_mpi.store.recorder import Contents, FileRecorder, MemoryRecorder, Recorder
+from dkf_mpi.store.recorder import FileRecorder, MemoryRecorder, Recorder
 from dkf_mpi.store.result import Result
 from dkf_mpi.store.scene import placed_sensors
 from dkf_mpi.store.schedule import row_of, stored_steps

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.io
 
 from dkf_mpi.arrays import Floats
+from dkf_mpi.case.files.names import FORMULA_STARTS
 from dkf_mpi.case.load import Case
-from dkf_mpi.case.names import FORMULA_STARTS
 from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.feeds import TwinFeed, inputs_into
 from dkf_mpi.loop.steps import at_step

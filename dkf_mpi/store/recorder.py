@@ -1,64 +1,28 @@
 """Writes a result as the run goes, to result.h5 or to memory."""
 
-import json
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from dkf_mpi.arrays import Array, Floats, Ints
-from dkf_mpi.case.load import Case
-from dkf_mpi.case.times import Times
 from dkf_mpi.errors import InputError
-from dkf_mpi.models.extras import Extra
 from dkf_mpi.parallel.halo import Halo
 from dkf_mpi.parallel.layout import Layout, even_runs
 from dkf_mpi.parallel.team import Team
+from dkf_mpi.store.contents import Contents
 from dkf_mpi.store.result import Result, open_result
-from dkf_mpi.store.scene import scene_datasets, write_scene
+from dkf_mpi.store.scene import scene_datasets
 from dkf_mpi.store.schedule import row_of
 from dkf_mpi.store.slabs import Damaged, Shape, SlabFile, reading
-from dkf_mpi.version import __version__
 
-_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."  # netCDF-4's own marker
 #: Version 0.1.0 did not write these. In its results, the steps before a resume stay blank.
 _ADDED_LATER = {"innovation", "innovation_variance", "status", "sensors/place"}
-
-
-@dataclass(frozen=True)
-class Contents:
-    """What a result will hold."""
-
-    method: str
-    case: dict[str, Any]
-    states: int
-    steps: int
-    times: Times
-    fields: tuple[str, ...]  # a value a state, at the stored steps
-    series: tuple[str, ...]  # a value a step
-    extras: Mapping[str, Extra]
-    source: Case
-    stored: Ints
-    covariance_stored: Ints
-    own_entries: int
-    run: str
-    identity: str
-
-    def attributes(self) -> dict[str, Any]:
-        named = {
-            "method": self.method,
-            "case": json.dumps(self.case),
-            "states": self.states,
-            "run": self.run,
-            "identity": self.identity,
-        }
-        return named | {"package_version": __version__, "complete": np.int8(0), "steps_done": np.int64(0)}
 
 
 class Recorder(ABC):
@@ -182,7 +146,9 @@ class FileRecorder(Recorder):
                 kept, same_shape = self._inherit(earlier, done)
             if not done or not same_shape:
                 shapes = self._shapes | self._index_shapes
-                with SlabFile.draft(self.team, self._path, shapes, self._annotate) as self._file:
+                with SlabFile.draft(
+                    self.team, self._path, shapes, partial(self.contents.annotate, self._entries)
+                ) as self._file:
                     for name, count in kept.items():
                         with self.team.together():
                             for start, size in self._file.share(0, count):
@@ -243,47 +209,10 @@ class FileRecorder(Recorder):
                     same &= np.array_equal(stored, wanted)
         return kept | dict.fromkeys(absent, 0), same and not absent
 
-    def _annotate(self, file: h5py.File) -> None:
-        contents = self.contents
-        file.attrs.update(contents.attributes())
-        times = contents.times.values[contents.stored]
-        file.create_dataset("time", data=times, dtype=h5py.string_dtype() if times.dtype == object else None)
-        file["time"].attrs.update(contents.times.attributes)
-        step = _dimension(file, "step", contents.stored)
-        state, row = _dimension(file, "state", contents.states), _dimension(file, "all_steps", contents.steps)
-        axes: dict[str, Sequence[h5py.Dataset]] = {"time": [step]}
-        axes |= dict.fromkeys(contents.fields, (step, state)) | dict.fromkeys(contents.series, (row,))
-        for name, extra in contents.extras.items():
-            if extra.axes:
-                for axis, size in zip(extra.axes, extra.shape, strict=True):
-                    if axis not in file:
-                        _dimension(file, axis, size)
-                axes[name] = (row if extra.when == "each" else step, *(file[axis] for axis in extra.axes))
-            file[name].attrs.update(extra.attributes or {})
-        if len(contents.covariance_stored):
-            step = _dimension(file["covariance"], "step", contents.covariance_stored)
-            entry = _dimension(file["covariance"], "entry", self._entries)
-            axes |= {"covariance/value": (step, entry)} | dict.fromkeys(self._index_shapes, (entry,))
-        for name, scales in axes.items():
-            for axis, scale in zip(file[name].dims, scales, strict=True):
-                axis.attach_scale(scale)
-        for name in contents.fields:
-            file[name].attrs["coordinates"] = "time"
-        write_scene(file, contents.source)
-
 
 def _blank(shape: Shape) -> float:
     """What has not been computed."""
     return np.nan if np.dtype(shape.dtype).kind == "f" else -1
-
-
-def _dimension(group: h5py.Group, name: str, extent: Ints | int) -> h5py.Dataset:
-    """A dimension scale, by which xarray names an axis. One given by its size takes no space."""
-    if isinstance(extent, int):
-        group.create_dataset(name, (extent,), np.int8).make_scale(f"{_BARE_DIMENSION}{extent:10d}")
-    else:
-        group.create_dataset(name, data=extent.astype(np.int64)).make_scale(name)
-    return group[name]
 
 
 def stored_attributes(path: Path) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dkf_mpi.arrays import Array, Floats, Ints, Sparse
-from dkf_mpi.case.times import DATE_UNITS, as_dates
+from dkf_mpi.case.files.times import DATE_UNITS, as_dates
 from dkf_mpi.errors import InputError
 from dkf_mpi.store.folder import RESULT
 from dkf_mpi.store.schedule import row_of

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 #: columns from and to, and the number of sensors: an ocean, a land, an ocean, a land
-STRIPS = (0, 12, 6), (12, 21, 45), (21, 29, 4), (29, 36, 38)
+STRIPS = (0, 12, 14), (12, 21, 39), (21, 29, 10), (29, 36, 30)
 
 rng, lines = np.random.default_rng(2007), ["id,x,y"]
 for first, last, count in STRIPS:

@@ -9,9 +9,10 @@ from scipy.sparse.csgraph import dijkstra
 from dkf_mpi.analysis.locality.plant import Plant
 from dkf_mpi.analysis.locality.study import headline
 from dkf_mpi.analysis.locality.theory import Theory
+from dkf_mpi.case.keys.locality import LocalitySection
+from dkf_mpi.case.keys.model import GridModel
+from dkf_mpi.case.keys.schema import FilterSection
 from dkf_mpi.case.load import Case
-from dkf_mpi.case.locality import LocalitySection
-from dkf_mpi.case.schema import FilterSection, GridModel
 from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.registry import DENSE_AFFORDABLE, METHODS, choose, with_filter

@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 from sympy import Poly, Rational
 
-from dkf_mpi.case.locality import LocalitySection, Spectrum
+from dkf_mpi.case.keys.locality import LocalitySection, Spectrum
 from dkf_mpi.errors import InputError
 
 FREQUENCY = sympy.Symbol("frequency", real=True)

@@ -8,7 +8,7 @@ from dkf_mpi.analysis.locality.plant import Plant
 from dkf_mpi.analysis.locality.theory import Theory
 from dkf_mpi.arrays import Array
 from dkf_mpi.case.document import Document
-from dkf_mpi.case.locality import LocalityCase, LocalitySection
+from dkf_mpi.case.keys.locality import LocalityCase, LocalitySection
 from dkf_mpi.errors import InputError
 
 _SAMPLES = 201

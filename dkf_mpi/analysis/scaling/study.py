@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from dkf_mpi.case.document import Document
-from dkf_mpi.case.schema import GridModel
+from dkf_mpi.case.keys.model import GridModel
 from dkf_mpi.errors import InputError
 
 _MANIFEST = "study.json"

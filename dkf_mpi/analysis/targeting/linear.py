@@ -13,7 +13,7 @@ from dkf_mpi.analysis.targeting.prior import DensePrior
 from dkf_mpi.analysis.targeting.request import Request
 from dkf_mpi.arrays import Floats, Ints, Sparse, compress_columns, pieces
 from dkf_mpi.case.load import Case
-from dkf_mpi.filters.base import KalmanRecursion
+from dkf_mpi.filters.recursion import KalmanRecursion
 from dkf_mpi.models.operators import whole
 from dkf_mpi.parallel.resources import require_memory
 from dkf_mpi.parallel.team import Team

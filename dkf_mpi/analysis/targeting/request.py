@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dkf_mpi.arrays import Floats, Ints
+from dkf_mpi.case.keys.targeting import TargetingSection
 from dkf_mpi.case.selections import read_selection
 from dkf_mpi.case.sources import Sources
-from dkf_mpi.case.targeting import TargetingSection
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.geometry import Geometry
 

@@ -8,11 +8,11 @@ from dkf_mpi.analysis.targeting.prior import SampledPrior
 from dkf_mpi.analysis.targeting.request import Request, read_noise
 from dkf_mpi.arrays import Floats, Ints, dense
 from dkf_mpi.case.coordinates import read_coordinates
+from dkf_mpi.case.files.sheets import Sheet
+from dkf_mpi.case.keys.targeting import TargetingSection
 from dkf_mpi.case.load import Case
 from dkf_mpi.case.selections import read_selection
-from dkf_mpi.case.sheets import Sheet
 from dkf_mpi.case.sources import Sources
-from dkf_mpi.case.targeting import TargetingSection
 from dkf_mpi.errors import InputError
 from dkf_mpi.feeds import inputs_into
 from dkf_mpi.filters.ensemble.filter import EnsembleFilter

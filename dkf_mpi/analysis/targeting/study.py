@@ -13,12 +13,12 @@ from dkf_mpi.analysis.targeting.sampled import from_file, from_forecast
 from dkf_mpi.analysis.targeting.search import Backward, Progress, exhaustive, one_by_one
 from dkf_mpi.analysis.targeting.timing import expected_seconds, in_words
 from dkf_mpi.case.document import Document
+from dkf_mpi.case.keys.schema import TargetingCase
 from dkf_mpi.case.load import load_case
-from dkf_mpi.case.schema import TargetingCase
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
-from dkf_mpi.filters.base import KalmanRecursion
 from dkf_mpi.filters.ensemble.filter import EnsembleFilter
+from dkf_mpi.filters.recursion import KalmanRecursion
 from dkf_mpi.filters.registry import choose, with_covariance
 from dkf_mpi.loop.steps import Stepper
 from dkf_mpi.loop.summary import innovations_fit, misfit_warning

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.lib.stride_tricks import sliding_window_view
 
 from dkf_mpi.arrays import Array, Flags, Floats, Ints, Sparse, distinct, listing, pieces, with_columns
-from dkf_mpi.case.schema import FilterSection
+from dkf_mpi.case.keys.schema import FilterSection
 from dkf_mpi.decomposition.ordering import Reach
 from dkf_mpi.decomposition.subsystems import Subsystem
 from dkf_mpi.errors import NumericalError
@@ -17,8 +17,8 @@ from dkf_mpi.filters.banded.implicit import ImplicitStep
 from dkf_mpi.filters.banded.iterative import Dici, Jor, Overrelaxation, reach_of_collapse
 from dkf_mpi.filters.banded.schur import Schur
 from dkf_mpi.filters.banded.strip import Diagonals, Strip
-from dkf_mpi.filters.base import KalmanRecursion
 from dkf_mpi.filters.evidence import Evidence
+from dkf_mpi.filters.recursion import KalmanRecursion
 from dkf_mpi.kernels import band
 from dkf_mpi.models.sensors import SensorNoise
 from dkf_mpi.parallel.team import Team

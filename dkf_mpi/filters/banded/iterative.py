@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dkf_mpi.arrays import Array, Floats, Sparse
-from dkf_mpi.case.schema import FilterSection
+from dkf_mpi.case.keys.schema import FilterSection
 from dkf_mpi.errors import NumericalError
 from dkf_mpi.filters.banded.strip import Strip
 from dkf_mpi.kernels import band

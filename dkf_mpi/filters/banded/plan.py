@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from dkf_mpi.arrays import Sparse, entry_rows
+from dkf_mpi.case.keys.schema import FilterSection
 from dkf_mpi.case.load import Case
-from dkf_mpi.case.schema import FilterSection
 from dkf_mpi.decomposition.ordering import Reach, by_position, choose_ordering, spans
 from dkf_mpi.decomposition.subsystems import Subsystem
 from dkf_mpi.errors import InputError

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.fft
 
 from dkf_mpi.arrays import Array, Flags, Floats, Ints
-from dkf_mpi.case.schema import FilterSection
+from dkf_mpi.case.keys.schema import FilterSection
 from dkf_mpi.filters.base import DiagonalFilter
 from dkf_mpi.filters.ensemble.analysis import Analysis
 from dkf_mpi.filters.evidence import Evidence

@@ -3,8 +3,8 @@
 from typing import Any
 
 from dkf_mpi.arrays import distinct
+from dkf_mpi.case.keys.schema import FilterSection
 from dkf_mpi.case.load import Case
-from dkf_mpi.case.schema import FilterSection
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.base import Plan
 from dkf_mpi.filters.ensemble.analysis import Analysis, GlobalAnalysis

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from dkf_mpi.arrays import Floats
+from dkf_mpi.case.keys.schema import FilterSection
 from dkf_mpi.case.load import Case
-from dkf_mpi.case.schema import FilterSection
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.base import Filter, Plan
 from dkf_mpi.filters.reduced.fine import FineModel, coarse_root, low_rank_factor

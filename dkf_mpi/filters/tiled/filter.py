@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from dkf_mpi.arrays import Array, Flags, Floats, Ints, Sparse, listing, offsets, restricted, with_columns
 from dkf_mpi.decomposition.patches import TiledSubsystem
 from dkf_mpi.errors import NumericalError
-from dkf_mpi.filters.base import KalmanRecursion
 from dkf_mpi.filters.evidence import Evidence
+from dkf_mpi.filters.recursion import KalmanRecursion
 from dkf_mpi.filters.tiled.symbolic import Patch, WindowSensors
 from dkf_mpi.kernels.windows import NUGGETS, Engine, SingularFamily, SingularWindow
 from dkf_mpi.models.covariance import Covariance

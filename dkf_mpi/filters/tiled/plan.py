@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from dkf_mpi.arrays import entry_rows
+from dkf_mpi.case.keys.schema import FilterSection
 from dkf_mpi.case.load import Case
-from dkf_mpi.case.schema import FilterSection
 from dkf_mpi.decomposition.neighborhood import Extent, Neighborhood
 from dkf_mpi.decomposition.patches import TiledSubsystem, Widths
 from dkf_mpi.decomposition.tiling import GridTiling, ListedTiling, Tiling, by_coordinates, by_graph

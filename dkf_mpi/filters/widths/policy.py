@@ -1,7 +1,7 @@
 """What a run does about its widths: measures those left out, and checks those that look too small."""
 
+from dkf_mpi.case.keys.schema import FilterSection
 from dkf_mpi.case.load import Case
-from dkf_mpi.case.schema import FilterSection
 from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.filters.widths.search import WIDTH_KEYS, Search
 from dkf_mpi.parallel.team import Team

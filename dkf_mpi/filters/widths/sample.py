@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dkf_mpi.arrays import Flags, Floats
+from dkf_mpi.case.keys.schema import FilterSection, Twin
 from dkf_mpi.case.load import Case
-from dkf_mpi.case.schema import FilterSection, Twin
 from dkf_mpi.errors import NumericalError
 from dkf_mpi.feeds import TwinFeed
 from dkf_mpi.filters.banded.plan import BandedPlan

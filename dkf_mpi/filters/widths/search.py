@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dkf_mpi.arrays import distinct
+from dkf_mpi.case.keys.schema import FilterSection
 from dkf_mpi.case.load import Case
-from dkf_mpi.case.schema import FilterSection
 from dkf_mpi.decomposition.ordering import choose_ordering
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.banded.plan import guessed_bandwidth

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from dkf_mpi.case.section import Listed, NonNegative, Positive, Section
+from dkf_mpi.case.keys.section import Listed, NonNegative, Positive, Section
 
 Coefficients = Annotated[list[float], Field(min_length=1, max_length=17), Listed]  # lowest power first
 

@@ -9,16 +9,16 @@ from functools import cached_property
 import numpy as np
 
 from dkf_mpi.arrays import Array, Floats, Ints, dense, listing, pieces
-from dkf_mpi.case.axis import KEY, regular_axis
+from dkf_mpi.case.files.names import positions
+from dkf_mpi.case.files.netcdf import Labelled
+from dkf_mpi.case.files.numbers import parse_number
+from dkf_mpi.case.files.sheets import Sheet
+from dkf_mpi.case.files.times import Times
+from dkf_mpi.case.keys.schema import Columns
 from dkf_mpi.case.limits import require_entries
-from dkf_mpi.case.names import positions
-from dkf_mpi.case.netcdf import Labelled
-from dkf_mpi.case.numbers import parse_number
-from dkf_mpi.case.schema import Columns
-from dkf_mpi.case.sheets import Sheet
+from dkf_mpi.case.readings.axis import KEY, regular_axis
+from dkf_mpi.case.readings.tables import Entries, read_entries
 from dkf_mpi.case.sources import Sources, is_path
-from dkf_mpi.case.tables import Entries, read_entries
-from dkf_mpi.case.times import Times
 from dkf_mpi.errors import InputError
 from dkf_mpi.kernels import hashing
 from dkf_mpi.parallel.team import Team

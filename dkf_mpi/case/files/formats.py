@@ -11,15 +11,15 @@ import scipy.sparse as sp
 from scipy.io.matlab import MatReadError
 
 from dkf_mpi.arrays import Array, Sparse
-from dkf_mpi.case.containers import petsc_integer, read_hdf5, read_matlab, read_petsc
+from dkf_mpi.case.files.containers import petsc_integer, read_hdf5, read_matlab, read_petsc
+from dkf_mpi.case.files.market import read_market
+from dkf_mpi.case.files.names import choose_name
+from dkf_mpi.case.files.netcdf import Labelled, read_netcdf
+from dkf_mpi.case.files.sheets import Sheet
+from dkf_mpi.case.files.spreadsheets import is_workbook, sheet_as_text
+from dkf_mpi.case.files.text import open_binary, open_text
+from dkf_mpi.case.keys.schema import Tables
 from dkf_mpi.case.limits import require_shape, require_unpacked
-from dkf_mpi.case.market import read_market
-from dkf_mpi.case.names import choose_name
-from dkf_mpi.case.netcdf import Labelled, read_netcdf
-from dkf_mpi.case.schema import Tables
-from dkf_mpi.case.sheets import Sheet
-from dkf_mpi.case.spreadsheets import is_workbook, sheet_as_text
-from dkf_mpi.case.text import open_binary, open_text
 from dkf_mpi.errors import InputError
 
 _DAMAGE = (

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dkf_mpi.arrays import Flags, Floats, Ints, compress_columns
-from dkf_mpi.case.schema import BaselineSection
-from dkf_mpi.case.series import Series
+from dkf_mpi.case.keys.schema import BaselineSection
+from dkf_mpi.case.readings.series import Series
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.fem.operators import Space
 from dkf_mpi.models.geometry import Geometry, is_globe, places_of

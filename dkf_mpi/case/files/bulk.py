@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dkf_mpi.arrays import Floats, Ints
+from dkf_mpi.case.files.dialects import is_comment
+from dkf_mpi.case.files.numbers import MISSING
+from dkf_mpi.case.files.sheets import SUMMARIES, Sheet
 from dkf_mpi.case.limits import require_entries
-from dkf_mpi.case.numbers import MISSING
-from dkf_mpi.case.sheets import SUMMARIES, Sheet, is_comment
 
 _CHARACTERS = 2**22  # in a stretch, at least
 _WIDEST = 3000  # columns, past which pandas spends longer on each column than on its cells

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dkf_mpi.arrays import Floats, Sparse
+from dkf_mpi.case.files.text import open_text
 from dkf_mpi.case.limits import require_shape
-from dkf_mpi.case.text import open_text
 from dkf_mpi.errors import InputError
 
 _SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}

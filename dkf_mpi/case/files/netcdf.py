@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from dkf_mpi.arrays import Array
+from dkf_mpi.case.files.names import AXIS_NAMES, STATION_NAMES, TIME_NAMES, choose_name
+from dkf_mpi.case.files.times import Times
 from dkf_mpi.case.limits import require_entries
-from dkf_mpi.case.names import AXIS_NAMES, STATION_NAMES, TIME_NAMES, choose_name
-from dkf_mpi.case.times import Times
 from dkf_mpi.errors import InputError
 
 CF_ATTRIBUTES = (

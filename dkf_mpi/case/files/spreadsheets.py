@@ -6,8 +6,8 @@ import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 
+from dkf_mpi.case.files.names import choose_name
 from dkf_mpi.case.limits import require_unpacked
-from dkf_mpi.case.names import choose_name
 from dkf_mpi.errors import InputError
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"

@@ -10,9 +10,9 @@ import scipy.io
 import scipy.sparse as sp
 
 from dkf_mpi.arrays import Array, Sparse
+from dkf_mpi.case.files.names import choose_name
+from dkf_mpi.case.files.netcdf import CF_ATTRIBUTES, Labelled, read_netcdf, unpacked
 from dkf_mpi.case.limits import require_entries, require_shape
-from dkf_mpi.case.names import choose_name
-from dkf_mpi.case.netcdf import CF_ATTRIBUTES, Labelled, read_netcdf, unpacked
 from dkf_mpi.errors import InputError
 
 _PETSC_MATRIX, _PETSC_VECTOR = 1211216, 1211214  # the class numbers that start a file

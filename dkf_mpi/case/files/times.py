@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from dkf_mpi.arrays import Array, Floats
-from dkf_mpi.case.numbers import parse_number
-from dkf_mpi.case.schema import Tables
+from dkf_mpi.case.files.numbers import parse_number
+from dkf_mpi.case.keys.schema import Tables
 
 DATE_UNITS = "seconds since 1970-01-01 00:00:00"
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dkf_mpi.arrays import Floats, Ints, offsets
+from dkf_mpi.case.files.times import Times, as_dates
 from dkf_mpi.case.limits import require_steps
-from dkf_mpi.case.times import Times, as_dates
 from dkf_mpi.errors import InputError
 
 _DAY = 86_400.0

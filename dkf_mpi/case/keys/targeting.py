@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from dkf_mpi.case.section import Count, Interval, Listed, Positive, Section, Source, Whole
+from dkf_mpi.case.keys.section import Count, Interval, Listed, Positive, Section, Source, Whole
 
 
 class Selection(Section):

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from dkf_mpi.arrays import Array, Ints, listing
-from dkf_mpi.case.bulk import Words, read_columns
-from dkf_mpi.case.names import DATE_PARTS, REMARK_NAMES, STATION_NAMES, TIME_NAMES, plain, positions
-from dkf_mpi.case.numbers import is_number
-from dkf_mpi.case.schema import Columns, Tables
-from dkf_mpi.case.sheets import Sheet
-from dkf_mpi.case.times import BadLabel, Times, parse_times
+from dkf_mpi.case.files.bulk import Words, read_columns
+from dkf_mpi.case.files.names import DATE_PARTS, REMARK_NAMES, STATION_NAMES, TIME_NAMES, plain, positions
+from dkf_mpi.case.files.numbers import is_number
+from dkf_mpi.case.files.sheets import Sheet
+from dkf_mpi.case.files.times import BadLabel, Times, parse_times
+from dkf_mpi.case.keys.schema import Columns, Tables
 from dkf_mpi.errors import InputError
 
 _MONTH_NUMBERS = {name.lower(): str(number) for number, name in enumerate(calendar.month_abbr) if name}

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dkf_mpi.arrays import Flags, Ints, listing
-from dkf_mpi.case.names import positions
-from dkf_mpi.case.schema import Validation
-from dkf_mpi.case.series import Series
+from dkf_mpi.case.files.names import positions
+from dkf_mpi.case.keys.schema import Validation
+from dkf_mpi.case.readings.series import Series
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.draws import Purpose, key_for, uniform
 

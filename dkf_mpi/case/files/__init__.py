@@ -1,0 +1,1 @@
+"""File formats and the ways in which people write them. Nothing here knows what the numbers mean."""

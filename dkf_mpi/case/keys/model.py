@@ -1,0 +1,171 @@
+"""The keys of [model], for each kind."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Discriminator, Field, Tag, model_validator
+
+from dkf_mpi.case.keys.section import Count, Interval, Listed, NonNegative, Positive, Section, Source
+
+Formula = float | str  # in x, y and z
+Share = Annotated[float, Field(ge=0, le=1)]
+
+
+class ModelSection(Section):
+    B: Source = None
+    inputs: Source = None
+    petsc: str = ""
+
+    @model_validator(mode="after")
+    def _inputs_need_a_matrix(self) -> Self:
+        if self.inputs is not None and self.B is None:
+            raise ValueError("inputs needs B, the matrix through which they drive the states")
+        return self
+
+
+class MatrixModel(ModelSection):
+    kind: Literal["matrices"] = "matrices"
+    F: Source = None
+    E: Source = None
+    A: Source = None
+    dt: Positive | None = None
+    theta: Share | None = None
+    coordinates: Source = None
+
+    @model_validator(mode="after")
+    def _discrete_or_continuous(self) -> Self:
+        if (self.F is None) == (self.A is None):
+            raise ValueError("give either F, or A with dt" + ", not both" * (self.F is not None))
+        if self.A is not None and self.dt is None:
+            raise ValueError("A needs dt, the length of a step")
+        if self.A is None and (self.dt is not None or self.theta is not None):
+            raise ValueError("dt and theta go with A; F is a whole step already")
+        return self
+
+
+class GridModel(ModelSection):
+    kind: Literal["grid"]
+    shape: Annotated[list[Count], Field(min_length=1, max_length=3), Listed] | None = None
+    origin: Annotated[list[float], Field(min_length=1), Listed] | None = None
+    bounds: Annotated[list[Interval], Field(min_length=1, max_length=3)] | Literal["stations"] | None = None
+    margin: NonNegative = 0.0
+    lonlat: bool | None = None
+    spacing: Annotated[list[Positive], Listed] = [1.0]
+    dt: Positive = 1.0
+    diffusion: Annotated[list[NonNegative], Listed] = [0.0]
+    velocity: Annotated[list[float], Listed] = [0.0]
+    decay: float = 0.0
+    boundary: Literal["neumann", "dirichlet", "periodic"] = "neumann"
+    theta: Share = 0.0
+    mask: Source = None
+
+    @model_validator(mode="after")
+    def _one_size_and_place(self) -> Self:
+        spaced = "spacing" in self.model_fields_set
+        if self.shape is None and not (spaced and self.bounds is not None):
+            raise ValueError('give shape; or spacing and bounds, which may be "stations"')
+        if self.origin is not None and (self.bounds is not None or self.margin):
+            raise ValueError("give either origin, or bounds and margin")
+        if self.shape is not None and spaced and isinstance(self.bounds, list):
+            raise ValueError("any two of shape, spacing and bounds fix the third; leave one out")
+        return self
+
+
+class BoxMesh(Section):
+    interval: Interval | None = None
+    rectangle: Annotated[list[Interval], Field(min_length=2, max_length=2)] | None = None
+    box: Annotated[list[Interval], Field(min_length=3, max_length=3)] | None = None
+    cells: Annotated[list[Count], Listed]
+
+    @property
+    def bounds(self) -> list[list[float]]:
+        return self.rectangle or self.box or [self.interval or []]
+
+    @property
+    def counts(self) -> list[int]:
+        return self.cells * (len(self.bounds) // len(self.cells))
+
+    @model_validator(mode="after")
+    def _one_shape(self) -> Self:
+        if [self.interval, self.rectangle, self.box].count(None) != 2:
+            raise ValueError("give one of interval, rectangle and box")
+        if len(self.cells) not in (1, len(self.bounds)) or any(low >= high for low, high in self.bounds):
+            raise ValueError("give each axis as [low, high], and cells as one number or one for each axis")
+        return self
+
+
+MeshSource = Annotated[
+    Annotated[BoxMesh, Tag("table")] | Annotated[str | Path, Tag("file")],
+    Discriminator(lambda value: "table" if isinstance(value, dict | BoxMesh) else "file"),
+]
+
+
+class FemModel(ModelSection):
+    kind: Literal["fem"]
+    mesh: MeshSource
+    refine: Annotated[int, Field(ge=0, le=30)] = 0
+    equation: Literal["advection-diffusion", "wave"] = "advection-diffusion"
+    dt: Positive = 1.0
+    theta: Annotated[float, Field(ge=0.5, le=1)] = 1.0
+    diffusion: Annotated[list[Formula], Listed] | None = None
+    velocity: Annotated[list[Formula], Listed] = [0.0]
+    decay: float = 0.0
+    damping: NonNegative = 0.0
+    source: Formula = 0.0
+    dirichlet: dict[str, Formula] = {}
+    neumann: dict[str, Formula] = {}
+
+    @model_validator(mode="after")
+    def _keys_suit_the_equation(self) -> Self:
+        if self.damping and self.equation != "wave":
+            raise ValueError('damping belongs to equation = "wave"; here the key is decay')
+        if self.equation == "wave" and any(self.velocity):
+            raise ValueError("the wave has no velocity key; diffusion is the square of its speed")
+        for tag in self.dirichlet.keys() & self.neumann.keys():
+            raise ValueError(f"the tag {tag} has both a dirichlet and a neumann condition; keep one")
+        return self
+
+
+class LorenzModel(ModelSection):
+    kind: Literal["lorenz96"]
+    shape: Annotated[list[Count], Field(min_length=1, max_length=2), Listed] = [40]
+    forcing: float = 8.0
+    mu: float = 2 / 3
+    dt: Positive = 0.05
+    substeps: Annotated[int, Field(ge=1, le=10**4)] = 1
+
+    @model_validator(mode="after")
+    def _ring_holds_the_stencil(self) -> Self:
+        if self.shape[-1] < 4:
+            raise ValueError("the last axis of shape is the ring, which needs at least 4 variables")
+        return self
+
+
+class PythonModel(ModelSection):
+    kind: Literal["python"]
+    step: str | Callable[..., Any]
+    states: Count | None = None
+    shape: Annotated[list[Count], Field(min_length=1, max_length=3), Listed] | None = None
+    periodic: bool = False
+    coordinates: Source = None
+    parameters: dict[str, Any] = {}
+
+    @model_validator(mode="after")
+    def _one_size(self) -> Self:
+        if (self.states is None) == (self.shape is None):
+            raise ValueError("give either states, their number, or the shape of a grid")
+        if self.periodic and (self.shape is None or self.coordinates is not None):
+            raise ValueError("periodic goes with shape, and without coordinates")
+        return self
+
+
+Model = MatrixModel | GridModel | FemModel | LorenzModel | PythonModel
+MODELS: dict[str, type[ModelSection]] = {
+    "matrices": MatrixModel,
+    "grid": GridModel,
+    "fem": FemModel,
+    "lorenz96": LorenzModel,
+    "python": PythonModel,
+}
+NONLINEAR = ("lorenz96", "python")
