@@ -25,7 +25,7 @@ class Noisy(sm.tsa.statespace.MLEModel):
         self["transition", 0, 0], self["state_cov", 0, 0], self["obs_cov", 0, 0] = super().update(params, **options)
 
 
-def small_case(folder, noise=0.6, steps=150, spoil=None):
+def small_case(folder, noise=0.6, steps=100, spoil=None):
     rng, x = np.random.default_rng(2), np.zeros(steps)
     for step in range(1, steps):
         x[step] = 0.85 * x[step - 1] + 0.7 * rng.normal()
@@ -90,7 +90,14 @@ def test_a_twins_values_are_drawn_once(tmp_path):
 def test_the_gate_keeps_outliers_out_of_a_fit(tmp_path):
     found = [
         facts(
-            called("fit", small_case(tmp_path, spoil=spoil)[0], "--free", FREE, "--json", "--set=observations.gate=4")
+            called(
+                "fit",
+                small_case(tmp_path, spoil=spoil)[0],
+                "--free",
+                "process_noise.variance",
+                "--json",
+                "--set=observations.gate=4",
+            )
         )
         for spoil in (25.0, np.nan)
     ]

@@ -85,6 +85,7 @@ SMALLER = {"heat-rod": [2000], "heated-plate": [48, 48], "block": [14, 14, 14], 
 def test_every_example_checks_and_runs(path):
     smaller = [f"--set=model.shape={SMALLER[path.stem]}"] if path.stem in SMALLER else []
     smaller += ["--set=model.refine=0"] * (path.stem == "channel")
+    smaller += ["--set=filter.collar=3", "--set=filter.halo=6"] * (path.stem in ("block", "plume", "channel"))
     assert path.stem == "das-moura" or "The case is valid" in called("check", path, *smaller).stdout
     summary = facts(called("run", path, "--steps", 4, "--json", *smaller))
     assert summary["steps"] == 4 and np.isfinite(summary["loglikelihood"])

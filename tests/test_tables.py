@@ -224,7 +224,11 @@ def test_a_workbook(tmp_path):
     np.testing.assert_array_equal(values, [[NAN, 1.234], [NAN, NAN], [NAN, 0.1]])
     with pytest.raises(InputError, match=r"Sheet, notes\. Name one"):
         read("y.xlsx")
-    book.active["B5"] = "broken"
+    book.active["C4"] = "0,5"  # text, beside a number with three decimals
+    book.save(tmp_path / "y.xlsx")
+    with pytest.raises(InputError, match="not a finite number"):
+        read("y.xlsx:Sheet")
+    book.active["C4"], book.active["B5"] = 1, "broken"
     book.save(tmp_path / "y.xlsx")
     with pytest.raises(InputError, match="line 5, column 2"):
         read("y.xlsx:Sheet")

@@ -183,6 +183,11 @@ def printable(value: Any) -> Any:
         return f"<function {getattr(value, '__qualname__', type(value).__name__)}>"
     if isinstance(value, np.ndarray) and not value.ndim:
         return value.item()
-    if isinstance(value, list) and np.size(value) <= 1000 and not any(hasattr(item, "shape") for item in value):
-        return value
+    if isinstance(value, list):
+        try:
+            size = np.size(value)
+        except ValueError:  # ragged, as the parameters of a user's step may be
+            return [printable(item) for item in value]
+        if size <= 1000 and not any(hasattr(item, "shape") for item in value):
+            return value
     return f"<array {' × '.join(map(str, np.shape(value)))}>"

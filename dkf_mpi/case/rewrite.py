@@ -1,7 +1,7 @@
 """A case file written again, in another folder and with some keys changed. Its comments stay."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +13,15 @@ from dkf_mpi.case.files.text import open_text
 
 
 def rewritten(source: Path, document: Document, paths: set[str], folder: Path, remarks: Mapping[str, str]) -> str:
-    """`document` is the source with its changes; `paths` are those of its values that name files."""
-    content = _moved(document.content, paths, os.path.relpath(document.folder.resolve(), folder.resolve()))
+    """`document` is the source with its changes; `paths` are the values that were read as paths."""
+
+    def is_path(value: str) -> bool:
+        """Other subcommands read files that this one has not."""
+        return value in paths or (
+            "." in value and len(value) < 200 and (document.folder / value.split(":")[0]).is_file()
+        )
+
+    content = _moved(document.content, is_path, os.path.relpath(document.folder.resolve(), folder.resolve()))
     try:
         with open_text(source) as file:
             table = tomlkit.parse(file.read())
@@ -29,10 +36,10 @@ def rewritten(source: Path, document: Document, paths: set[str], folder: Path, r
     return tomlkit.dumps(table)
 
 
-def _moved(value: Any, paths: set[str], way_back: str) -> Any:
+def _moved(value: Any, is_path: Callable[[str], bool], way_back: str) -> Any:
     if isinstance(value, dict):
-        return {key: _moved(item, paths, way_back) for key, item in value.items()}
-    if isinstance(value, str) and value in paths and way_back != "." and not value.startswith("~"):
+        return {key: _moved(item, is_path, way_back) for key, item in value.items()}
+    if isinstance(value, str) and way_back != "." and not value.startswith("~") and is_path(value):
         return str(Path(way_back, value.strip()))
     return value
 

@@ -7,6 +7,8 @@ import numpy as np
 
 from dkf_mpi.cli.common import method_line, read_case, table
 from dkf_mpi.filters.registry import choose
+from dkf_mpi.models.geometry import Geometry, axis_names
+from dkf_mpi.models.grid import Grid
 from dkf_mpi.parallel.resources import in_units
 from dkf_mpi.parallel.team import Team
 
@@ -30,8 +32,16 @@ def execute(team: Team, arguments: Namespace) -> dict[str, Any]:
         "steps": case.steps,
         "ranks": team.size,
         "subsystems": team.collect(subsystem),
+        **_grid(case.system.geometry),
         **plan.analysis(),
     }
+
+
+def _grid(grid: Geometry | None) -> dict[str, Any]:
+    """Where a placed grid has come to lie."""
+    if not isinstance(grid, Grid) or not grid.origin:
+        return {}
+    return {"grid": {"axes": axis_names(grid), "shape": grid.shape, "origin": grid.origin, "spacing": grid.steps}}
 
 
 def as_text(facts: dict[str, Any]) -> str:
@@ -44,6 +54,10 @@ def as_text(facts: dict[str, Any]) -> str:
     lines = [
         f"The case is valid: {facts['states']} states, {facts['sensors']} sensors, {facts['steps']} steps.",
         f"Method {method_line(facts['filter'])}: {facts['reason']}.",
+        *(
+            f"{axis}: {count} cells, from {start:.6g} to {start + step * (count - 1):.6g}"
+            for axis, count, start, step in zip(*facts.get("grid", {}).values(), strict=True)
+        ),
         "",
         table(rows),
     ]

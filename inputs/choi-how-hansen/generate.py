@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
-import numpy as np
-
 #: columns from and to, and the number of sensors: an ocean, a land, an ocean, a land
 STRIPS = (0, 12, 14), (12, 21, 39), (21, 29, 10), (29, 36, 30)
+GOLDEN = (5**0.5 - 1) / 2
 
-rng, lines = np.random.default_rng(2007), ["id,x,y"]
+# A Fibonacci lattice in each strip. Random positions leave holes in the stormy north, where the filter loses track.
+lines = ["id,x,y"]
 for first, last, count in STRIPS:
-    for cell in np.sort(rng.choice(9 * (last - first), count, replace=False)):
-        lines.append(f"s{len(lines)},{cell % 9},{first + cell // 9}")
+    for k in range(count):
+        lines.append(f"s{len(lines)},{int(9 * ((k + 1) * GOLDEN % 1))},{first + k * (last - first) // count}")
 Path(__file__).with_name("stations.csv").write_text("\n".join(lines) + "\n")

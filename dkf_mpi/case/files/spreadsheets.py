@@ -41,5 +41,6 @@ def sheet_as_text(path: Path, wanted: Sequence[str]) -> str:
 
 def _cell(value: object) -> str:
     if isinstance(value, float):
-        return repr(value).removesuffix(".0")
+        text = repr(value).removesuffix(".0")
+        return text + "0" * (text[-4:-3] == "." and "e" not in text)  # 1.234 could pass for 1234 beside a text 0,5
     return " ".join(str(value).split())
