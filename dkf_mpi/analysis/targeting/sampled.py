@@ -61,7 +61,7 @@ def from_forecast(case: Case, estimator: EnsembleFilter, request: Request) -> Sa
     for time in range(request.verified_at + 1):
         if time:
             with at_step(case.steps - 1 + time):
-                estimator.predict(inputs_into(case, case.steps - 1 + time))
+                estimator.advance(inputs_into(case, case.steps - 1 + time))
         if 0 < time <= times[-1]:
             readings.append(team.joined(estimator.white_readings(case.routine[estimator.sensors])))
         if time in times:

@@ -51,13 +51,18 @@ class EnsembleFilter(DiagonalFilter):
         return _variance(self.perturbations)
 
     def predict(self, inputs: Floats | None) -> None:
+        if self._settings.rotate:
+            with self.team.meter.phase("predict"):
+                self.perturbations = self._rotated()
+        self.advance(inputs)
+
+    def advance(self, inputs: Floats | None) -> None:
+        """Collective. A prediction in which each member stays itself, as a covariance between times needs."""
         phase = self.team.meter.phase
         self.step += 1
         with phase("noise"):
             noise = None if self._disturb is None else self._draws(self._disturb)
         with phase("predict"):
-            if self._settings.rotate:
-                self.perturbations = self._rotated()
             self.perturbations += self._mean[:, None]
             members = np.ascontiguousarray(self.propagate(self.perturbations, inputs, noise, self.step - 1))
             self._mean = members.mean(axis=1)
