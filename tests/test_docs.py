@@ -41,7 +41,7 @@ def test_a_pages_commands(page):
     if page.name == "tutorial.md":
         assert blocks(page, "toml")[0] in Path("weather.toml").read_text()
         exec(blocks(page, "python")[0], names := {})
-        assert names["last_day"].tolist() == open_result("out").mean[-1].tolist()
+        assert names["last_day"].ravel().tolist() == open_result("out").mean[-1].tolist()
 
 
 def test_the_python_example():

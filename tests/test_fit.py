@@ -99,9 +99,9 @@ def test_the_gate_keeps_outliers_out_of_a_fit(tmp_path):
                 "--set=observations.gate=4",
             )
         )
-        for spoil in (25.0, np.nan)
+        for spoil in (5000.0, 7.0, np.nan)
     ]
-    assert found[0]["parameters"] == pytest.approx(found[1]["parameters"], rel=0.02)
+    assert found[0]["parameters"] == pytest.approx(found[2]["parameters"], rel=0.02) == found[1]["parameters"]
 
 
 @pytest.mark.parametrize(

@@ -72,6 +72,16 @@ def test_each_station_has_its_own_variance(tmp_path):
         system_of(changed(case, observations__variance=None))
 
 
+def test_what_the_coordinates_are_taken_for(tmp_path, caplog):
+    def corner(table):
+        geometry = system_of(with_stations(tmp_path, table, bounds="stations", spacing=1)).geometry
+        return places_of(geometry, np.arange(1))[0].tolist()
+
+    assert corner("id,Lat (°S),Lon [deg W]\na,30,70\n") == pytest.approx([-70, -30])
+    assert corner("id,x,y,height\na,3,4,500\n") == [3, 4] and not caplog.text
+    assert corner("id,Breite,Länge\na,50,8\n") == [50, 8] and "Breite, Länge are taken" in caplog.text
+
+
 def test_stations_outside_or_without_data_are_reported_once(tmp_path):
     case = with_stations(tmp_path, "id,x\nfar,40\na,1.5\nmute,2\nb,3\n", shape=[6])
     (tmp_path / "y.csv").write_text("t,B,far,a,mute\n0,1,50,2,\n1,,50,1,\n")
@@ -189,6 +199,16 @@ def test_a_seasonal_cycle_is_taken_out_and_put_back(ranks, tmp_path):
     assert np.abs(longer.mean - truth).max() < 0.06
     with pytest.raises(InputError, match="too little to fit a cycle"):
         run(seasonal_case(tmp_path, 60)[0])
+
+
+def test_the_gate_keeps_spikes_out_of_the_baseline_and_counts_withheld_ones(tmp_path):
+    case, truth = seasonal_case(tmp_path, 500)
+    table = pd.read_csv("y.csv", index_col=0)
+    table.iloc[100, 0], table.iloc[200, 3], table.iloc[300, 1] = 5e5, 400, 350
+    table.to_csv("y.csv")
+    result = run(changed(case, observations__gate=5, validation={"stations": [1]}))
+    assert np.abs(result.mean - truth[:500]).max() < 0.06
+    assert result.summary["rejected"] == 2 and result.summary["validation"]["beyond_gate"] == 1
 
 
 @pytest.mark.parametrize("baseline", [{}, {"value": 1e6}])

@@ -124,6 +124,11 @@ def test_a_late_decimal_comma_is_not_taken_for_thousands(tmp_path):
         read_text(tmp_path, start + "500;1,234\n")
 
 
+def test_a_point_that_may_mark_thousands_is_pointed_out(tmp_path, caplog):
+    assert read_text(tmp_path, "t;a\n0;1.013\n1;998", tables={"decimal": ","})[1][0] == 1013 and not caplog.text
+    assert read_text(tmp_path, "t;a\n0;1.013\n1;998")[1][0] == 1.013 and "tables.decimal" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("labels", "keys", "expected"),
     [
@@ -135,6 +140,9 @@ def test_a_late_decimal_comma_is_not_taken_for_thousands(tmp_path):
         ("2020-01-16 2020-02-15 2020-03-16 2020-05-16", {}, "2020-01-16 2020-02-15 2020-03-16 - 2020-05-16"),
         ("201911 201912 202001", {}, "2019-11-01 2019-12-01 2020-01-01"),
         ("2019.11 2019.12 2020.01", {}, "2019-11-01 2019-12-01 2020-01-01"),
+        ("11.2019 12.2019 02.2020", {}, "2019-11-01 2019-12-01 - 2020-02-01"),
+        ("12.2019 1.2020", {}, "2019-12-01 2020-01-01"),
+        ("1.2019 1.2020 1.2021", {}, "1.2019 1.202 1.2021"),
         ("1959Q3 1959Q4 1960Q2", {}, "1959-07-01 1959-10-01 - 1960-04-01"),
         ("1981.083 1981.167 1981.25 1981.417", {}, "1981.083 1981.167 1981.25 - 1981.417"),
         ("2020-01-01 2020-01-02", {"time_step": "12 hours"}, "2020-01-01 - 2020-01-02"),
@@ -168,6 +176,12 @@ def test_the_time_axis(tmp_path, labels, keys, expected):
         ("t,a\n2020-01-01,1\n2020-01-02,1", {"time_step": 1}, "needs a unit"),
         ("t,station,low,high\n0,0,1,2", {}, "low or high.*value_column"),
         ("t,station,y\n0,Oslo,1", {}, "which sensor.*observations.columns"),
+        ("year,month,a\n2020,1,1\n,2,1\n,3,1", {}, r"line 3: ' \| 2' in year and month make no date"),
+        ("year,week,a\n2020,1,1\n2020,2,1", {"time_column": ["year", "week"]}, "make no date"),
+        ("year,doy,a\n2021,365,1\n2021,366,1", {}, r"line 3: '2021 \| 366'"),
+        ("Jahr,Monat\n2020,1\n2020,2", {}, "conflicting duplicates.*time_column"),
+        ("n,when,a\n1,2020-01-01,1", {}, r"column 2 \(when\).*is a time.*time_column"),
+        ("t,id,y\nFeb-21,0,1\nJan-21,1,1\nFeb-21,1,1", {}, "'Jan-21' or 'Feb-21' comes first.*date_format"),
         ("t,a\n0,1", {"time_column": "when"}, "no column 'when'"),
         ("t,a\n0,1\n1,-9999\n2,3", {}, r"-9999 looks like a fill value.*first at 1, column a.*missing = \[-9999"),
         ("t,a\n0,1\n1,9.96921e36", {}, "fill value"),
@@ -200,6 +214,29 @@ def test_a_stray_time_is_named_and_does_not_halve_the_step(tmp_path, caplog):
 )
 def test_columns_are_found_by_name(tmp_path, text, keys):
     assert read_text(tmp_path, text, 2, **keys)[1].tolist() == [[1, 2], [3, 4]]
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "expected"),
+    [
+        ("year,doy,a\n2024,60,1", {}, "2024-02-29"),
+        ("year,doy,time,a\n2024,366,630,1", {}, "2024-12-31T06:30:00"),
+        ("date,time,a\n2024-03-30,0,1\n2024-03-30,1800,1", {}, "2024-03-30T18:00:00"),
+        ("date,time,a\n20240330,18,1", {}, "2024-03-30T18:00:00"),
+        ("dd,mm,yy,a\n5,1,24,1", {"time_column": ["dd", "mm", "yy"]}, "2024-01-05"),
+    ],
+)
+def test_a_time_over_several_columns(tmp_path, text, keys, expected):
+    assert read_text(tmp_path, text, **keys)[0][-1] == expected
+
+
+def test_dates_that_stay_text_are_pointed_out(tmp_path):
+    path = write_case(tmp_path / "case.toml", case_for("y.csv", 1))
+    (tmp_path / "y.csv").write_text("t,a\nJan-21,1\nFeb-21,1\nApr-21,1\n")
+    done = called("check", path)
+    assert "tables.date_format" in done.stderr and "time: text, from Jan-21 to Apr-21" in done.stdout
+    done = called("check", path, "--set=tables.date_format=%b-%y")
+    assert "4 steps" in done.stdout and "time: dates, from 2021-01-01 to 2021-04-01" in done.stdout
 
 
 def test_a_reading_that_looks_like_a_fill_value(tmp_path):
@@ -253,6 +290,26 @@ def test_netcdf_with_packing_time_and_names(tmp_path, ranks, engine, count):
     np.testing.assert_allclose(result.mean, run(case).mean, 1e-12)
     with xarray.open_dataset(result.path) as stored:
         np.testing.assert_array_equal(stored["time"], np.arange("2020-02-28", "2020-03-03", dtype="datetime64[D]"))
+
+
+def test_netcdf_ids_under_any_name(tmp_path, caplog):
+    (tmp_path / "stations.csv").write_text("id,x\n70,0\n80,1\n")
+    case = case_for("y.nc:y", H=None, stations="stations.csv") | {"model": {"kind": "grid", "shape": [2]}}
+
+    def row(keys=None, **beside):
+        variables = {"y": (("time", "s"), [[2.0, 1.0]])} | {name: ("s", labels) for name, labels in beside.items()}
+        xarray.Dataset(variables, {"time": [0]}).to_netcdf("y.nc", engine="scipy")
+        return run(case | {"observations": case["observations"] | (keys or {})}).dataset("innovation")[0].tolist()
+
+    assert row(s=[0, 1], height=[70, 3], wmo=[80, 70]) == [1, 2]
+    assert row({"station_column": "WMO"}, id=[70, 80], wmo=["80", "70"]) == [1, 2] and not caplog.text
+    assert row(height=[70, 3]) == [2, 1] and "taken in their order" in caplog.text
+    with pytest.raises(InputError, match="90 name no station"):
+        row(station_id=[90, 70], other=[70, 80])
+    with pytest.raises(InputError, match="has no 'code'"):
+        row({"station_column": "code"}, wmo=[80, 70])
+    with pytest.raises(InputError, match="not a table"):
+        row({"value_column": "y"})
 
 
 def test_netcdf_in_another_calendar(tmp_path):

@@ -2,8 +2,10 @@ import itertools
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.linalg
+import xarray
 from hypothesis import given
 from hypothesis import strategies as st
 from support.cases import INPUTS, as_case, changed, field, implicit_system, random_system
@@ -81,6 +83,25 @@ def test_routine_columns_of_an_ensemble_file():
     S = given_readings(np.cov(members.T), np.eye(12)[[5, 6]], np.diag([0.2, 0.4]))
     sites, most = brute_force(S, [4, 0, 2, 1], [10, 11], 0.1, 2)
     assert found["sites"] == sites and found["information"] == pytest.approx(most)
+
+
+@pytest.mark.parametrize("name", ["indexed.csv", "numbered.csv", "labelled.csv", "bare.csv", "gridded.nc"])
+def test_an_ensemble_file_as_it_is_saved(name):
+    members = ensemble(0, 12)
+    table = pd.DataFrame(members)
+    table.to_csv("indexed.csv")
+    table.to_csv("numbered.csv", index=False)
+    table.to_csv("bare.csv", header=False)
+    table.add_prefix("v").rename("m{}".format).to_csv("labelled.csv", index_label="member")
+    xarray.DataArray(members.T.reshape(3, 4, -1), dims=("y", "x", "member"), name="u").to_netcdf("gridded.nc")
+    section = {"verification": [11], "variance": 0.1, "count": 2}
+    found, expected = (target({"targeting": section | {"ensemble": given}}) for given in (name, members))
+    np.testing.assert_allclose(found["map"]["information"], expected["map"]["information"], 1e-9)
+
+
+def test_few_members_are_warned_of(caplog):
+    target({"targeting": {"ensemble": ensemble(0, 30), "verification": [11], "variance": 0.1, "count": 20}})
+    assert "sampling noise" in caplog.text
 
 
 def stacked_prior(system, last, times, lead):

@@ -1,5 +1,6 @@
 """Tables of places: an id, then x[,y[,z]] or lon,lat. Columns go by their names."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,9 @@ from dkf_mpi.case.sources import Sources, digest
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.geometry import Points, on_globe
 
+#: a unit in brackets, as in "lon (°W)"
+_WEST_OR_SOUTH = re.compile(r"[(\[]\W*(deg(rees?)?[\W_]*)?(w|west|s|south)\W*$", re.IGNORECASE)
+
 
 class Places(NamedTuple):
     points: Points
@@ -19,12 +23,17 @@ class Places(NamedTuple):
     variance: Floats | None = None  # from a column of that name, with NaN where it is empty
     named_axes: int | None = None  # how many of the first coordinates are called x, y or z
 
+    @property
+    def in_named_axes(self) -> Points:
+        """Without further columns, such as a height beside x and y."""
+        return Points(self.points.coordinates[:, :2]) if self.named_axes == 2 and not self.points.globe else self.points
+
 
 def read_places(sources: Sources, key: str, value: object) -> Places:
     """Arrays hold the coordinates alone."""
     loaded, name = sources.load(key, value), sources.name(key, value)
     if isinstance(loaded, Sheet):
-        places = _from_table(loaded, name)
+        places = _from_table(loaded, name, sources.warnings)
     else:
         array = np.asarray(dense(loaded), float)
         if not array.size:
@@ -45,7 +54,7 @@ def read_coordinates(sources: Sources, key: str, value: object, count: int) -> P
     return points
 
 
-def _from_table(sheet: Sheet, name: str) -> Places:
+def _from_table(sheet: Sheet, name: str, warnings: list[str]) -> Places:
     if sheet.header is None:
         raise InputError(f"{name}: the header is missing. Start with a line such as id,x,y or id,lon,lat.")
     names = [plain(column) for column in sheet.header]
@@ -65,8 +74,15 @@ def _from_table(sheet: Sheet, name: str) -> Places:
     columns = lon + lat or (sorted(axes + others) if others and len(axes) < 2 else axes + others)
     if not columns:
         raise InputError(f"{name}: no column holds coordinates. Name them x, y and z, or lon and lat.")
+    if others and not lon and len(axes) < 2:
+        warnings.append(
+            f"{name}: the columns {', '.join(sheet.header[at] for at in columns)} are taken, in that order, as plain "
+            "coordinates, not as degrees. Name them x, y and z to keep this, or lon and lat."
+        )
     table = read_columns(sheet, ids, columns + variance, ())
     values = table.numbers[:, : len(columns)]
+    if lon:
+        values = values * [-1 if _WEST_OR_SOUTH.search(sheet.header[at]) else 1 for at in columns]
     for row, column in np.argwhere(np.isnan(values))[:1]:
         raise InputError(f"{sheet.place(table.lines[row], columns[column])}: a number is missing or NaN. Fill it in.")
     for row in np.flatnonzero(np.any(np.abs(values) > (720, 90), axis=1))[:1] if lon else ():

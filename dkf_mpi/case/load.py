@@ -110,7 +110,9 @@ def load_case(document: Document, team: Team) -> Case:
     if settings.baseline is not None:
         if values is None:
             raise InputError("[baseline] is taken out of observations.values, and there are none. Leave it out.")
-        baseline = fit_baseline(settings.baseline, system, values, roles.heard(system.sensors))
+        baseline = fit_baseline(
+            settings.baseline, system, values, roles.heard(system.sensors), settings.observations.gate
+        )
         sources.digests["baseline"] = settings.baseline.kind
     with team.together():
         agents = read_agents(sources, settings.filter, system, names)
@@ -136,7 +138,7 @@ def with_parameters(case: Case, document: Document) -> Case:
 def _read_system(sources: Sources, settings: Settings) -> tuple[System, Network]:
     section = settings.observations
     stations = None if section.stations is None else read_places(sources, "observations.stations", section.stations)
-    dynamics = read_dynamics(sources, settings.model, stations and stations.points)
+    dynamics = read_dynamics(sources, settings.model, stations and stations.in_named_axes)
     states, geometry = dynamics.F.shape[0], dynamics.geometry
     B = read_input_matrix(sources, settings.model, states)
     Q = read_covariance(sources, "process_noise", settings.process_noise, states, "states", lambda: geometry)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dkf_mpi.case.files.times import Times
 from dkf_mpi.cli.common import method_line, read_case, table
 from dkf_mpi.filters.registry import choose
 from dkf_mpi.models.geometry import Geometry, axis_names
@@ -33,6 +34,7 @@ def execute(team: Team, arguments: Namespace) -> dict[str, Any]:
         "ranks": team.size,
         "subsystems": team.collect(subsystem),
         **_grid(case.system.geometry),
+        **_time(case.values.times if case.values else None),
         **plan.analysis(),
     }
 
@@ -42,6 +44,14 @@ def _grid(grid: Geometry | None) -> dict[str, Any]:
     if not isinstance(grid, Grid) or not grid.origin:
         return {}
     return {"grid": {"axes": axis_names(grid), "shape": grid.shape, "origin": grid.origin, "spacing": grid.steps}}
+
+
+def _time(times: Times | None) -> dict[str, Any]:
+    """How the labels were understood."""
+    if times is None:
+        return {}
+    kind = "dates" if times.are_dates else "text" if times.are_text else times.attributes.get("units", "numbers")
+    return {"time": {"kind": kind, "first": times.shown(times.values[0]), "last": times.shown(times.values[-1])}}
 
 
 def as_text(facts: dict[str, Any]) -> str:
@@ -58,6 +68,7 @@ def as_text(facts: dict[str, Any]) -> str:
             f"{axis}: {count} cells, from {start:.6g} to {start + step * (count - 1):.6g}"
             for axis, count, start, step in zip(*facts.get("grid", {}).values(), strict=True)
         ),
+        *(["time: {kind}, from {first} to {last}".format(**facts["time"])] if "time" in facts else []),
         "",
         table(rows),
     ]

@@ -40,7 +40,12 @@ def as_text(facts: dict[str, Any]) -> str:
     if "rejected" in facts:
         rows.append(("gate", f"{facts['rejected']} values rejected, {facts['observed']} used"))
     if withheld := facts.get("validation"):
-        rows.append(("withheld", f"{len(withheld['stations'])} stations, {withheld['values']} values"))
+        wild = (
+            f", of which {beyond} lie beyond the gate and still count"
+            if (beyond := withheld.get("beyond_gate"))
+            else ""
+        )
+        rows.append(("withheld", f"{len(withheld['stations'])} stations, {withheld['values']} values{wild}"))
         for name, scores in (("filter", withheld), ("climatology", withheld["climatology"])):
             rows.append(
                 (

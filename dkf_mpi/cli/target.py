@@ -39,8 +39,10 @@ def as_text(facts: dict[str, Any]) -> str:
     rows = [["site", "time", "information alone", "place"]]
     for site, time, place in zip(facts["sites"], facts["times"], places, strict=True):
         rows.append([site, time, f"{alone[site, time]:.4g}", ", ".join(f"{along:g}" for along in place) or "-"])
+    timed = len(set(sites["times"])) > 1
     best = ", ".join(
-        f"{site} ({alone[site, time]:.3g})" for site, time in sorted(alone, key=lambda s: -alone[s])[:_SHOWN]
+        f"{site}{f' at time {time}' * timed} ({alone[site, time]:.3g})"
+        for site, time in sorted(alone, key=lambda s: -alone[s])[:_SHOWN]
     )
     where = f"is in {facts['output']}/information.{{csv,png}}" if facts["output"] else "comes with -o DIR or --json"
     return (

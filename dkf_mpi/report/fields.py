@@ -40,6 +40,7 @@ def _lines(result: Result, canvas: Canvas, rows: Ints) -> Iterator[Figure]:
             _band(panel, part.places[:, 0], mean[row], deviation[row], None if truth is None else truth[row])
             limits = _range(np.concatenate([mean - 2 * deviation, mean + 2 * deviation]), 0, 0.05)
             panel.set(xlabel=canvas.names[0], ylim=limits)
+            panel.locator_params("x", integer=canvas.names[0] == "state")
         if not row:
             figure.legend(*views[0].get_legend_handles_labels(), loc="outside upper right", ncols=3)
         yield figure

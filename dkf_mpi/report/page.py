@@ -59,7 +59,7 @@ def _contents(result: Result) -> dict[str, Any]:
         "warning": figures
         and figures["innovations_fit"] is False
         and misfit_warning(figures["innovation_ratio"], result.method),
-        "remark": canvas.remark,
+        "remark": "This is the first agent's estimate. " * (result.method == "consensus") + canvas.remark,
         "frames": _within_budget(list(_frames(result, canvas))) if stored else [],
         "histories": stored and embedded(fields.histories(result, canvas)),
         "network": network and embedded(network),

@@ -25,9 +25,11 @@ def validation_scores(result: Result) -> dict[str, Any] | None:
     departure = (anomaly.sum(axis=0) / counts - anomaly) * seen
     usual = np.broadcast_to(np.sum(departure**2, axis=0) / counts, seen.shape)
     numbers, names = result.dataset("validation/sensor"), result.sensor_ids
+    gate = result.case["observations"].get("gate")
     return {
         "stations": [names[number] if names else int(number) for number in numbers],
         "values": int(seen.sum()),
+        **({"beyond_gate": int(np.sum((mean - value)[seen] ** 2 > gate**2 * variance[seen]))} if gate else {}),
         **_scores((mean - value)[seen], variance[seen]),
         "climatology": _scores(departure[seen], usual[seen]),
     }

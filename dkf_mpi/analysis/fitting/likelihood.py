@@ -1,8 +1,11 @@
 """A case's log-likelihood as a function of its free keys."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from dkf_mpi.analysis.fitting.parameters import Parameter
 from dkf_mpi.arrays import Flags, Floats
@@ -27,7 +30,6 @@ class Likelihood:
     ) -> None:
         self._team, self._case, self._steps, self._watch = team, case, steps, watch
         self.parameters, self.evaluations = parameters, 0
-        self._gating = False
         self._settings: dict[str, Any] = {}
         self._verdicts: dict[int, Flags] = {}
         self._known: dict[bytes, float] = {}
@@ -43,7 +45,10 @@ class Likelihood:
         return document
 
     def settle(self, at: Floats, gating: bool) -> bool:
-        """Measures the widths here, and applies the gate if asked. Says whether the function has changed."""
+        """Measures the widths here, and applies the gate if asked. Says whether the function has changed.
+
+        Without `gating`, a case that has a gate loses only the values that no model could explain.
+        """
         case, before = self._case_at(at), (self._settings, self._verdicts)
         settings = choose(self._team, case).settings
         self._settings = settings | {
@@ -54,8 +59,7 @@ class Likelihood:
         self._verdicts, self._known = {}, {}
         if self.method not in ("exact", "banded", "tiled"):
             raise InputError(f'filter.method: fit needs "exact", "banded" or "tiled", not "{self.method}". Set one.')
-        self._gating = gating
-        self._known[at.tobytes()] = self._evaluate(case)
+        self._known[at.tobytes()] = self._evaluate(case, gross_only=not gating)
         flipped = any(
             flags.any() if step not in before[1] else (flags != before[1][step]).any()
             for step, flags in self._verdicts.items()
@@ -78,10 +82,19 @@ class Likelihood:
         with self._team.together():
             return with_parameters(self._case, self.document(at))
 
-    def _evaluate(self, case: Case) -> float:
+    def _evaluate(self, case: Case, gross_only: bool = False) -> float:
         self.evaluations += 1
         stepper = Stepper(self._team, case, choose(self._team, case, self._settings), recording=False)
-        stepper.screen.verdicts = self._verdicts
-        if not self._gating:
-            stepper.screen.gate = None
+        screen = stepper.screen
+        if gross_only and screen.gate and case.values:
+            rows = np.array([case.values.row(step, screen.sensors) for step in range(self._steps)])
+            self._verdicts = dict(enumerate(_gross_outliers(rows, screen.gate)))
+        screen.verdicts = self._verdicts
         return stepper.run(self._steps).loglikelihood
+
+
+def _gross_outliers(rows: Floats, gate: float) -> Flags:
+    """The values beyond their sensor's outer deciles by `gate` times the span between those."""
+    with warnings.catch_warnings(action="ignore"):  # of sensors without values
+        low, high = np.nanquantile(rows, [0.1, 0.9], axis=0, method="nearest").reshape(2, rows.shape[1])
+    return (np.maximum(low - rows, rows - high) > gate * (high - low)) & (high > low)

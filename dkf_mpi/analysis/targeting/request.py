@@ -42,14 +42,16 @@ class Request:
     def verified_at(self) -> int:
         return self.section.times[-1] + self.section.lead
 
-    def require_members(self, key: str, members: int) -> None:
-        """With fewer, the region and the sites are dependent in the sample, and the information is spurious."""
+    def judge_members(self, key: str, members: int) -> list[str]:
+        """Returns warnings. With too few, the region and the sites are dependent in the sample."""
         needed = len(self.verification) + self.section.count + 1
         if members < needed:
             raise InputError(
                 f"{key}: {members} members are too few for {len(self.verification)} verification states and "
                 f"{self.section.count} sites. Use at least {needed}, and better ten times as many."
             )
+        few = f"{key}: with {members} members, much of the information is sampling noise. Aim for {10 * needed}."
+        return [few] * (members < 3 * needed)
 
 
 def read_noise(sources: Sources, key: str, value: object, count: int, items: str) -> Floats:

@@ -6,11 +6,11 @@ import numpy as np
 
 from dkf_mpi.analysis.targeting.prior import SampledPrior
 from dkf_mpi.analysis.targeting.request import Request, read_noise
-from dkf_mpi.arrays import Floats, Ints, dense
+from dkf_mpi.arrays import Floats, Ints
 from dkf_mpi.case.coordinates import read_coordinates
-from dkf_mpi.case.files.sheets import Sheet
 from dkf_mpi.case.keys.targeting import TargetingSection
 from dkf_mpi.case.load import Case
+from dkf_mpi.case.members import read_members
 from dkf_mpi.case.selections import read_selection
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
@@ -21,18 +21,16 @@ from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.parallel.halo import Halo
 
 
-def from_file(sources: Sources, section: TargetingSection, case: Case | None) -> tuple[Request, SampledPrior]:
+def from_file(sources: Sources, section: TargetingSection, case: Case | None) -> tuple[Request, SampledPrior, str]:
+    """Also says how the file was understood."""
     key = "targeting.ensemble"
-    loaded, name = sources.load(key, section.ensemble), sources.name(key, section.ensemble)
-    members = loaded.complete_numbers() if isinstance(loaded, Sheet) else dense(loaded)
-    if members.ndim != 2:
-        raise InputError(f"{name}: the shape is {members.shape}. Give a row a member and a column a variable.")
+    members, name = read_members(sources, key, section.ensemble), sources.name(key, section.ensemble)
     size = members.shape[1]
     geometry: Geometry | None = case.system.geometry if case and case.system.states == size else None
     if section.coordinates is not None:
         geometry = read_coordinates(sources, "targeting.coordinates", section.coordinates, size)
     request = Request.read(sources, section, size, geometry)
-    request.require_members(name, len(members))
+    sources.warnings += request.judge_members(name, len(members))
 
     def perturbations(variables: Ints) -> Floats:
         taken = np.take(members, variables, axis=1).astype(float, copy=False)
@@ -50,7 +48,8 @@ def from_file(sources: Sources, section: TargetingSection, case: Case | None) ->
         noise = read_noise(sources, "targeting.routine_variance", section.routine_variance, len(routine), "sensors")
         white = perturbations(routine) / np.sqrt(noise)[:, None]
         candidates, region = _updated(white, candidates, region)
-    return request, SampledPrior(candidates, region, request.noise)
+    origin = f"the ensemble file's {len(members)} members of {size} variables"
+    return request, SampledPrior(candidates, region, request.noise), origin
 
 
 def from_forecast(case: Case, estimator: EnsembleFilter, request: Request) -> SampledPrior:

@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +29,10 @@ class Labelled:
     values: Array
     time_axis: int = 0
     times: Times | None = None
-    names: list[str] | None = None
+    axes: Sequence[str] = ()
+    #: by name, the variables along the other of two axes; those that are declared or called ids come first
+    labels: dict[str, list[str]] = field(default_factory=dict)
+    declared: int = 0  # how many of those there are
 
 
 def unpacked(stored: Array, attributes: Mapping[str, Any]) -> Array:
@@ -72,13 +75,18 @@ def read_netcdf(path: Path, wanted: Sequence[str], classic: bool) -> Labelled:
         along = {name: v for name, v in variables.items() if v.ndim and v.dims[0] in axes and v is not chosen}
         clocks = [v for name, v in along.items() if v.ndim == 1 and _is_time(name, v.attrs)]
         time_axis = axes.index(clocks[0].dims[0]) if clocks else 0
-        ids = [
-            variable
-            for name, variable in sorted(along.items(), key=lambda item: "cf_role" not in item[1].attrs)
+        beside = {
+            name: variable
+            for name, variable in along.items()
             if len(axes) == 2 and variable.dims[0] == axes[1 - time_axis]
-            and (name.lower() in STATION_NAMES or name == variable.dims[0] or "cf_role" in variable.attrs)
-        ]  # fmt: skip
-        return Labelled(values, time_axis, _times(path, clocks[0]) if clocks else None, _names(ids[0]) if ids else None)
+            and variable.ndim <= 1 + (variable.dtype.kind == "S")
+        }  # fmt: skip
+        spellings = (*STATION_NAMES, *(str(axis).lower() for axis in axes))
+        ids = [name for name in beside if "cf_role" in beside[name].attrs]
+        ids += [name for spelling in spellings for name in beside if name.lower() == spelling]
+        labels = {name: _names(beside[name]) for name in (*ids, *beside)}
+        times = _times(path, clocks[0]) if clocks else None
+        return Labelled(values, time_axis, times, list(map(str, axes)), labels, len(set(ids)))
 
 
 def _is_time(name: str, attributes: Mapping[str, Any]) -> bool:

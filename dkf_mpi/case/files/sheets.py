@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
@@ -91,6 +92,14 @@ class Sheet:
     def holds_numbers(self, column: int) -> bool:
         """Judged by the first rows."""
         return any(is_number(cells[column]) for _, cells in itertools.islice(self.rows(), _SAMPLE_LINES))
+
+    def possible_thousands(self) -> str | None:
+        """A cell such as 1.013, if the first rows have semicolons, no other decimals, and cells such as 998."""
+        rows = itertools.islice(self.rows(), _SAMPLE_LINES if (self.delimiter, self.decimal) == (";", ".") else 0)
+        cells = [cell.strip(" -") for _, cells in rows for cell in cells[1:]]
+        dotted = [cell for cell in cells if "." in cell and is_number(cell)]
+        grouped = all(re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell) for cell in dotted)
+        return dotted[0] if dotted and grouped and any(re.fullmatch(r"\d{3}", cell) for cell in cells) else None
 
     def numbers(self, row: Row, columns: Sequence[int], gaps: Sequence[str] = ()) -> Floats:
         """These cells, with NaN for a gap."""

@@ -14,8 +14,11 @@ DATE_UNITS = "seconds since 1970-01-01 00:00:00"
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _NAMED_MONTH = re.compile(rf"(?=.*\d{{4}}|\d+\W\w+\W\d).*\b({_MONTHS})", re.IGNORECASE)
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.m](\d\d?)(?:[-/.](\d\d?)|$)", re.IGNORECASE)
+_BEFORE_CLOCK = re.compile(r"(\d{4})(\d\d)(\d\d)(?=\s+\d\d?:)")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)[-/.] ?(\d{4}|\d\d)\b")
 _MONTH_YEAR = re.compile(r"(\d\d?)[-/](\d{4})$")
+_DOTTED_MONTH = re.compile(r"(0?[1-9]|1[0-2])\.((?:1[6-9]|2[01])\d\d)")
+_DATELIKE = re.compile(rf"(?<!\d)(19|20)\d\d|\d[-/.:]\d|\b({_MONTHS})", re.IGNORECASE)
 _QUARTER = re.compile(r"(\d{4})\W?q([1-4])$", re.IGNORECASE)
 _COMPACT = re.compile(r"((?:1[6-9]|2[01])\d\d)\.?(0[1-9]|1[0-2])(?:([0-3]\d)(?:T?([0-2]\d)([0-5]\d)?([0-5]\d)?Z?)?)?")
 
@@ -70,8 +73,9 @@ def parse_times(labels: list[str], options: Tables, decimal: str = ".") -> Times
     except ValueError:
         dated = _YEAR_FIRST.match(labels[0]) and parse_number(labels[0]) is None  # saves time on long tables
         numbers = np.array([np.nan if dated else parse_number(label, decimal) for label in labels], float)
-    if _are_compact(labels):
-        dates = _to_dates([_expanded(label) for label in labels])
+    compact = _months_first(labels) or labels
+    if _are_compact(compact):
+        dates = _to_dates([_expanded(label) for label in compact])
         if not np.isnat(dates).any():
             return Times.of_dates(dates)
     if np.isfinite(numbers).all():
@@ -85,8 +89,26 @@ def parse_times(labels: list[str], options: Tables, decimal: str = ".") -> Times
     return Times(np.array(labels, object), {})
 
 
+def full_year(figures: str) -> str:
+    """Two figures stand for 1969 to 2068, as in POSIX."""
+    return f"{figures:0>4}" if len(figures) > 2 else str(int(figures) + (1900 if int(figures) >= 69 else 2000))
+
+
+def resembles_date(label: str) -> bool:
+    return bool(_DATELIKE.search(label))
+
+
 def _have_digits(labels: list[str]) -> Array:
     return np.array([any(map(str.isdigit, label)) for label in labels])
+
+
+def _months_first(labels: list[str]) -> list[str]:
+    """Labels such as 01.2024 turned round, unless they could as well be numbers."""
+    if not all(map(_DOTTED_MONTH.fullmatch, labels)):
+        return []
+    months, years = zip(*(label.split(".") for label in labels), strict=True)
+    telling = min(months).startswith("0") or len(set(months)) > 1 < len(set(years))
+    return [f"{year}{month:0>2}" for month, year in zip(months, years, strict=True)] if telling else []
 
 
 def _are_compact(labels: list[str]) -> bool:
@@ -143,12 +165,12 @@ def _in_order(labels: list[str], order: str) -> Array:
 
 def _year_first(label: str, order: str) -> str:
     """The label with its date in the form of ISO 8601; empty if it has none in figures."""
-    if parts := _YEAR_FIRST.match(label):
+    if parts := _YEAR_FIRST.match(label) or _BEFORE_CLOCK.match(label):
         year, month, day = parts.groups("1")
     elif parts := _YEAR_LAST.match(label):
         figures = dict(zip(order, parts.group(1, 3, 4), strict=True))
         year, month, day = (figures[letter] for letter in "ymd")
-        year = year if len(year) == 4 else str(int(year) + (1900 if int(year) >= 69 else 2000))
+        year = full_year(year)
     elif parts := _MONTH_YEAR.match(label):
         year, month, day = parts[2], parts[1], "1"
     elif parts := _QUARTER.match(label):

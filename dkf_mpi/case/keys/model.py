@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
-from dkf_mpi.case.keys.section import Count, Interval, Listed, NonNegative, Positive, Section, Source
+from dkf_mpi.case.keys.section import Count, Interval, Intervals, Listed, NonNegative, Positive, Section, Source
 
 Formula = float | str  # in x, y and z
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -48,7 +48,7 @@ class GridModel(ModelSection):
     kind: Literal["grid"]
     shape: Annotated[list[Count], Field(min_length=1, max_length=3), Listed] | None = None
     origin: Annotated[list[float], Field(min_length=1), Listed] | None = None
-    bounds: Annotated[list[Interval], Field(min_length=1, max_length=3)] | Literal["stations"] | None = None
+    bounds: Intervals | Literal["stations"] | None = None
     margin: NonNegative = 0.0
     lonlat: bool | None = None
     spacing: Annotated[list[Positive], Listed] = [1.0]

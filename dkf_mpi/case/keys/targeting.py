@@ -4,14 +4,14 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from dkf_mpi.case.keys.section import Count, Interval, Listed, Positive, Section, Source, Whole
+from dkf_mpi.case.keys.section import Count, Intervals, Listed, Positive, Section, Source, Whole
 
 
 class Selection(Section):
     """States picked by where they are."""
 
     points: Source = None
-    region: Annotated[list[Interval], Field(min_length=1, max_length=3)] | None = None
+    region: Intervals | None = None
     center: Annotated[list[float], Listed] | None = None
     radius: Positive | None = None
 

@@ -3,6 +3,7 @@
 It is a field on the states, fitted by least squares to the readings that the filter hears.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +17,8 @@ from dkf_mpi.models.geometry import Geometry, is_globe, places_of
 from dkf_mpi.models.system import System
 
 _YEAR = 365.2425  # days
+_REFITS = 20
+_LEAST_GATE = 3.0  # a narrower one would shrink from fit to fit
 
 
 @dataclass(frozen=True)
@@ -48,8 +51,10 @@ class Baseline:
         return np.hstack([np.ones((len(angles), 1)), np.cos(angles), np.sin(angles)])
 
 
-def fit_baseline(section: BaselineSection, system: System, values: Series, heard: Flags) -> Baseline:
-    """Collective."""
+def fit_baseline(
+    section: BaselineSection, system: System, values: Series, heard: Flags, gate: float | None
+) -> Baseline:
+    """Collective. With a gate, it is fitted again without the values that lie so many deviations off it."""
     harmonics = section.harmonics if section.kind == "seasonal" else 0
     cycles = _cycles(section, values) if harmonics else np.zeros(values.steps)
     if section.trend and system.geometry is None:
@@ -59,22 +64,39 @@ def fit_baseline(section: BaselineSection, system: System, values: Series, heard
         centre = places_of(system.geometry, np.array([system.states // 2]))[0]
     baseline = Baseline(system, cycles, harmonics, centre, np.full((1, 1), section.value or 0.0))
 
-    def least_squares() -> Floats:
-        space = baseline.on_sensors(sensors)
-        size = (2 * harmonics + 1) * space.shape[1]
-        normal, right, pairs = np.zeros((size, size)), np.zeros(size), space[:, :, None] * space[:, None, :]
-        for steps, block in values.blocks():
-            time, block = baseline._in_time(steps), block[:, sensors]
-            counted = np.tensordot(~np.isnan(block) * 1.0, pairs, 1)
-            normal += np.einsum("ta,tb,tij->aibj", time, time, counted, optimize=True).reshape(size, size)
-            right += (time.T @ np.nan_to_num(block) @ space).ravel()
-        scale = np.sqrt(np.where(normal.diagonal() > 0, normal.diagonal(), 1))
-        solution = np.linalg.lstsq(normal / np.outer(scale, scale), right / scale, rcond=1e-10)[0] / scale
-        return solution.reshape(-1, space.shape[1])
+    if section.value is not None:
+        return baseline
+    coefficients = values.team.on_leader(lambda: _fitted(baseline, values, sensors, gate))
+    return replace(baseline, coefficients=coefficients)
 
-    return (
-        baseline if section.value is not None else replace(baseline, coefficients=values.team.on_leader(least_squares))
-    )
+
+def _fitted(baseline: Baseline, values: Series, sensors: Ints, gate: float | None) -> Floats:
+    space = baseline.on_sensors(sensors)
+    pairs = space[:, :, None] * space[:, None, :]
+    coefficients, limit = np.zeros((2 * baseline.harmonics + 1, space.shape[1])), np.inf
+
+    def residuals() -> Iterator[tuple[Floats, Floats]]:
+        for steps, block in values.blocks():
+            time = baseline._in_time(steps)
+            off = block[:, sensors] - time @ coefficients @ space.T
+            yield time, np.where(np.abs(off) <= limit, off, np.nan)
+
+    for _ in range(_REFITS):
+        normal, right = np.zeros((coefficients.size,) * 2), np.zeros(coefficients.size)
+        for time, off in residuals():
+            counted = np.tensordot(~np.isnan(off) * 1.0, pairs, 1)
+            normal += np.einsum("ta,tb,tij->aibj", time, time, counted, optimize=True).reshape(normal.shape)
+            right += (time.T @ np.nan_to_num(off) @ space).ravel()
+        scale = np.sqrt(np.where(normal.diagonal() > 0, normal.diagonal(), 1))
+        change = np.linalg.lstsq(normal / np.outer(scale, scale), right / scale, rcond=1e-10)[0] / scale
+        coefficients += change.reshape(coefficients.shape)
+        if gate is None:
+            break
+        squares, count = np.sum([(np.nansum(off**2), np.sum(~np.isnan(off))) for _, off in residuals()], axis=0)
+        before, limit = limit, max(gate, _LEAST_GATE) * np.sqrt(squares / max(count, 1))
+        if limit > 0.95 * before:
+            break
+    return coefficients
 
 
 def _cycles(section: BaselineSection, values: Series) -> Floats:

@@ -20,7 +20,7 @@ def read_values(team: Team, sources: Sources, settings: Settings, network: Netwo
     section, count = settings.observations, network.H.shape[0]
     if section.values is None:
         return None
-    values = read_series(team, sources, "observations.values", section.values, section.missing, section)
+    values = read_series(team, sources, "observations.values", section.values, section.missing, section, network.ids)
     if values.columns and (network.ids or not values.ordered):
         numbers = [str(number) for number in range(0 if network.ids else count)]
         if not network.ids and -1 in positions(values.columns, numbers):

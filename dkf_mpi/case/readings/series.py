@@ -13,9 +13,10 @@ from dkf_mpi.case.files.names import positions
 from dkf_mpi.case.files.netcdf import Labelled
 from dkf_mpi.case.files.numbers import parse_number
 from dkf_mpi.case.files.sheets import Sheet
-from dkf_mpi.case.files.times import Times
+from dkf_mpi.case.files.times import Times, resembles_date
 from dkf_mpi.case.keys.schema import Columns
 from dkf_mpi.case.limits import require_entries
+from dkf_mpi.case.readings.arrays import array_entries
 from dkf_mpi.case.readings.axis import KEY, regular_axis
 from dkf_mpi.case.readings.tables import Entries, read_entries
 from dkf_mpi.case.sources import Sources, is_path
@@ -115,8 +116,9 @@ def read_series(
     value: object,
     missing: Sequence[float | str] | None,
     keys: Columns | None = None,
+    ids: list[str] | None = None,
 ) -> Series:
-    """Collective. With `missing` None, the series may have no gaps."""
+    """Collective. With `missing` None, the series may have no gaps. `ids` are the stations'."""
     words = [mark.strip() for mark in missing or () if isinstance(mark, str)]
     marks = [m for m in (parse_number(m) if isinstance(m, str) else m for m in missing or ()) if m is not None]
     name, keys, stored = sources.name(key, value), keys or Columns(), None
@@ -127,8 +129,14 @@ def read_series(
         shared = isinstance(loaded, np.memmap) or not is_path(value)
         if isinstance(loaded, Sheet):
             entries = read_entries(loaded, keys, sources.options, words)
+            if sources.options.decimal is None and (cell := loaded.possible_thousands()):
+                sources.warnings.append(
+                    f'{name}: {cell} is read as a decimal. Set tables.decimal to "." to keep this, or to "," if the '
+                    "point marks thousands."
+                )
         else:
-            entries = _of_array(name, loaded if isinstance(loaded, Labelled) else Labelled(dense(loaded)))
+            given = loaded if isinstance(loaded, Labelled) else Labelled(dense(loaded))
+            entries = array_entries(name, given, keys, ids, sources.warnings)
         series = _arranged(name, team, entries, keys, marks, sources.warnings)
         if keys.columns and (entries.sensor is not None or not isinstance(loaded, Sheet)):
             series = _only(series, [str(column) for column in keys.columns])
@@ -139,7 +147,7 @@ def read_series(
     series = team.on_leader(parse)
     with team.together():
         if series.shared and not team.leads:
-            stored = _of_array(name, Labelled(dense(sources.load(key, value)))).values
+            stored = array_entries(name, Labelled(dense(sources.load(key, value))), keys, ids, []).values
     return replace(series, team=team, stored=stored)
 
 
@@ -150,17 +158,14 @@ def _without_marks(stored: Array, marks: list[float]) -> Floats:
     return values
 
 
-def _of_array(name: str, given: Labelled) -> Entries:
-    array = np.moveaxis(given.values, given.time_axis, 0) if given.times else given.values
-    if not array.size or (array.ndim not in (1, 2) and given.times is None):
-        raise InputError(f"{name}: the shape is {array.shape}. Give a row a step and a column a series.")
-    values = array.reshape(len(array), -1)
-    return Entries(values, np.arange(len(values)), given.times, None, given.names, None, "index {}".format)
-
-
 def _arranged(name: str, team: Team, entries: Entries, keys: Columns, marks: list[float], notes: list[str]) -> Series:
     """Sorts the entries by time, and gathers those of one time in one row."""
     times, values, labels, long = entries.times, entries.values, entries.labels, entries.sensor is not None
+    if times is not None and times.are_text and keys.time_step != "row" and resembles_date(times.values[0]):
+        notes.append(
+            f"{name}: labels such as {times.values[0]!r} are not understood as dates, so each is a step, in the "
+            f'order of the file. Give their form in tables.date_format, or set {KEY} = "row" to keep this.'
+        )
     if not long and (times is None or times.are_text or keys.time_step == "row"):
         if keys.time_step not in (None, "row"):
             raise InputError(f"{KEY}: {name} has no times to lay on an axis. Leave the key out.")
@@ -171,6 +176,7 @@ def _arranged(name: str, team: Team, entries: Entries, keys: Columns, marks: lis
         if times.are_text:  # such labels have no order but that of the rows
             first = np.argsort(np.unique(entries.when, return_index=True)[1])
             moment, steps, times = np.argsort(first), np.arange(len(first)), Times(times.values[first], {})
+            _require_one_order(name, entries, moment[entries.when])
         else:
             distinct, first, moment = np.unique(times.values, return_index=True, return_inverse=True)
             steps, times, remark = regular_axis(name, Times(distinct, times.attributes), keys.time_step)
@@ -187,6 +193,18 @@ def _arranged(name: str, team: Team, entries: Entries, keys: Columns, marks: lis
     return Series(
         name, team, values, False, marks, rows, np.arange(values.shape[1]), times, labels, entries.names, not long
     )
+
+
+def _require_one_order(name: str, entries: Entries, moment: Ints) -> None:
+    """Of text labels in a long table: no sensor's rows may go against the order in which the labels first appear."""
+    assert entries.sensor is not None and entries.labels is not None
+    rows = np.argsort(entries.sensor, kind="stable")
+    for at in np.flatnonzero((np.diff(moment[rows]) < 0) & (np.diff(entries.sensor[rows]) == 0))[:1]:
+        one, other = (entries.labels[entries.when[row]] for row in rows[at : at + 2])
+        raise InputError(
+            f"{name}, {entries.place(rows[at + 1])}: the labels are not understood as times, and the rows do not "
+            f"settle whether {one!r} or {other!r} comes first. Set tables.date_format, or sort the rows by time."
+        )
 
 
 def _merged(name: str, entries: Entries, moment: Ints, count: int, marks: list[float]) -> Floats:
@@ -212,7 +230,9 @@ def _merged(name: str, entries: Entries, moment: Ints, count: int, marks: list[f
             raise InputError(
                 f"{name}: conflicting duplicates of {when} for {sensor}: {values[at]:g} at {entries.place(row[at])}, "
                 f"and {table[cell]:g} at {entries.place(last[cell])}. Keep one"
-                + (f', or set {KEY} = "row" if each row is a step.' if entries.sensor is None else ".")
+                + "; or, if more columns tell the time, name them all in observations.time_column"
+                * bool(entries.labels)
+                + (f'; or set {KEY} = "row" if each row is a step.' if entries.sensor is None else ".")
             )
     return table
 

@@ -1,21 +1,19 @@
 """Tables of readings, wide (a column a sensor) or long (a row a reading), as entries with a time and a sensor."""
 
-import calendar
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dkf_mpi.arrays import Array, Ints, listing
-from dkf_mpi.case.files.bulk import Words, read_columns
-from dkf_mpi.case.files.names import DATE_PARTS, REMARK_NAMES, STATION_NAMES, TIME_NAMES, plain, positions
-from dkf_mpi.case.files.numbers import is_number
+from dkf_mpi.case.files.bulk import read_columns
+from dkf_mpi.case.files.names import REMARK_NAMES, STATION_NAMES, plain, positions
+from dkf_mpi.case.files.numbers import is_number, parse_number
 from dkf_mpi.case.files.sheets import Sheet
 from dkf_mpi.case.files.times import BadLabel, Times, parse_times
 from dkf_mpi.case.keys.schema import Columns, Tables
+from dkf_mpi.case.readings.clock import from_the_year_down, is_timelike, joined, time_columns
 from dkf_mpi.errors import InputError
-
-_MONTH_NUMBERS = {name.lower(): str(number) for number, name in enumerate(calendar.month_abbr) if name}
 
 
 @dataclass(frozen=True)
@@ -37,22 +35,33 @@ def read_entries(sheet: Sheet, keys: Columns, options: Tables, gaps: Sequence[st
             f"{sheet.path}, line {sheet.first_line}: the header is missing. "
             "Start with a line that names the time column and each other column."
         )
-    clock = _named(sheet, "time_column", keys.time_column) if keys.time_column else _time_columns(sheet)
-    names = [plain(name) for name in sheet.header]
+    names, (line, cells) = [plain(name) for name in sheet.header], next(sheet.rows())
+    if keys.time_column:
+        clock = from_the_year_down(_named(sheet, "time_column", keys.time_column), names)
+    else:
+        clock = time_columns(names, cells)
     rest = [at for at, name in enumerate(names) if at not in clock and name not in REMARK_NAMES and (name or at)]
     station, rest = _station_column(sheet, keys, rest)
     if station is not None:
         rest = _value_column(sheet, keys, rest)
     elif keys.columns:
         rest = _named(sheet, "columns", [str(name) for name in keys.columns])
+    for at in (at for at in rest if is_timelike(cells[at]) and cells[at].strip() not in gaps):
+        if parse_number(cells[at], sheet.decimal) is None:
+            raise InputError(
+                f"{sheet.place(line, at)}: {cells[at].strip()!r} is a time, not a reading. Name the time's columns in "
+                "observations.time_column, or the sensors' in observations.columns."
+            )
     table = read_columns(sheet, clock + ([] if station is None else [station]), rest, gaps)
-    when, labels = _joined(table.words[: len(clock)], [names[at] for at in clock])
+    when, labels = joined(table.words[: len(clock)], [names[at] for at in clock])
 
     def place(row: int) -> str:
         return f"line {table.lines[row]}"
 
     try:
         times = parse_times(labels, options, sheet.decimal)
+        for at in [at for at, label in enumerate(labels) if " | " in label][:1] if len(clock) > 1 else ():
+            raise BadLabel(at, f"in {' and '.join(sheet.header[column] for column in clock)} make no date")
     except BadLabel as error:
         at, fault = error.args
         if keys.time_step != "row":
@@ -87,33 +96,6 @@ def _named(sheet: Sheet, key: str, wanted: Sequence[str]) -> list[int]:
     return found
 
 
-def _time_columns(sheet: Sheet) -> list[int]:
-    """By their names; if none tells, the first column."""
-    names, first = [plain(name) for name in sheet.header or []], next(sheet.rows())[1]
-    parts = []
-    for spellings in DATE_PARTS:
-        found = [at for at, name in enumerate(names) if name in spellings and at not in parts]
-        if not found:
-            break
-        parts.append(found[0])
-    dates = [at for at, name in enumerate(names) if name in TIME_NAMES[:4]]
-    hours = [
-        at for at, name in enumerate(names) if name in ("time", "hour") and ":" in first[at] and len(first[at]) < 13
-    ]
-    hours += [at for at, name in enumerate(names) if name in DATE_PARTS[3] and first[at].strip().isdecimal()]
-    if dates and hours and ":" not in first[dates[0]]:
-        return [dates[0], hours[0]]
-    if len(parts) > 1 and not dates:
-        return parts + hours[: len(parts) == 3]
-    if names[0] in ("year", "yr") and names[1:2] == ["quarter"]:
-        return [0, 1]
-    if names[0] in TIME_NAMES:
-        return [0]
-    # A sensor may be called t, so the short names count only in a table that names its stations.
-    known = TIME_NAMES if set(names) & set(STATION_NAMES) else TIME_NAMES[:5]
-    return dates[:1] or [at for at, name in enumerate(names) if name in known][:1] or [0]
-
-
 def _station_column(sheet: Sheet, keys: Columns, rest: list[int]) -> tuple[int | None, list[int]]:
     """The column of a long table's stations, and the others."""
     header = sheet.header or []
@@ -139,29 +121,3 @@ def _value_column(sheet: Sheet, keys: Columns, rest: list[int]) -> list[int]:
             f"{' or '.join(header[at] for at in found) or 'no column'}. Set observations.value_column."
         )
     return found
-
-
-def _joined(columns: list[Words], names: list[str]) -> Words:
-    """One label from a date's parts, or from a date and a time of day."""
-    if len(columns) == 1:
-        return columns[0]
-    codes = np.zeros(len(columns[0].codes), np.int64)
-    for column in columns:
-        _, first, codes = np.unique(codes * len(column.cells) + column.codes, return_index=True, return_inverse=True)
-    rows = zip(
-        *([column.cells[code].removesuffix(".0") for code in column.codes[first]] for column in columns), strict=True
-    )
-    return Words(codes, [_label(list(parts), names) for parts in rows])
-
-
-def _label(parts: list[str], names: list[str]) -> str:
-    if names[1] == "quarter":
-        return f"{parts[0]}Q{parts[1].upper().lstrip('Q')}"
-    date, clock = parts[0], parts[1:]
-    if date.isdecimal() and len(date) <= 4:
-        year = date if len(date) == 4 else str(int(date) + (1900 if int(date) >= 69 else 2000))
-        month, day, clock = _MONTH_NUMBERS.get(parts[1][:3].lower(), parts[1]), [*parts, "1"][2], parts[3:]
-        date = f"{year}-{month:0>2}-{day:0>2}"
-    if not clock or ":" in clock[0]:
-        return " ".join([date, *clock])
-    return f"{date} " + ":".join(f"{part:0>2}" for part in [*clock, "0"][: max(len(clock), 2)])

@@ -1,0 +1,41 @@
+"""An ensemble file as members × variables."""
+
+import numpy as np
+
+from dkf_mpi.arrays import Array, dense
+from dkf_mpi.case.files.names import plain
+from dkf_mpi.case.files.netcdf import Labelled
+from dkf_mpi.case.files.sheets import Sheet
+from dkf_mpi.case.sources import Sources
+from dkf_mpi.errors import InputError
+
+_MEMBER_NAMES = ("member", "members", "mem", "ens", "ensemble", "realization", "realisation", "number", "sample")
+
+
+def read_members(sources: Sources, key: str, value: object) -> Array:
+    """Further axes are flattened in C order."""
+    loaded = sources.load_labelled(key, value)
+    if isinstance(loaded, Sheet):
+        members = _from_table(loaded)
+    elif isinstance(loaded, Labelled):
+        named = [at for at, axis in enumerate(loaded.axes) if plain(axis) in _MEMBER_NAMES]
+        members = np.moveaxis(loaded.values, named[0], 0) if named else loaded.values
+    else:
+        members = dense(loaded)
+    if members.ndim < 2 or not members.size:
+        name = sources.name(key, value)
+        raise InputError(f"{name}: the shape is {members.shape}. Give a row a member and a column a variable.")
+    return members.reshape(len(members), -1)
+
+
+def _from_table(sheet: Sheet) -> Array:
+    """Without a column that labels the members, or a row that numbers the variables."""
+    labelled = sheet.header is not None and plain(sheet.header[0]) in ("", "id", "index", *_MEMBER_NAMES)
+    members = sheet.complete_numbers(int(labelled))
+    if sheet.header is None and _counts(members[0]):
+        members = members[1:]
+    return members[:, 1:] if not labelled and _counts(members[:, 0]) else members
+
+
+def _counts(numbers: Array) -> bool:
+    return len(numbers) > 2 and numbers[0] in (0, 1) and bool(np.all(np.diff(numbers) == 1))
