@@ -192,6 +192,7 @@ def test_bad_input(ranks, case, error, message):
         (field([50, 50]), "tiled"),
         (field([13, 13, 13], length=1), "tiled"),
         (plate_as_matrices(45, coordinates=False), "tiled"),
+        (plate_as_matrices(46, coordinates=False, shuffle=True), "tiled"),
         (changed(field([45, 45]), observations__variance=0), "exact"),
         (changed(field([30]), filter={"bandwidth": 3}), "banded"),
     ],

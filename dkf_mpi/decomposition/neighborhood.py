@@ -96,6 +96,8 @@ class Neighborhood:
         sizes = np.median([[len(shell) for shell in sample] for sample in shells], axis=0)
         # A shell's size grows as its radius to the power of the dimension less one.
         dimension = 1 + round(np.log2(max(sizes[_PROBE_HOPS] / max(sizes[_PROBE_HOPS // 2], 1), 1)))
+        if sizes.sum() > system.states / 5 > 300:  # the outer shells have met the edges, which balls feel less
+            dimension = max(dimension, round(np.log2(sizes.sum() / sizes[: _PROBE_HOPS // 2 + 1].sum())))
         local = dimension <= 3 and sizes[:4].sum() < min(_CROWDED / 2, max(system.states / 2, 500))
         return Extent(min(dimension, 3), hops, local)
 
