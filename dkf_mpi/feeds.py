@@ -6,7 +6,7 @@ import numpy as np
 
 from dkf_mpi.arrays import Array, Floats, Ints
 from dkf_mpi.case.load import Case
-from dkf_mpi.case.readings.series import read_series
+from dkf_mpi.case.readings.reader import read_series
 from dkf_mpi.models.draws import Purpose, key_for, uniform
 from dkf_mpi.models.propagator import Product, Propagator
 from dkf_mpi.parallel.layout import Layout, even_runs

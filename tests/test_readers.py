@@ -10,7 +10,7 @@ from support.cases import shared
 
 from dkf_mpi import InputError
 from dkf_mpi.case.keys.schema import Tables
-from dkf_mpi.case.readings.series import read_series
+from dkf_mpi.case.readings.reader import read_series
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.parallel.team import Team
 

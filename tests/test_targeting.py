@@ -92,7 +92,7 @@ def test_an_ensemble_file_as_it_is_saved(name):
     table.to_csv("indexed.csv")
     table.to_csv("numbered.csv", index=False)
     table.to_csv("bare.csv", header=False)
-    table.add_prefix("v").rename("m{}".format).to_csv("labelled.csv", index_label="member")
+    table.add_prefix("v").assign(Member=range(len(table)), remarks="fine").to_csv("labelled.csv", index=False)
     xarray.DataArray(members.T.reshape(3, 4, -1), dims=("y", "x", "member"), name="u").to_netcdf("gridded.nc")
     section = {"verification": [11], "variance": 0.1, "count": 2}
     found, expected = (target({"targeting": section | {"ensemble": given}}) for given in (name, members))

@@ -20,8 +20,9 @@ from dkf_mpi.case.limits import require_steps
 from dkf_mpi.case.network import Network, read_network
 from dkf_mpi.case.readings.baseline import Baseline, fit_baseline
 from dkf_mpi.case.readings.quality import Roles
+from dkf_mpi.case.readings.reader import read_series
 from dkf_mpi.case.readings.record import pairing_warnings, read_roles, read_values, require_width
-from dkf_mpi.case.readings.series import Series, read_series
+from dkf_mpi.case.readings.series import Series
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.errors import InputError

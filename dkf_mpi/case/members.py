@@ -3,7 +3,7 @@
 import numpy as np
 
 from dkf_mpi.arrays import Array, dense
-from dkf_mpi.case.files.names import plain
+from dkf_mpi.case.files.names import REMARK_NAMES, plain
 from dkf_mpi.case.files.netcdf import Labelled
 from dkf_mpi.case.files.sheets import Sheet
 from dkf_mpi.case.sources import Sources
@@ -29,12 +29,13 @@ def read_members(sources: Sources, key: str, value: object) -> Array:
 
 
 def _from_table(sheet: Sheet) -> Array:
-    """Without a column that labels the members, or a row that numbers the variables."""
-    labelled = sheet.header is not None and plain(sheet.header[0]) in ("", "id", "index", *_MEMBER_NAMES)
-    members = sheet.complete_numbers(int(labelled))
+    """Without the columns that label the members, or a row that numbers the variables."""
+    labels = ("id", "index", *_MEMBER_NAMES, *REMARK_NAMES)
+    names = [plain(name) or ("unnamed" if at else "index") for at, name in enumerate(sheet.header or [])]
+    members = sheet.complete_numbers(skipped=[at for at, name in enumerate(names) if name in labels])
     if sheet.header is None and _counts(members[0]):
         members = members[1:]
-    return members[:, 1:] if not labelled and _counts(members[:, 0]) else members
+    return members[:, 1:] if members.shape[1] == sheet.width and _counts(members[:, 0]) else members
 
 
 def _counts(numbers: Array) -> bool:

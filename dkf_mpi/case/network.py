@@ -66,7 +66,7 @@ def _by_station(sources: Sources, section: Observations, stations: Places, ids: 
         names = [cells[0].strip() for _, cells in table.rows()]
         rows = np.array(positions(ids, names))
         if rows.min() >= 0:
-            variance = table.complete_numbers(1)[rows, 0]
+            variance = table.complete_numbers(skipped=[0])[rows, 0]
         elif rows.max() >= 0 and names != [str(number) for number in range(count)]:
             raise InputError(f"{sources.name(key, variance)}: no row for {listing(np.array(ids)[rows < 0])}. Add them.")
     if stations.variance is None and variance is not None:

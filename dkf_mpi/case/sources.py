@@ -103,7 +103,7 @@ class Sources:
         loaded = self.load(key, value)
         if isinstance(loaded, Sheet):
             has_ids = loaded.width == 2 and sum(1 for _ in loaded.rows()) == size
-            loaded = loaded.complete_numbers(start=int(has_ids))
+            loaded = loaded.complete_numbers(skipped=[0] * has_ids)
         array = np.asarray(dense(loaded), float)
         for bad in np.flatnonzero(~np.isfinite(array))[:1]:
             raise InputError(f"{self.name(key, value)}: {array.flat[bad]} at index {bad}. It must be finite.")

@@ -139,13 +139,13 @@ class Sheet:
         with self.body() as file:
             return any(sign in part for part in iter(lambda: file.read(_SAMPLE_CHARACTERS), ""))
 
-    def complete_numbers(self, start: int = 0) -> Floats:
+    def complete_numbers(self, skipped: Sequence[int] = ()) -> Floats:
         """All rows, in a table that may have no gaps."""
-        values = []
+        values, columns = [], [column for column in range(self.width) if column not in skipped]
         for row in self.rows():
-            values.append(self.numbers(row, range(start, self.width)))
+            values.append(self.numbers(row, columns))
             if np.isnan(values[-1]).any():
-                column = start + int(np.isnan(values[-1]).argmax())
+                column = columns[np.isnan(values[-1]).argmax()]
                 raise InputError(f"{self.place(row[0], column)}: a number is missing or NaN. Fill it in.")
         return np.array(values)
 

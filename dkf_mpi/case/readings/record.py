@@ -10,7 +10,8 @@ from dkf_mpi.case.files.names import positions
 from dkf_mpi.case.keys.schema import Settings
 from dkf_mpi.case.network import Network
 from dkf_mpi.case.readings.quality import Roles, silent_sensors, withheld_sensors
-from dkf_mpi.case.readings.series import Series, in_sensor_order, read_series
+from dkf_mpi.case.readings.reader import read_series
+from dkf_mpi.case.readings.series import Series, in_sensor_order
 from dkf_mpi.case.sources import Sources, digest
 from dkf_mpi.errors import InputError
 from dkf_mpi.parallel.team import Team

@@ -2,29 +2,20 @@
 
 import zlib
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from dkf_mpi.arrays import Array, Floats, Ints, dense, listing, pieces
+from dkf_mpi.arrays import Array, Floats, Ints, listing, pieces
 from dkf_mpi.case.files.names import positions
-from dkf_mpi.case.files.netcdf import Labelled
-from dkf_mpi.case.files.numbers import parse_number
-from dkf_mpi.case.files.sheets import Sheet
-from dkf_mpi.case.files.times import Times, resembles_date
-from dkf_mpi.case.keys.schema import Columns
-from dkf_mpi.case.limits import require_entries
-from dkf_mpi.case.readings.arrays import array_entries
-from dkf_mpi.case.readings.axis import KEY, regular_axis
-from dkf_mpi.case.readings.tables import Entries, read_entries
-from dkf_mpi.case.sources import Sources, is_path
+from dkf_mpi.case.files.times import Times
 from dkf_mpi.errors import InputError
 from dkf_mpi.kernels import hashing
 from dkf_mpi.parallel.team import Team
 
-_BLOCK = 2**20  # values looked at together
+BLOCK = 2**20  # values looked at together
 
 
 @dataclass(frozen=True)
@@ -61,7 +52,7 @@ class Series:
 
     def blocks(self) -> Iterator[tuple[slice, Floats]]:
         """On rank 0: all steps, a few at a time."""
-        return ((steps, self._read(steps, self.picks)) for steps in pieces(self.steps, _BLOCK // self.width))
+        return ((steps, self._read(steps, self.picks)) for steps in pieces(self.steps, BLOCK // self.width))
 
     @cached_property
     def digests(self) -> Array:
@@ -81,7 +72,7 @@ class Series:
     def _read(self, steps: slice, picks: Ints) -> Floats:
         assert self.stored is not None
         rows = self.rows[steps]
-        values = _without_marks(self.stored[np.ix_(rows, picks)], self.marks)
+        values = without_marks(self.stored[np.ix_(rows, picks)], self.marks)
         values[rows < 0], values[:, picks < 0] = np.nan, np.nan
         return values
 
@@ -109,146 +100,8 @@ def in_sensor_order(series: Series, ids: list[str], warnings: list[str]) -> Seri
     return replace(series, picks=picks, columns=ids, ordered=True)
 
 
-def read_series(
-    team: Team,
-    sources: Sources,
-    key: str,
-    value: object,
-    missing: Sequence[float | str] | None,
-    keys: Columns | None = None,
-    ids: list[str] | None = None,
-) -> Series:
-    """Collective. With `missing` None, the series may have no gaps. `ids` are the stations'."""
-    words = [mark.strip() for mark in missing or () if isinstance(mark, str)]
-    marks = [m for m in (parse_number(m) if isinstance(m, str) else m for m in missing or ()) if m is not None]
-    name, keys, stored = sources.name(key, value), keys or Columns(), None
-
-    def parse() -> Series:
-        nonlocal stored
-        loaded = sources.load_labelled(key, value)
-        shared = isinstance(loaded, np.memmap) or not is_path(value)
-        if isinstance(loaded, Sheet):
-            entries = read_entries(loaded, keys, sources.options, words)
-            if sources.options.decimal is None and (cell := loaded.possible_thousands()):
-                sources.warnings.append(
-                    f'{name}: {cell} is read as a decimal. Set tables.decimal to "." to keep this, or to "," if the '
-                    "point marks thousands."
-                )
-        else:
-            given = loaded if isinstance(loaded, Labelled) else Labelled(dense(loaded))
-            entries = array_entries(name, given, keys, ids, sources.warnings)
-        series = _arranged(name, team, entries, keys, marks, sources.warnings)
-        if keys.columns and (entries.sensor is not None or not isinstance(loaded, Sheet)):
-            series = _only(series, [str(column) for column in keys.columns])
-        _require_finite(series, gaps=missing is not None)
-        stored = series.stored
-        return replace(series, team=None, stored=None, shared=shared)  # type: ignore[arg-type]
-
-    series = team.on_leader(parse)
-    with team.together():
-        if series.shared and not team.leads:
-            stored = array_entries(name, Labelled(dense(sources.load(key, value))), keys, ids, []).values
-    return replace(series, team=team, stored=stored)
-
-
-def _without_marks(stored: Array, marks: list[float]) -> Floats:
+def without_marks(stored: Array, marks: list[float]) -> Floats:
     values = stored.astype(float)
     for mark in marks:  # compared in the stored precision, where a fill value may have been rounded
         values[stored == mark] = np.nan
     return values
-
-
-def _arranged(name: str, team: Team, entries: Entries, keys: Columns, marks: list[float], notes: list[str]) -> Series:
-    """Sorts the entries by time, and gathers those of one time in one row."""
-    times, values, labels, long = entries.times, entries.values, entries.labels, entries.sensor is not None
-    if times is not None and times.are_text and keys.time_step != "row" and resembles_date(times.values[0]):
-        notes.append(
-            f"{name}: labels such as {times.values[0]!r} are not understood as dates, so each is a step, in the "
-            f'order of the file. Give their form in tables.date_format, or set {KEY} = "row" to keep this.'
-        )
-    if not long and (times is None or times.are_text or keys.time_step == "row"):
-        if keys.time_step not in (None, "row"):
-            raise InputError(f"{KEY}: {name} has no times to lay on an axis. Leave the key out.")
-        rows, times = np.arange(len(values)), times and Times(times.values[entries.when], times.attributes)
-        labels = labels and [labels[at] for at in entries.when]
-    else:
-        assert times is not None
-        if times.are_text:  # such labels have no order but that of the rows
-            first = np.argsort(np.unique(entries.when, return_index=True)[1])
-            moment, steps, times = np.argsort(first), np.arange(len(first)), Times(times.values[first], {})
-            _require_one_order(name, entries, moment[entries.when])
-        else:
-            distinct, first, moment = np.unique(times.values, return_index=True, return_inverse=True)
-            steps, times, remark = regular_axis(name, Times(distinct, times.attributes), keys.time_step)
-            notes += [remark] if remark else []
-        rows, moment = np.full(len(times.values), -1), moment[entries.when]
-        if long or len(steps) < len(values):
-            values, rows[steps] = _merged(name, entries, moment, len(steps), marks), np.arange(len(steps))
-        else:
-            rows[steps[moment]] = np.arange(len(values))
-        if labels:
-            spelt = np.full(len(rows), "", object)
-            spelt[steps] = np.array(labels, object)[first]
-            labels = spelt.tolist()
-    return Series(
-        name, team, values, False, marks, rows, np.arange(values.shape[1]), times, labels, entries.names, not long
-    )
-
-
-def _require_one_order(name: str, entries: Entries, moment: Ints) -> None:
-    """Of text labels in a long table: no sensor's rows may go against the order in which the labels first appear."""
-    assert entries.sensor is not None and entries.labels is not None
-    rows = np.argsort(entries.sensor, kind="stable")
-    for at in np.flatnonzero((np.diff(moment[rows]) < 0) & (np.diff(entries.sensor[rows]) == 0))[:1]:
-        one, other = (entries.labels[entries.when[row]] for row in rows[at : at + 2])
-        raise InputError(
-            f"{name}, {entries.place(rows[at + 1])}: the labels are not understood as times, and the rows do not "
-            f"settle whether {one!r} or {other!r} comes first. Set tables.date_format, or sort the rows by time."
-        )
-
-
-def _merged(name: str, entries: Entries, moment: Ints, count: int, marks: list[float]) -> Floats:
-    """Entries of the same time and sensor must agree, or all but one be missing."""
-    width = entries.values.shape[1] if entries.sensor is None else len(entries.names or [])
-    require_entries(name, count * width)
-    table, last = np.full((count, width), np.nan), np.empty((count, width), np.int32)
-    parts = list(pieces(len(moment), _BLOCK // entries.values.shape[1]))
-
-    def given(part: slice) -> tuple[Ints, Ints, Floats]:
-        values = _without_marks(entries.values[part], marks)
-        row, column = np.nonzero(~np.isnan(values))
-        return row + part.start, column if entries.sensor is None else entries.sensor[part][row], values[row, column]
-
-    for row, column, values in map(given, parts):
-        table[moment[row], column], last[moment[row], column] = values, row
-    for row, column, values in map(given, parts):
-        for at in np.flatnonzero(table[moment[row], column] != values)[:1]:
-            assert entries.times is not None
-            cell, time = (moment[row[at]], column[at]), entries.when[row[at]]
-            when = entries.labels[time] if entries.labels else entries.times.shown(entries.times.values[time])
-            sensor = entries.names[column[at]] if entries.names else f"column {column[at]}"
-            raise InputError(
-                f"{name}: conflicting duplicates of {when} for {sensor}: {values[at]:g} at {entries.place(row[at])}, "
-                f"and {table[cell]:g} at {entries.place(last[cell])}. Keep one"
-                + "; or, if more columns tell the time, name them all in observations.time_column"
-                * bool(entries.labels)
-                + (f'; or set {KEY} = "row" if each row is a step.' if entries.sensor is None else ".")
-            )
-    return table
-
-
-def _only(series: Series, wanted: list[str]) -> Series:
-    found = positions(wanted, series.columns or [str(number) for number in range(series.width)])
-    if -1 in found or len(set(found)) < len(found):
-        fault = f"has no {wanted[found.index(-1)]!r}" if -1 in found else "would be read twice"
-        raise InputError(f"observations.columns: {series.name} {fault}. Correct the list.")
-    return replace(series, picks=series.picks[found], columns=series.columns and wanted, ordered=True)
-
-
-def _require_finite(series: Series, gaps: bool) -> None:
-    for steps, block in series.blocks():
-        for row, column in np.argwhere(np.isinf(block) if gaps else ~np.isfinite(block))[:1]:
-            remedy = "Use NaN for a gap." if gaps else "Inputs can have no gaps; fill it in."
-            raise InputError(
-                f"{series.name}: {block[row, column]} at {series.place(steps.start + row, column)}. {remedy}"
-            )
