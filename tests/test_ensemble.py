@@ -154,6 +154,12 @@ def test_localized_traffic_does_not_grow_with_the_sensors(ranks):
     assert large["bytes_per_step"] < 3 * small["bytes_per_step"]
 
 
+def test_ragged_parameters_are_kept_in_the_result():
+    model = {"kind": "python", "step": lambda x, groups: x, "states": 1, "parameters": {"groups": [[1], [2, 3]]}}
+    case = {"model": model, "initial": {"variance": 1.0}, "observations": {"H": 1.0, "variance": 1.0, "values": [0.0]}}
+    assert run(case).case["model"]["parameters"] == {"groups": [[1], [2, 3]]}
+
+
 def test_a_users_step_from_a_file(tmp_path):
     (tmp_path / "rates.py").write_text("SHIFT = 0.5\n")
     source = "from rates import SHIFT\ndef advance(x, k, keep):\n    print('hello')\n    return keep * x + SHIFT * k\n"

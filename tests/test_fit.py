@@ -81,6 +81,14 @@ def test_recovers_a_twins_parameters(tmp_path, shape, keys, count):
         assert abs(fitted["parameters"][key] - value) < 2.5 * error and error < 0.2 * value
 
 
+def test_the_fitted_case_still_finds_the_files_of_other_subcommands(tmp_path):
+    path = small_case(tmp_path, steps=30)[0]
+    (tmp_path / "region.csv").write_text("0\n")
+    path.write_text(path.read_text() + '[targeting]\nverification = "region.csv"\nvariance = 1.0\ntimes = [0, 1]\n')
+    fitted = facts(called("fit", path, "--free", "process_noise.variance", "--json"))["case"]
+    assert "0 at time 1" in called("target", fitted).stdout
+
+
 def test_a_twins_values_are_drawn_once(tmp_path):
     path = write_case(tmp_path / "twin.toml", field([100], length=1.0, fraction=0.5, steps=30))
     fitted = facts(called("fit", path, "--free", "Model.Diffusion", "--json"))

@@ -82,6 +82,11 @@ def test_what_the_coordinates_are_taken_for(tmp_path, caplog):
     assert corner("id,Breite,Länge\na,50,8\n") == [50, 8] and "Breite, Länge are taken" in caplog.text
 
 
+def test_check_shows_where_a_grid_lies(tmp_path):
+    case = with_stations(tmp_path, "id,x\na,3\n", bounds=[2, 4], spacing=0.5)
+    assert "x: 5 cells, from 2 to 4" in called("check", write_case(tmp_path / "case.toml", case)).stdout
+
+
 def test_stations_outside_or_without_data_are_reported_once(tmp_path):
     case = with_stations(tmp_path, "id,x\nfar,40\na,1.5\nmute,2\nb,3\n", shape=[6])
     (tmp_path / "y.csv").write_text("t,B,far,a,mute\n0,1,50,2,\n1,,50,1,\n")

@@ -117,8 +117,7 @@ def load_case(document: Document, team: Team) -> Case:
         sources.digests["baseline"] = settings.baseline.kind
     with team.together():
         agents = read_agents(sources, settings.filter, system, names)
-    for warning in sources.warnings:
-        team.warn(warning)
+    team.warn(*sources.warnings)
     return Case(document, settings, system, values, inputs, network.ids, roles, baseline, basis, agents, sources)
 
 

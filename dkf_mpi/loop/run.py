@@ -210,8 +210,7 @@ class _Run:
                 f"observations.gate has rejected {rejected} of {rejected + figures['observed']} values. The variances "
                 "are probably too small, and the filter may have lost the field: raise them, or widen the gate."
             )
-        for note in self.filter.notes():
-            self.team.warn(note)
+        self.team.warn(*self.filter.notes())
         system, folder = self.case.system, self.request.folder
         return {
             "method": self.choice.method,

@@ -175,10 +175,11 @@ class Team:
         self.transfer({rank: np.ascontiguousarray(parts[rank]) for rank in others}, received).finish()
         return [received.get(rank, parts[rank]) for rank in range(self.size)]
 
-    def warn(self, message: str) -> None:
+    def warn(self, *messages: str) -> None:
         """Not collective; only rank 0 speaks."""
         if self.leads and not self._quiet:
-            logging.getLogger("dkf_mpi").warning(message)
+            for message in messages:
+                logging.getLogger("dkf_mpi").warning(message)
 
     @contextmanager
     def quiet(self) -> Iterator[None]:

@@ -37,7 +37,7 @@ def read_prior(team: Team, document: Document, progress: Progress) -> tuple[Requ
         section, sources = settings.targeting, Sources(document.folder, settings.tables)
         if section.ensemble is not None:
             found = from_file(sources, section, case)
-            _warn(team, sources.warnings)
+            team.warn(*sources.warnings)
             return found
         if case is None:
             raise InputError(f"{document.name}: there is no prior. Give targeting.ensemble, or a whole filter case.")
@@ -47,7 +47,7 @@ def read_prior(team: Team, document: Document, progress: Progress) -> tuple[Requ
     if choice.method == "ensemble":
         sources.warnings += request.judge_members("filter.members", choice.settings["members"])
         case.require_inputs(case.steps + request.verified_at)
-    _warn(team, sources.warnings)
+    team.warn(*sources.warnings)
     stepper = Stepper(team, case, choice, recording=False)
     count, _, chi_square = stepper.run(case.steps, progress)
     if count and not innovations_fit(count, chi_square):
@@ -56,11 +56,6 @@ def read_prior(team: Team, document: Document, progress: Progress) -> tuple[Requ
         return request, from_forecast(case, stepper.filter, request), "the case's ensemble"
     assert isinstance(stepper.filter, KalmanRecursion)
     return request, from_covariance(team, case, stepper.filter, request), f"the {choice.method} filter's covariance"
-
-
-def _warn(team: Team, warnings: list[str]) -> None:
-    for warning in warnings:
-        team.warn(warning)
 
 
 def choose_sites(

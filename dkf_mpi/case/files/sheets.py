@@ -96,10 +96,14 @@ class Sheet:
     def possible_thousands(self) -> str | None:
         """A cell such as 1.013, if the first rows have semicolons, no other decimals, and cells such as 998."""
         rows = itertools.islice(self.rows(), _SAMPLE_LINES if (self.delimiter, self.decimal) == (";", ".") else 0)
-        cells = [cell.strip(" -") for _, cells in rows for cell in cells[1:]]
-        dotted = [cell for cell in cells if "." in cell and is_number(cell)]
-        grouped = all(re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell) for cell in dotted)
-        return dotted[0] if dotted and grouped and any(re.fullmatch(r"\d{3}", cell) for cell in cells) else None
+        first, hundreds = None, False
+        for cell in (cell.strip(" -") for _, cells in rows for cell in cells[1:]):
+            if "." in cell and is_number(cell):
+                if not re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell):
+                    return None
+                first = first or cell
+            hundreds = hundreds or (len(cell) == 3 and cell.isdecimal())
+        return first if hundreds else None
 
     def numbers(self, row: Row, columns: Sequence[int], gaps: Sequence[str] = ()) -> Floats:
         """These cells, with NaN for a gap."""

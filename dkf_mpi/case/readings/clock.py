@@ -9,6 +9,7 @@ from dkf_mpi.case.files.bulk import Words
 from dkf_mpi.case.files.names import DATE_PARTS, STATION_NAMES, TIME_NAMES
 from dkf_mpi.case.files.times import full_year
 
+APART = " | "  # between parts that make no date
 _MONTH_NUMBERS = {name.lower(): str(number) for number, name in enumerate(calendar.month_abbr) if name}
 _DAY_OF_YEAR = ("doy", "day_of_year", "dayofyear", "yday", "jday", "julian_day")
 _WEEK = ("week", "wk", "woy", "week_of_year")  # there are several ways to count them
@@ -79,13 +80,13 @@ def _label(parts: list[str], names: list[str], in_date: int) -> str:
     """Parts that make no date are put side by side, and are refused as that."""
     date, clock = parts[0], parts[in_date:]
     if not all(parts) or names[1] in _WEEK or (in_date > 1 and not _is_year(date)):
-        return " | ".join(parts)
+        return APART.join(parts)
     if names[1] == "quarter":
         return f"{date}Q{parts[1].upper().lstrip('Q')}"
     if in_date == 2:
         year = full_year(date)
         if not (_is_year(parts[1]) and 1 <= int(parts[1]) <= 365 + calendar.isleap(int(year))):
-            return " | ".join(parts)
+            return APART.join(parts)
         date = str(np.datetime64(f"{year}-01-01") + (int(parts[1]) - 1))
     elif in_date == 3:
         month, day = _MONTH_NUMBERS.get(parts[1][:3].lower(), parts[1]), [*parts, "1"][2]

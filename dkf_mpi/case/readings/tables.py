@@ -12,7 +12,7 @@ from dkf_mpi.case.files.numbers import is_number, parse_number
 from dkf_mpi.case.files.sheets import Sheet
 from dkf_mpi.case.files.times import BadLabel, Times, parse_times
 from dkf_mpi.case.keys.schema import Columns, Tables
-from dkf_mpi.case.readings.clock import from_the_year_down, is_timelike, joined, time_columns
+from dkf_mpi.case.readings.clock import APART, from_the_year_down, is_timelike, joined, time_columns
 from dkf_mpi.errors import InputError
 
 
@@ -60,7 +60,7 @@ def read_entries(sheet: Sheet, keys: Columns, options: Tables, gaps: Sequence[st
 
     try:
         times = parse_times(labels, options, sheet.decimal)
-        for at in [at for at, label in enumerate(labels) if " | " in label][:1] if len(clock) > 1 else ():
+        for at in [at for at, label in enumerate(labels) if APART in label][:1] if len(clock) > 1 else ():
             raise BadLabel(at, f"in {' and '.join(sheet.header[column] for column in clock)} make no date")
     except BadLabel as error:
         at, fault = error.args
