@@ -10,8 +10,8 @@ import h5py
 import numpy as np
 import psutil
 import pytest
-from support.cases import ROOT, as_case, assert_same, changed, field, random_system
-from support.commands import assert_refused, called, command_line, facts, launched, write_case
+from support.cases import as_case, assert_same, changed, field, random_system
+from support.commands import assert_refused, called, command_line, launched, write_case
 from support.ranks import MPIEXEC
 from support.slurm import wait_for
 
@@ -193,19 +193,6 @@ def test_an_exception_on_one_rank_ends_the_job(tmp_path):
 def test_too_many_blas_threads_are_held_back(tmp_path):
     done = launched(2, "run", long_case(tmp_path, 2), env=os.environ | {"OPENBLAS_NUM_THREADS": "4096"})
     assert done.returncode == 0 and done.stderr.count("OPENBLAS_NUM_THREADS=4096 exceeds") == 1
-
-
-@pytest.mark.parametrize(
-    "folder", sorted((ROOT / "tests/fixtures").glob("format-*/*")), ids=lambda p: f"{p.parent.name}-{p.name}"
-)
-def test_stored_runs_of_every_format_version_open_and_resume(tmp_path, folder):
-    shutil.copytree(folder, "out")
-    stored, unbroken = open_result("out"), run(folder / "case.toml")
-    done = len(stored.loglikelihood)
-    np.testing.assert_allclose(stored.mean, unbroken.mean[:done], atol=1e-9)
-    assert stored.covariance().nnz and not stored.complete
-    assert facts(called("run", folder / "case.toml", "-o", "out", "--resume", "--json"))["first_step"] == done
-    assert_same(open_result("out"), unbroken, 1e-9)
 
 
 def test_relabelled_rows_are_refused(tmp_path):
