@@ -48,8 +48,8 @@ def _system(case: Case) -> Any:
 def _dense(case: Case) -> tuple[np.ndarray, ...]:
     system = _system(case)
     every = np.arange(system.states)
-    covariances = (covariance.block(every, every) for covariance in (system.Q, system.initial_covariance))
-    return whole(system.F).toarray(), whole(system.H).toarray(), *covariances
+    covariances = (covariance.block(every, every) for covariance in (system.model.Q, system.initial.covariance))
+    return whole(system.model.F).toarray(), whole(system.model.H).toarray(), *covariances
 
 
 def statsmodels(case: Case, rows: np.ndarray) -> Steps:
@@ -87,7 +87,7 @@ def letkf(case: Case, rows: np.ndarray, members: int, localization: float, infla
     from dapper.tools.localization import inds_and_coeffs, rectangular_partitioning
 
     system = _system(case)
-    every, F, sites = np.arange(system.states), whole(system.F), whole(system.H).indices
+    every, F, sites = np.arange(system.states), whole(system.model.F), whole(system.model.H).indices
     points, tapers = system.geometry.points(every), {}
     tree, batches = KDTree(points[sites]), rectangular_partitioning(system.geometry.shape, (batch, batch))
     for states in batches:
@@ -99,7 +99,7 @@ def letkf(case: Case, rows: np.ndarray, members: int, localization: float, infla
         drawn = np.array([sampler(10**6 + step * members + member) for member in range(members)])
         return drawn - drawn.mean(axis=0)
 
-    E, disturb = draws(system.initial_covariance.sampler(every), 0), system.Q.sampler(every)
+    E, disturb = draws(system.initial.covariance.sampler(every), 0), system.model.Q.sampler(every)
     R = SimpleNamespace(sym_sqrt_inv=sp.eye_array(len(sites)) / np.sqrt(NOISE))
     yield
     for step, row in enumerate(rows):

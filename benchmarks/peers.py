@@ -46,7 +46,7 @@ class Problem:
         twin = field([side, side], LENGTH, FRACTION)
         twin["twin"]["seed"] = seed
         case = with_drawn_values(Team(), load_case(Document.read(twin), Team()), steps)
-        sites, rows = whole(case.system.H).indices, case.values.stored
+        sites, rows = whole(case.system.model.H).indices, case.values.stored
         width, margin = (side, 0) if side <= WINDOW else (WINDOW, MARGIN)
         window = np.arange(side * side).reshape(side, side)[(side - width) // 2 :, (side - width) // 2 :][
             :width, :width

@@ -62,7 +62,8 @@ class Filter:
 
     def __init__(self, case: CaseSource, comm: Communicator | None = None) -> None:
         self._team = team = _team(comm)
-        self._cores, self._failed = CoreShare(team), False
+        self._cores = CoreShare(team)
+        self._failed = False
         with self._working():
             with team.together():
                 document = Document.read(case)
@@ -71,7 +72,8 @@ class Filter:
                 raise InputError("[baseline], [validation] and observations.gate belong to run. Leave them out here.")
             self._outside = loaded.roles.outside
             choice = choose(team, loaded)
-            self._system, self._filter = loaded.system, choice.plan.build()
+            self._system = loaded.system
+            self._filter = choice.plan.build()
         self.method: str = choice.method
 
     @property
@@ -101,7 +103,8 @@ class Filter:
     def predict(self, u: ArrayLike | None = None) -> None:
         """Collective. Advances one step; `u` has a value for each column of B."""
         with self._working():
-            B, inputs = self._system.B, None
+            B = self._system.model.B
+            inputs = None
             with self._team.together():
                 if (B is None) != (u is None):
                     raise InputError("u: " + ("the model has no B" if B is None else "model.B needs an input"))
@@ -135,7 +138,7 @@ class Filter:
 
     def _gathered(self, owned: Floats) -> Floats:
         whole = np.empty(self._system.states)
-        whole[self._team.joined(self._filter.layout.owned)] = self._team.joined(owned)
+        whole[self._team.allgatherv(self._filter.layout.owned)] = self._team.allgatherv(owned)
         return whole
 
 

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.signedinteger[Any]]
@@ -90,3 +90,8 @@ def listing(numbers: Array, limit: int = 6) -> str:
     """The first few numbers, for a message."""
     shown = ", ".join(str(number) for number in numbers[:limit])
     return shown if len(numbers) <= limit else f"{shown} and {len(numbers) - limit} more"
+
+
+def first_true(flags: ArrayLike) -> int | None:
+    """The flat position of the first set flag, if there is one."""
+    return int(np.argmax(flags)) if np.any(flags) else None

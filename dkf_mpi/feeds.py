@@ -25,7 +25,8 @@ class Feed:
     truth: Floats | None = None
 
     def __init__(self, case: Case, sensors: Ints) -> None:
-        self._case, self._sensors = case, sensors
+        self._case = case
+        self._sensors = sensors
 
     def observe(self, step: int, inputs: Floats | None) -> Floats:
         """Steps must come in order."""
@@ -46,11 +47,12 @@ class TwinFeed(Feed):
     ) -> None:
         super().__init__(case, sensors)
         system = case.system
-        self._propagate = propagate or Propagator(team, layout, system)
-        self._read = Product(team, layout, system.H.rows(sensors))
-        self._state_noise, self._sensor_noise = system.Q.sampler(layout.owned), system.R.sampler(sensors)
-        start = system.initial_covariance.sampler(layout.owned)(self._key(Purpose.STATE, 0))
-        self.truth = system.initial_mean[layout.owned] + start
+        self._propagate = propagate or Propagator(team, layout, system.structure, system.model)
+        self._read = Product(team, layout, system.model.H.rows(sensors))
+        self._state_noise = system.model.Q.sampler(layout.owned)
+        self._sensor_noise = system.model.R.sampler(sensors)
+        start = system.initial.covariance.sampler(layout.owned)(self._key(Purpose.STATE, 0))
+        self.truth = system.initial.mean[layout.owned] + start
 
     def observe(self, step: int, inputs: Floats | None) -> Floats:
         if step:
@@ -69,9 +71,10 @@ def with_drawn_values(team: Team, case: Case, steps: int) -> Case:
     """Collective. A twin as a case with recorded values, which stay the same when its model changes."""
     if case.values is not None:
         return case
-    states, sensors = even_runs(team, case.system.states), even_runs(team, case.system.sensors).owned
+    states = even_runs(team, case.system.states)
+    sensors = even_runs(team, case.system.sensors).owned
     twin = TwinFeed(team, case, states, sensors)
-    rows = np.array([team.joined(twin.observe(step, inputs_into(case, step))) for step in range(steps)])
+    rows = np.array([team.allgatherv(twin.observe(step, inputs_into(case, step))) for step in range(steps)])
     return replace(case, values=read_series(team, case.sources, "twin", rows, []))
 
 

@@ -81,7 +81,7 @@ def test_sensors_and_prolongation_are_exact_on_linear_fields(dimension):
     system = system_of(changed(fem(dimension, 2, refine=2), observations=observations))
     nodes, slope = system.geometry.mesh.nodes, np.arange(1, dimension + 1)
     expected = [*(points @ slope), 1 / 3 + slope[1:].sum() / 4]
-    np.testing.assert_allclose(whole(system.H) @ nodes @ slope, expected)
+    np.testing.assert_allclose(whole(system.model.H) @ nodes @ slope, expected)
     np.testing.assert_allclose(system.geometry.prolongation @ nodes[: 3**dimension], nodes, atol=1e-14)
 
 
@@ -110,7 +110,7 @@ def assembled_share(case, comm):
     team = Team(comm)
     loaded = load_case(Document.read(case), team)
     choose(team, loaded).plan.build()
-    return len(loaded.system.E.assembler._known) / loaded.system.states
+    return len(loaded.system.model.E.assembler._known) / loaded.system.states
 
 
 def test_each_rank_assembles_its_own_part(ranks):

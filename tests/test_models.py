@@ -32,19 +32,19 @@ def test_grid_step_equals_finite_differences(shape, boundary):
     for axis, (h, v) in enumerate(zip(spacing, velocity, strict=True)):
         before, after = (np.roll(padded, shift, axis)[(slice(1, -1),) * len(shape)] for shift in (1, -1))
         rate += 0.2 * (before - 2 * x + after) / h**2 - v * (x - before if v > 0 else after - x) / h
-    np.testing.assert_allclose(whole(system_of(case).F) @ x.ravel(), (x + 0.5 * rate).ravel(), atol=1e-14)
+    np.testing.assert_allclose(whole(system_of(case).model.F) @ x.ravel(), (x + 0.5 * rate).ravel(), atol=1e-14)
 
 
 def test_no_heat_flows_into_a_mask():
     mask = np.random.default_rng(0).random((6, 7)) < 0.7
-    F = whole(system_of(field([6, 7], decay=0, mask=mask)).F)
+    F = whole(system_of(field([6, 7], decay=0, mask=mask)).model.F)
     assert F.shape[0] == mask.sum()
     np.testing.assert_allclose(F.sum(axis=0), 1)
 
 
 @pytest.mark.parametrize(("kernel", "nu"), [("exponential", 0.5), ("matern32", 1.5), ("matern52", 2.5)])
 def test_kernels_are_materns(kernel, nu):
-    Q = system_of(changed(field([9], length=2.5, spacing=0.5, dt=0.1), process_noise__kernel=kernel)).Q
+    Q = system_of(changed(field([9], length=2.5, spacing=0.5, dt=0.1), process_noise__kernel=kernel)).model.Q
     r = np.sqrt(2 * nu) * np.arange(1, 9) * 0.5 / 2.5
     expected = 0.1 * 2 ** (1 - nu) / gamma(nu) * r**nu * kv(nu, r)
     np.testing.assert_allclose(Q.block(np.arange(1), np.arange(1, 9))[0], expected)
@@ -56,7 +56,7 @@ def test_longitude_and_latitude_give_chords_in_km(tmp_path):
     case["process_noise"] |= {"kernel": "gaussian", "variance": 1}
     chord = 6371 * np.sqrt(2)
     np.testing.assert_allclose(
-        system_of(case).Q.block(np.arange(1), np.arange(3))[0], [1, np.exp(-((chord / 5000) ** 2) / 2), 1]
+        system_of(case).model.Q.block(np.arange(1), np.arange(3))[0], [1, np.exp(-((chord / 5000) ** 2) / 2), 1]
     )
 
 
@@ -78,7 +78,7 @@ def spellings():
 
 @pytest.mark.parametrize(("keys", "expected"), spellings())
 def test_every_spelling_of_a_covariance(keys, expected):
-    Q, index = system_of(changed(field([12]), process_noise=keys)).Q, np.random.default_rng(1).permutation(12)
+    Q, index = system_of(changed(field([12]), process_noise=keys)).model.Q, np.random.default_rng(1).permutation(12)
     shuffled = expected[np.ix_(index, index)]
     np.testing.assert_allclose(Q.block(index, index[:5]), shuffled[:, :5], atol=1e-12)
     for lag in range(4):
@@ -111,7 +111,7 @@ def large_fields():
 @pytest.mark.parametrize("name", large_fields())
 def test_large_draws_have_the_right_covariance_whichever_states_are_asked_for(name):
     case, repeats = large_fields()[name]
-    Q = system_of(case).Q
+    Q = system_of(case).model.Q
     draw, part = Q.sampler(np.arange(Q.size)), np.arange(Q.size // 3, Q.size // 2)
     draws = np.array([draw(key_for(5, Purpose.STATE, step)) for step in range(repeats)])
     for lag in (0, 1, 2, 5):
@@ -121,7 +121,7 @@ def test_large_draws_have_the_right_covariance_whichever_states_are_asked_for(na
 
 
 def test_a_fraction_gives_that_many_distinct_sites_spread_at_random():
-    H = system_of(field([100, 100], fraction=0.2)).H
+    H = system_of(field([100, 100], fraction=0.2)).model.H
     sites = whole(H).indices
     assert len(set(sites)) == 2000 and sorted(H.readers(np.arange(10_000))) == list(range(2000))
     assert np.mean(np.diff(np.sort(sites)) == 1) == pytest.approx(0.2, abs=0.03)
@@ -144,8 +144,8 @@ def test_stations_on_grids_and_at_the_nearest_state(tmp_path):
     (tmp_path / "stations.csv").write_text("id,y,x\na,2.25,0.75\n")
     case = changed(field([3, 4]), observations={"stations": "stations.csv", "variance": 1})
     points = np.column_stack(np.divmod(np.arange(12), 4))
-    np.testing.assert_allclose(whole(system_of(case).H) @ points, [[0.75, 2.25]])
+    np.testing.assert_allclose(whole(system_of(case).model.H) @ points, [[0.75, 2.25]])
     case["model"] = {"F": np.eye(12), "coordinates": points}
-    np.testing.assert_array_equal(whole(system_of(case).H) @ points, [[1, 2]])
+    np.testing.assert_array_equal(whole(system_of(case).model.H) @ points, [[1, 2]])
     with pytest.raises(InputError, match="stations 0 lie outside"):
         system_of(changed(case, observations__stations=[[100, 1]]))

@@ -13,7 +13,6 @@ from support.commands import assert_refused, called, facts, launched, write_case
 from dkf_mpi import Filter, InputError, open_result, run
 from dkf_mpi.case.document import Document
 from dkf_mpi.case.load import load_case
-from dkf_mpi.models.geometry import places_of
 from dkf_mpi.models.operators import whole
 from dkf_mpi.parallel.team import Team
 
@@ -46,10 +45,10 @@ def system_of(case):
 def test_a_placed_grid_interpolates(tmp_path, axes, stations, model, corner):
     table = f"id,{axes}\n" + "".join(f"s{x},{x},{y}\n" for x, y in stations)
     system = system_of(with_stations(tmp_path, table, **model))
-    cells = places_of(system.geometry, np.arange(system.states))
+    cells = system.geometry.places(np.arange(system.states))
     np.testing.assert_allclose(cells[0], corner)
     np.testing.assert_allclose(
-        whole(system.H) @ ((cells - corner) % 360), np.subtract(stations, corner) % 360, atol=1e-8
+        whole(system.model.H) @ ((cells - corner) % 360), np.subtract(stations, corner) % 360, atol=1e-8
     )
 
 
@@ -58,16 +57,19 @@ def test_diffusion_on_the_globe_is_in_km():
     model = {"kind": "grid", "lonlat": True, "bounds": [[0, 40], [20, 70]], "spacing": 1.0, "diffusion": 300.0}
     system = system_of(changed(field([1]), model=model))
     harmonic = system.geometry.points(np.arange(system.states)) @ [1.0, 0.5, 2.0]
-    rate = ((whole(system.F) @ harmonic) / harmonic - 1).reshape(41, 51)[1:-1, 1:-1]
+    rate = ((whole(system.model.F) @ harmonic) / harmonic - 1).reshape(41, 51)[1:-1, 1:-1]
     np.testing.assert_allclose(rate, -2 * 300 / 6371**2, rtol=1e-3)
 
 
 def test_each_station_has_its_own_variance(tmp_path):
     table = "Name,LAT,Station ID,height,lon,variance\nOld Mill,50,007,120,1,0.5\nPier,51,12,3,2,\n"
     case = with_stations(tmp_path, table, shape=[3, 3])
-    assert system_of(case).R.diagonal(np.arange(2)).tolist() == [0.5, 0.1]
+    assert system_of(case).model.R.diagonal(np.arange(2)).tolist() == [0.5, 0.1]
     (tmp_path / "noise.csv").write_text("id,variance\n12,0.7\n7,0.2\n")
-    assert system_of(changed(case, observations__variance="noise.csv")).R.diagonal(np.arange(2)).tolist() == [0.5, 0.7]
+    assert system_of(changed(case, observations__variance="noise.csv")).model.R.diagonal(np.arange(2)).tolist() == [
+        0.5,
+        0.7,
+    ]
     with pytest.raises(InputError, match=r"observations\.variance is missing"):
         system_of(changed(case, observations__variance=None))
 
@@ -75,7 +77,7 @@ def test_each_station_has_its_own_variance(tmp_path):
 def test_what_the_coordinates_are_taken_for(tmp_path, caplog):
     def corner(table):
         geometry = system_of(with_stations(tmp_path, table, bounds="stations", spacing=1)).geometry
-        return places_of(geometry, np.arange(1))[0].tolist()
+        return geometry.places(np.arange(1))[0].tolist()
 
     assert corner("id,Lat (°S),Lon [deg W]\na,30,70\n") == pytest.approx([-70, -30])
     assert corner("id,x,y,height\na,3,4,500\n") == [3, 4] and not caplog.text

@@ -15,8 +15,8 @@ from support.commands import assert_refused, called, write_case
 
 from dkf_mpi import InputError, run
 from dkf_mpi.case.document import Document
-from dkf_mpi.case.files import bulk
 from dkf_mpi.case.load import load_case
+from dkf_mpi.formats import bulk
 from dkf_mpi.parallel.team import Team
 
 NAN = np.nan

@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from dkf_mpi.arrays import Floats, Ints, Sparse, listing, members, row_indices
-from dkf_mpi.case.files.sheets import Sheet
+from dkf_mpi.arrays import Floats, Ints, Sparse, first_true, listing, members, row_indices
 from dkf_mpi.case.keys.schema import FilterSection, GeneratedNetwork
 from dkf_mpi.case.sources import Sources, digest, is_path
 from dkf_mpi.errors import InputError
+from dkf_mpi.formats.sheets import Sheet
 from dkf_mpi.models.operators import sensor_places, whole
 from dkf_mpi.models.system import System
 
@@ -35,7 +35,9 @@ def read_agents(sources: Sources, section: FilterSection, system: System, ids: l
     if not any(name.isdecimal() for name in sensor_numbers):  # or a number could mean two sensors
         sensor_numbers |= _lookup(numbered)
     if section.agents is None:
-        names, of_sensor, numbers = ids or numbered, np.arange(system.sensors), sensor_numbers
+        names = ids or numbered
+        of_sensor = np.arange(system.sensors)
+        numbers = sensor_numbers
     else:
         names, of_sensor = _assignment(sources, section.agents, sensor_numbers, system.sensors)
         numbers = _lookup(names)
@@ -122,25 +124,26 @@ def _generated(network: GeneratedNetwork, system: System, of_sensor: Ints) -> li
 
 
 def _places(system: System, of_sensor: Ints) -> Floats:
-    if system.geometry is None:
+    if not system.geometry.placed:
         raise InputError("filter.network: a radius needs the sensors' places. Give model.coordinates.")
     groups = members(of_sensor, int(of_sensor.max()) + 1)
-    return groups @ sensor_places(whole(system.H), system.geometry, around=False) / groups.sum(axis=1)[:, None]
+    return groups @ sensor_places(whole(system.model.H), system.geometry, around=False) / groups.sum(axis=1)[:, None]
 
 
 def _require_connected(agents: Agents) -> None:
     count, labels = connected_components(agents.links, directed=False)
     if count > 1:
-        parts, names = members(labels, count), np.array(agents.names)
+        parts = members(labels, count)
+        names = np.array(agents.names)
         shown = "; ".join(listing(names[row_indices(parts, part)]) for part in range(min(count, 5)))
         raise InputError(f"filter.network: it is disconnected, in {count} parts: {shown}. Add edges between them.")
 
 
 def _require_independent_noise(agents: Agents, system: System) -> None:
-    if system.R.groups is None:
+    if system.model.R.groups is None:
         return
-    first = np.unique(system.R.groups, return_index=True)[1][system.R.groups]
-    for sensor in np.flatnonzero(agents.of_sensor != agents.of_sensor[first])[:1]:
+    first = np.unique(system.model.R.groups, return_index=True)[1][system.model.R.groups]
+    if (sensor := first_true(agents.of_sensor != agents.of_sensor[first])) is not None:
         raise InputError(
             f"observations: the noise of sensors {first[sensor]} and {sensor} is correlated, but they belong to "
             "different agents. Give them one agent in filter.agents, or remove the correlation."

@@ -23,7 +23,7 @@ class Basis:
 
 
 def read_basis(sources: Sources, section: FilterSection, system: System) -> Basis | None:
-    space = system.geometry if isinstance(system.geometry, Space) else None
+    space = system.geometry.elements
     reduced = section.method == "reduced"
     if section.basis is not None:
         prolongation = sources.matrix("filter.basis", section.basis, vector_is_column=True)
@@ -65,7 +65,8 @@ def _inner_product(sources: Sources, value: object, space: Space | None, states:
         first = {"mass": 1.0} if value == "mass" else {"transport": 1.0, "mass": float(not space.fixed.any())}
         blocks: Blocks = [[first]] if len(space.fields) == 1 else [[first, {}], [{}, {"mass": 1.0}]]
         return ElementMatrix(space, Assembler(space.mesh, unit, 0 * unit), blocks, on_fixed=0)
-    matrix, name = sources.matrix("filter.inner_product", value), sources.name("filter.inner_product", value)
+    matrix = sources.matrix("filter.inner_product", value)
+    name = sources.name("filter.inner_product", value)
     if matrix.shape != (states, states) or abs(matrix - matrix.T).max() > 1e-8 * abs(matrix).max():
         raise InputError(f"{name}: it must be a symmetric matrix of {states} × {states}.")
     return StoredMatrix(matrix)

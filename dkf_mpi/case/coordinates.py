@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkf_mpi.arrays import Floats, dense
-from dkf_mpi.case.files.bulk import read_columns
-from dkf_mpi.case.files.names import AXIS_NAMES, LATITUDE, LONGITUDE, REMARK_NAMES, STATION_NAMES, plain
-from dkf_mpi.case.files.sheets import Sheet
+from dkf_mpi.arrays import Floats, dense, first_true
 from dkf_mpi.case.sources import Sources, digest
 from dkf_mpi.errors import InputError
+from dkf_mpi.formats.bulk import read_columns
+from dkf_mpi.formats.names import AXIS_NAMES, LATITUDE, LONGITUDE, REMARK_NAMES, STATION_NAMES, plain
+from dkf_mpi.formats.sheets import Sheet
 from dkf_mpi.models.geometry import Points, on_globe
 
 #: a unit in brackets, as in "lon (°W)"
@@ -31,7 +31,8 @@ class Places(NamedTuple):
 
 def read_places(sources: Sources, key: str, value: object) -> Places:
     """Arrays hold the coordinates alone."""
-    loaded, name = sources.load(key, value), sources.name(key, value)
+    loaded = sources.load(key, value)
+    name = sources.name(key, value)
     if isinstance(loaded, Sheet):
         places = _from_table(loaded, name, sources.warnings)
     else:
@@ -39,7 +40,7 @@ def read_places(sources: Sources, key: str, value: object) -> Places:
         if not array.size:
             raise InputError(f"{name}: it is empty. Give a row for each place.")
         places = Places(Points(array.reshape(len(np.atleast_1d(array)), -1)))
-    for bad in np.flatnonzero(~np.isfinite(places.points.coordinates).all(axis=1))[:1]:
+    if (bad := first_true(~np.isfinite(places.points.coordinates).all(axis=1))) is not None:
         raise InputError(f"{name}: the place in row {bad} is not finite. Correct it.")
     sources.digests[key] = digest(places.points.coordinates)
     return places
@@ -63,7 +64,10 @@ def _from_table(sheet: Sheet, name: str, warnings: list[str]) -> Places:
         return [at for spelling in spellings for at, column in enumerate(names) if column == spelling]
 
     ids = called(STATION_NAMES[:-2])[:1] or [0][: names[0] not in AXIS_NAMES] or called(STATION_NAMES)[:1]
-    lon, lat, axes, variance = called(LONGITUDE), called(LATITUDE), called(("x", "y", "z")), called(("variance",))[:1]
+    lon = called(LONGITUDE)
+    lat = called(LATITUDE)
+    axes = called(("x", "y", "z"))
+    variance = called(("variance",))[:1]
     if (lon or lat) and (len(lon), len(lat)) != (1, 1):
         raise InputError(f"{name}: the columns are {', '.join(sheet.header)}. On the globe they are id,lon,lat.")
     others = [

@@ -5,16 +5,14 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from dkf_mpi.arrays import Floats, Sparse, listing
-from dkf_mpi.case.formulas import evaluate, formula_points
+from dkf_mpi.arrays import Floats, Sparse, first_true, listing
+from dkf_mpi.case.formulas import evaluate
 from dkf_mpi.case.keys.schema import CovarianceSection
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.correlation import Correlation
 from dkf_mpi.models.covariance import Covariance, Diagonal, Explicit, Factored, Kernel
-from dkf_mpi.models.fem.operators import FieldsApart, Space
-from dkf_mpi.models.geometry import Geometry
-from dkf_mpi.models.grid import Grid, Rings
+from dkf_mpi.models.geometry import Geometry, Unplaced
 from dkf_mpi.models.operators import StoredMatrix
 
 _ASYMMETRY = 1e-8  # relative; allows for the digits lost in a text file
@@ -26,7 +24,7 @@ def read_covariance(
     section: CovarianceSection,
     size: int,
     items: str,
-    places: Callable[[], Geometry | None],
+    places: Callable[[], Geometry],
 ) -> Covariance:
     """`items` says what the components are, in the plural; `places` is called only for a kernel."""
     if section.modes is not None:
@@ -44,12 +42,12 @@ def read_covariance(
     return Factored(StoredMatrix(factor), _plain(sources, name, section, count, "columns of the factor", places))
 
 
-def _modes(key: str, formulas: list[float | str], geometry: Geometry | None, size: int) -> Floats:
+def _modes(key: str, formulas: list[float | str], geometry: Geometry, size: int) -> Floats:
     """A column for each formula. For the wave they act on the velocity."""
-    if geometry is None:
+    if not geometry.placed:
         raise InputError(f"{key}: formulas need places. Give model.coordinates, or a factor instead.")
-    first = size - len(geometry.mesh.nodes) if isinstance(geometry, Space) else 0
-    points = formula_points(geometry, np.arange(first, size))
+    first = size - geometry.nodes
+    points = geometry.formula_points(np.arange(first, size))
     return np.pad(np.column_stack([evaluate(key, formula, points) for formula in formulas]), ((first, 0), (0, 0)))
 
 
@@ -59,14 +57,13 @@ def _plain(
     section: CovarianceSection,
     size: int,
     items: str,
-    places: Callable[[], Geometry | None],
+    places: Callable[[], Geometry],
 ) -> Covariance:
     if section.matrix is not None:
         key = f"{name}.matrix"
         return _explicit(sources.matrix(key, section.matrix), sources.name(key, section.matrix), size, items)
-    geometry = places() if section.kernel or items == "states" else None
-    shape = geometry.shape if isinstance(geometry, Grid) else ()
-    variance = sources.vector(f"{name}.variance", section.variance, size, items, shape)
+    geometry = places() if section.kernel or items == "states" else Unplaced(size)
+    variance = sources.vector(f"{name}.variance", section.variance, size, items, geometry.cell_shape)
     # A single number is broadcast, and checking each copy would cost time in proportion to the size.
     negative = np.flatnonzero((variance if variance.strides[0] else variance[:1]) < 0)
     if len(negative):
@@ -74,31 +71,33 @@ def _plain(
         raise InputError(f"{name}.variance: negative for {which}. A variance is positive or zero.")
     if section.kernel is None or section.length is None:
         return Diagonal(variance)
-    if geometry is None:
+    if not geometry.placed:
         raise InputError(f"{name}.kernel: a kernel needs distances. Give model.coordinates, or leave it out.")
-    if isinstance(geometry, Grid) and geometry.periodic:
+    if geometry.periodic:
         if section.wrap is None:
             sources.warnings.append(
                 f"{name}: the grid is periodic but the kernel's distances stop at its edges. "
                 f"Set {name}.wrap to true to measure them around, or to false to keep this."
             )
-        geometry = Rings(geometry) if section.wrap else geometry
     elif section.wrap and items != "sensors":
         raise InputError(f'{name}.wrap: it needs a grid with boundary = "periodic". Leave it out.')
-    if isinstance(geometry, Space) and len(geometry.fields) > 1:
-        geometry = FieldsApart(geometry)
+    geometry = geometry.for_kernel(bool(section.wrap))
     return Kernel(variance, Correlation(section.kernel, section.length), geometry, section.nugget)
 
 
 def _explicit(matrix: Sparse, name: str, size: int, items: str) -> Explicit:
     if matrix.shape != (size, size):
         raise InputError(f"{name}: it is {matrix.shape[0]} × {matrix.shape[1]}, but there are {size} {items}.")
-    variance, remedy = matrix.diagonal(), "A covariance is symmetric and positive semidefinite; correct it."
+    variance = matrix.diagonal()
+    remedy = "A covariance is symmetric and positive semidefinite; correct it."
     if np.any(variance < 0):
         raise InputError(f"{name}: negative variance for {items} {listing(np.flatnonzero(variance < 0))}. {remedy}")
-    deviation, skew, entries = np.sqrt(variance), sp.triu(matrix - matrix.T).tocoo(), matrix.tocoo()
-    for bad in np.flatnonzero(np.abs(skew.data) > _ASYMMETRY * deviation[skew.row] * deviation[skew.col])[:1]:
-        i, j = skew.row[bad], skew.col[bad]
+    deviation = np.sqrt(variance)
+    skew = sp.triu(matrix - matrix.T).tocoo()
+    entries = matrix.tocoo()
+    if (bad := first_true(np.abs(skew.data) > _ASYMMETRY * deviation[skew.row] * deviation[skew.col])) is not None:
+        i = skew.row[bad]
+        j = skew.col[bad]
         raise InputError(
             f"{name}: not symmetric at {items} {i} and {j}: {matrix[i, j]:.10g} against {matrix[j, i]:.10g}. {remedy}"
         )

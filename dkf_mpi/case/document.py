@@ -13,12 +13,12 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
-from dkf_mpi.case.files.text import open_text
 from dkf_mpi.case.keys.model import MODELS, NONLINEAR
 from dkf_mpi.case.keys.schema import Settings
 from dkf_mpi.case.keys.spelling import models_in, respelt
-from dkf_mpi.case.limits import CASE_CHARACTERS, NESTING
 from dkf_mpi.errors import InputError
+from dkf_mpi.formats.limits import CASE_CHARACTERS, NESTING
+from dkf_mpi.formats.text import open_text
 
 CaseSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 Schema = TypeVar("Schema", bound=BaseModel)
@@ -36,9 +36,13 @@ class Document:
     @classmethod
     def read(cls, source: CaseSource, overrides: Sequence[str] = ()) -> "Document":
         if isinstance(source, Mapping):
-            content, folder, name = source, Path(), "case"
+            content = source
+            folder = Path()
+            name = "case"
         elif isinstance(source, str | os.PathLike):
-            content, folder, name = _parsed(Path(source)), Path(source).parent, str(source)
+            content = _parsed(Path(source))
+            folder = Path(source).parent
+            name = str(source)
         else:
             raise InputError(f"a case is a path or a dict, not {type(source).__name__}")
         try:
@@ -111,7 +115,8 @@ def spelt_key(key: str) -> list[str]:
     nested: Any = None
     for part in reversed(key.split(".", NESTING)):
         nested = {part: nested}
-    parts, nested = [], respelt(nested, [Settings])
+    parts = []
+    nested = respelt(nested, [Settings])
     while nested is not None:
         ((part, nested),) = nested.items()
         parts.append(part)
@@ -152,7 +157,9 @@ def _explain(schema: type[BaseModel], problem: Any) -> str:
         elif part in owner.model_fields:
             path.append(part)
             owner = next(iter(_sections(owner, part)), owner)
-    key, kind, given = ".".join(path), problem["type"], problem["input"]
+    key = ".".join(path)
+    kind = problem["type"]
+    given = problem["input"]
     if kind == "extra_forbidden":
         return _unknown_key(schema, owner, key, str(problem["loc"][-1]))
     if kind == "missing":

@@ -14,10 +14,10 @@ from dkf_mpi.case.keys.model import FemModel, GridModel, LorenzModel, MatrixMode
 from dkf_mpi.case.nonlinear import read_lorenz, read_python
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
-from dkf_mpi.models.geometry import Points
+from dkf_mpi.models.dynamics import Dynamics
+from dkf_mpi.models.geometry import Points, Unplaced
 from dkf_mpi.models.grid import Grid, Transport
 from dkf_mpi.models.operators import StoredMatrix
-from dkf_mpi.models.system import Dynamics
 
 
 def read_dynamics(sources: Sources, model: Model, stations: Points | None) -> Dynamics:
@@ -47,10 +47,8 @@ def read_input_matrix(sources: Sources, model: Model, states: int) -> StoredMatr
 
 def _matrices(sources: Sources, model: MatrixModel) -> Dynamics:
     def square(key: str, size: int | None = None) -> Sparse:
-        matrix, name = (
-            sources.matrix(f"model.{key}", getattr(model, key)),
-            sources.name(f"model.{key}", getattr(model, key)),
-        )
+        matrix = sources.matrix(f"model.{key}", getattr(model, key))
+        name = sources.name(f"model.{key}", getattr(model, key))
         rows, columns = matrix.shape
         if rows != columns or rows != (size or rows):
             raise InputError(
@@ -62,12 +60,16 @@ def _matrices(sources: Sources, model: MatrixModel) -> Dynamics:
     states = F.shape[0]
     E = None if model.E is None else square("E", states)
     if model.dt is not None:
-        theta, mass = 1 if model.theta is None else model.theta, sp.eye_array(states) if E is None else E
-        E, F = mass - theta * model.dt * F if theta else E, mass + (1 - theta) * model.dt * F
+        theta = 1 if model.theta is None else model.theta
+        mass = sp.eye_array(states) if E is None else E
+        E = mass - theta * model.dt * F if theta else E
+        F = mass + (1 - theta) * model.dt * F
     if E is not None and len(unmatched := np.flatnonzero(maximum_bipartite_matching(sp.csr_array(E)) < 0)):
         raise InputError(f"model.E is singular: no equation determines states {listing(unmatched)}. Correct it.")
     places = (
-        None if model.coordinates is None else read_coordinates(sources, "model.coordinates", model.coordinates, states)
+        Unplaced(states)
+        if model.coordinates is None
+        else read_coordinates(sources, "model.coordinates", model.coordinates, states)
     )
     return Dynamics(StoredMatrix(F), places, None if E is None else StoredMatrix(E))
 

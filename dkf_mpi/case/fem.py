@@ -8,18 +8,19 @@ import scipy.sparse as sp
 from dkf_mpi.arrays import Floats, Ints, Sparse, distinct, listing
 from dkf_mpi.case.formulas import evaluate
 from dkf_mpi.case.keys.model import FemModel
-from dkf_mpi.case.limits import require_cells
 from dkf_mpi.case.meshes import read_mesh
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
+from dkf_mpi.formats.limits import require_cells
+from dkf_mpi.models.dynamics import Dynamics
 from dkf_mpi.models.fem.assembly import Assembler, load_vector
 from dkf_mpi.models.fem.mesh import Mesh
 from dkf_mpi.models.fem.operators import Blocks, ElementMatrix, Forcing, Space
-from dkf_mpi.models.system import Dynamics
 
 
 def read_fem(sources: Sources, model: FemModel) -> Dynamics:
-    mesh, prolongation = read_mesh(sources, "model.mesh", model.mesh), None
+    mesh = read_mesh(sources, "model.mesh", model.mesh)
+    prolongation = None
     require_cells("model.refine", len(mesh.cells) * 2 ** (mesh.dimension * model.refine))
     for _ in range(model.refine):
         mesh, step = mesh.refined()
@@ -53,12 +54,20 @@ def _blocks(model: FemModel, dt: float) -> Blocks:
 
 def _space(sources: Sources, model: FemModel, mesh: Mesh, prolongation: Sparse | None) -> Space:
     fields = ("displacement", "velocity") if model.equation == "wave" else ("field",)
-    fixed, values = np.diff(mesh.cells_at.indptr) == 0, np.zeros((len(fields), len(mesh.nodes)))
+    fixed = np.diff(mesh.cells_at.indptr) == 0
+    values = np.zeros((len(fields), len(mesh.nodes)))
     if fixed.any():
         sources.warnings.append(f"model.mesh: nodes {listing(np.flatnonzero(fixed))} are in no element, and stay at 0")
     for facets, value in _conditions("model.dirichlet", model.dirichlet, mesh):
-        fixed[facets], values[0, facets] = True, value[facets]
-    return Space(mesh, fields, np.tile(fixed, len(fields)), values.ravel(), prolongation)
+        fixed[facets] = True
+        values[0, facets] = value[facets]
+    return Space(
+        mesh=mesh,
+        fields=fields,
+        fixed=np.tile(fixed, len(fields)),
+        fixed_values=values.ravel(),
+        prolongation=prolongation,
+    )
 
 
 def _conditions(key: str, conditions: dict[str, float | str], mesh: Mesh) -> Iterator[tuple[Ints, Floats]]:
@@ -66,7 +75,8 @@ def _conditions(key: str, conditions: dict[str, float | str], mesh: Mesh) -> Ite
         if tag not in mesh.tags:
             known = f"Its tags are {', '.join(mesh.tags)}." if mesh.tags else "It has none; add physical groups."
             raise InputError(f"{key}.{tag}: the mesh has no such boundary tag. {known}")
-        nodes, values = distinct(mesh.tags[tag]), np.zeros(len(mesh.nodes))
+        nodes = distinct(mesh.tags[tag])
+        values = np.zeros(len(mesh.nodes))
         values[nodes] = evaluate(f"{key}.{tag}", formula, mesh.nodes[nodes])
         yield mesh.tags[tag], values
 

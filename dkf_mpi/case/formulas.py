@@ -4,10 +4,8 @@ import re
 
 import numpy as np
 
-from dkf_mpi.arrays import Floats, Ints
+from dkf_mpi.arrays import Floats, first_true
 from dkf_mpi.errors import InputError
-from dkf_mpi.models.geometry import Geometry, places_of
-from dkf_mpi.models.grid import Grid
 
 _LONGEST = 10_000  # characters
 
@@ -40,11 +38,6 @@ def evaluate(key: str, formula: float | str, points: Floats) -> Floats:
     ) as error:
         cause = f"{error} is unknown" if isinstance(error, KeyError) else str(error).partition("\n")[0]
         raise InputError(f"{key}: {formula!r:.60} cannot be evaluated: {cause}. {hint}") from None
-    for bad in np.flatnonzero(~np.isfinite(values))[:1]:
+    if (bad := first_true(~np.isfinite(values))) is not None:
         raise InputError(f"{key}: {formula!r:.60} is {values[bad]} at {points[bad].tolist()}. It must be finite.")
     return values
-
-
-def formula_points(geometry: Geometry, states: Ints) -> Floats:
-    """On a grid in lon,lat, x and y are those."""
-    return places_of(geometry, states) if isinstance(geometry, Grid) else geometry.points(states)

@@ -6,10 +6,10 @@ import numpy as np
 
 from dkf_mpi.arrays import Floats
 from dkf_mpi.case.keys.model import GridModel
-from dkf_mpi.case.limits import require_grid
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
-from dkf_mpi.models.geometry import Points, as_places, in_one_stretch
+from dkf_mpi.formats.limits import require_grid
+from dkf_mpi.models.geometry import Points, in_one_stretch
 from dkf_mpi.models.grid import GlobeGrid, Grid
 
 
@@ -22,7 +22,8 @@ def read_grid(sources: Sources, model: GridModel, stations: Points | None) -> Gr
             raise InputError(f"[model]: {key} needs one number, or one for each of the {axes} axes")
     if globe and (axes != 2 or model.boundary == "periodic"):
         raise InputError("[model]: a grid in lon,lat has two axes, and is not periodic. Correct it, or give x,y.")
-    steps, origin = np.resize(model.spacing, axes), np.resize(model.origin or 0.0, axes)
+    steps = np.resize(model.spacing, axes)
+    origin = np.resize(model.origin or 0.0, axes)
     counts = np.array(model.shape or [], float)
     if bounds is not None:
         if len(bounds) != axes:
@@ -59,7 +60,7 @@ def _bounds(model: GridModel, stations: Points | None, globe: bool) -> Floats | 
             raise InputError(
                 "[model]: the grid has no place. Give origin, bounds as numbers, or observations.stations."
             )
-        places = as_places(stations, stations.coordinates).copy()
+        places = stations.as_places(stations.coordinates).copy()
         if globe:
             places[:, 0] = in_one_stretch(places[:, 0])
         bounds = np.column_stack([places.min(axis=0), places.max(axis=0)])

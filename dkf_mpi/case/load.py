@@ -14,9 +14,8 @@ from dkf_mpi.case.coordinates import read_places
 from dkf_mpi.case.covariances import read_covariance
 from dkf_mpi.case.document import Document
 from dkf_mpi.case.dynamics import read_dynamics, read_input_matrix
-from dkf_mpi.case.formulas import evaluate, formula_points
-from dkf_mpi.case.keys.schema import Columns, Initial, Settings, Twin
-from dkf_mpi.case.limits import require_steps
+from dkf_mpi.case.formulas import evaluate
+from dkf_mpi.case.keys.schema import Columns, InitialSection, Settings, Twin
 from dkf_mpi.case.network import Network, read_network
 from dkf_mpi.case.readings.baseline import Baseline, fit_baseline
 from dkf_mpi.case.readings.quality import Roles
@@ -26,11 +25,11 @@ from dkf_mpi.case.readings.series import Series
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.errors import InputError
+from dkf_mpi.formats.limits import require_steps
 from dkf_mpi.models.covariance import Loaded, Pinned
-from dkf_mpi.models.fem.operators import Space
 from dkf_mpi.models.geometry import Geometry
-from dkf_mpi.models.grid import Grid
-from dkf_mpi.models.system import System
+from dkf_mpi.models.model import Model
+from dkf_mpi.models.system import Initial, System
 from dkf_mpi.parallel.team import Team
 
 
@@ -54,7 +53,7 @@ class Case:
 
     @cached_property
     def neighborhood(self) -> Neighborhood:
-        return Neighborhood(self.system)
+        return Neighborhood(self.system.structure)
 
     @cached_property
     def routine(self) -> Flags:
@@ -79,7 +78,7 @@ class Case:
         self.require_inputs(self.steps)
 
     def require_inputs(self, steps: int) -> None:
-        if self.system.B is not None and self.inputs is None:
+        if self.system.model.B is not None and self.inputs is None:
             raise InputError(f"{self.document.name}: model.B needs model.inputs, with a row for each step.")
         if self.inputs is not None and self.inputs.steps < steps - 1:
             raise InputError(
@@ -100,11 +99,13 @@ def load_case(document: Document, team: Team) -> Case:
         system, network = _read_system(sources, settings)
         basis = read_basis(sources, settings.filter, system)
         require_steps("twin.steps", (settings.twin or Twin()).steps)
-    values, inputs, baseline = read_values(team, sources, settings, network), None, None
-    if system.B is not None and settings.model.inputs is not None:
+    values = read_values(team, sources, settings, network)
+    inputs = None
+    baseline = None
+    if system.model.B is not None and settings.model.inputs is not None:
         keys = Columns(time_step="row" if settings.observations.time_step == "row" else None)
         inputs = read_series(team, sources, "model.inputs", settings.model.inputs, None, keys)
-        require_width(inputs, system.B.shape[1], "columns of model.B")
+        require_width(inputs, system.model.B.shape[1], "columns of model.B")
     sources.warnings += pairing_warnings(values, inputs)
     names = network.ids or (values.columns if values else None)
     roles = read_roles(team, sources, settings, network, values, names)
@@ -139,38 +140,33 @@ def _read_system(sources: Sources, settings: Settings) -> tuple[System, Network]
     section = settings.observations
     stations = None if section.stations is None else read_places(sources, "observations.stations", section.stations)
     dynamics = read_dynamics(sources, settings.model, stations and stations.in_named_axes)
-    states, geometry = dynamics.F.shape[0], dynamics.geometry
+    states = dynamics.F.shape[0]
+    geometry = dynamics.geometry
     B = read_input_matrix(sources, settings.model, states)
     Q = read_covariance(sources, "process_noise", settings.process_noise, states, "states", lambda: geometry)
     prior = read_covariance(sources, "initial", settings.initial, states, "states", lambda: geometry)
     mean = _initial_mean(sources, settings.initial, states, geometry)
-    if isinstance(geometry, Space):
+    if (space := geometry.elements) is not None:
         assert dynamics.E is not None
-        mean = np.where(geometry.fixed, geometry.fixed_values, mean)
-        Q, prior = Loaded(dynamics.E, Pinned(Q, geometry.fixed)), Pinned(prior, geometry.fixed)
+        mean = np.where(space.fixed, space.fixed_values, mean)
+        Q = Loaded(dynamics.E, Pinned(Q, space.fixed))
+        prior = Pinned(prior, space.fixed)
     network = read_network(sources, section, stations, states, geometry, (settings.twin or Twin()).seed)
-    system = System(
-        **vars(dynamics),
-        B=B,
-        Q=Q,
-        H=network.H,
-        R=network.R,
-        initial_mean=mean,
-        initial_covariance=prior,
-        solver_options=settings.model.petsc,
+    model = Model(
+        F=dynamics.F, E=dynamics.E, B=B, forcing=dynamics.forcing, flow=dynamics.flow, Q=Q, H=network.H, R=network.R
     )
-    return system, network
+    return System.constant(geometry, model, Initial(mean, prior), settings.model.petsc), network
 
 
-def _initial_mean(sources: Sources, section: Initial, states: int, geometry: Geometry | None) -> Floats:
-    shape = geometry.shape if isinstance(geometry, Grid) else ()
-    mean = sources.vector("initial.mean", section.mean, states, "states", shape)
+def _initial_mean(sources: Sources, section: InitialSection, states: int, geometry: Geometry) -> Floats:
+    mean = sources.vector("initial.mean", section.mean, states, "states", geometry.cell_shape)
     if section.formula is None:
         return mean
-    fields = len(geometry.fields) if isinstance(geometry, Space) else 1
-    if geometry is None or len(section.formula) > fields:
+    fields = len(geometry.fields)
+    if not geometry.placed or len(section.formula) > fields:
         raise InputError("initial.formula: it needs the states' places, and at most one formula for each field.")
-    points, formulas = formula_points(geometry, np.arange(states // fields)), [*section.formula, 0.0][:fields]
+    points = geometry.formula_points(np.arange(states // fields))
+    formulas = [*section.formula, 0.0][:fields]
     return mean + np.concatenate([evaluate("initial.formula", formula, points) for formula in formulas])
 
 

@@ -3,11 +3,11 @@
 import numpy as np
 
 from dkf_mpi.arrays import Array, dense
-from dkf_mpi.case.files.names import REMARK_NAMES, plain
-from dkf_mpi.case.files.netcdf import Labelled
-from dkf_mpi.case.files.sheets import Sheet
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
+from dkf_mpi.formats.names import REMARK_NAMES, plain
+from dkf_mpi.formats.netcdf import Labelled
+from dkf_mpi.formats.sheets import Sheet
 
 _MEMBER_NAMES = ("member", "members", "mem", "ens", "ensemble", "realization", "realisation", "number", "sample")
 

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from dkf_mpi.arrays import Ints, listing
-from dkf_mpi.case.files.text import open_binary
 from dkf_mpi.case.keys.model import BoxMesh
-from dkf_mpi.case.limits import require_cells
 from dkf_mpi.case.sources import Sources, digest
 from dkf_mpi.errors import InputError
+from dkf_mpi.formats.limits import require_cells
+from dkf_mpi.formats.text import open_binary
 from dkf_mpi.models.fem.mesh import Mesh, box_mesh
 
 _SIMPLICES = ("vertex", "line", "triangle", "tetra")

@@ -8,19 +8,16 @@ import scipy.sparse as sp
 from dkf_mpi.arrays import Flags, Ints, Sparse, listing
 from dkf_mpi.case.coordinates import Places
 from dkf_mpi.case.covariances import read_covariance
-from dkf_mpi.case.files.names import positions
-from dkf_mpi.case.files.sheets import Sheet
 from dkf_mpi.case.formulas import evaluate
 from dkf_mpi.case.keys.schema import Observations
 from dkf_mpi.case.sources import Sources, is_path
-from dkf_mpi.case.stations import readings_at
 from dkf_mpi.errors import InputError
+from dkf_mpi.formats.names import positions
+from dkf_mpi.formats.sheets import Sheet
 from dkf_mpi.models.covariance import Covariance
 from dkf_mpi.models.draws import Purpose, key_for
 from dkf_mpi.models.fem.assembly import load_vector
-from dkf_mpi.models.fem.operators import Space
-from dkf_mpi.models.geometry import Geometry, Points, as_places, is_globe
-from dkf_mpi.models.grid import Grid, Rings
+from dkf_mpi.models.geometry import Geometry, Points, Unplaced
 from dkf_mpi.models.operators import RandomSites, Readout, StoredMatrix, sensor_places, whole
 
 
@@ -32,14 +29,15 @@ class Network(NamedTuple):
 
 
 def read_network(
-    sources: Sources, section: Observations, stations: Places | None, states: int, geometry: Geometry | None, seed: int
+    sources: Sources, section: Observations, stations: Places | None, states: int, geometry: Geometry, seed: int
 ) -> Network:
     H: Readout
-    ids, outside = None, np.zeros(0, np.int64)
+    ids = None
+    outside = np.zeros(0, np.int64)
     if section.fraction is not None:
         H = RandomSites(max(1, round(section.fraction * states)), states, key_for(seed, Purpose.SITES))
     elif section.H is None:
-        matrix, ids, outside = _placed(sources, section, stations, states, geometry)
+        matrix, ids, outside = _placed(sources, section, stations, geometry)
         H = StoredMatrix(matrix)
     else:
         H = StoredMatrix(sources.matrix("observations.H", section.H))
@@ -49,9 +47,9 @@ def read_network(
                 f"model has {states} states. It needs a row a sensor and a column a state."
             )
     if section.wrap:
-        if not (isinstance(geometry, Grid) and geometry.periodic):
+        if not geometry.periodic:
             raise InputError('observations.wrap: it needs a grid with boundary = "periodic". Leave it out.')
-        geometry = Rings(geometry)
+        geometry = geometry.for_kernel(wrap=True)
     if stations is not None and section.matrix is None:
         section = section.model_copy(update={"variance": _by_station(sources, section, stations, ids, H.shape[0])})
     R = read_covariance(sources, "observations", section, H.shape[0], "sensors", lambda: _as_points(H, geometry))
@@ -60,7 +58,8 @@ def read_network(
 
 def _by_station(sources: Sources, section: Observations, stations: Places, ids: list[str] | None, count: int) -> object:
     """The variance from the stations' own column, where that is filled, or from a table matched by id."""
-    key, variance = "observations.variance", section.variance
+    key = "observations.variance"
+    variance = section.variance
     table = sources.load(key, variance) if ids and is_path(variance) else None
     if ids and isinstance(table, Sheet) and table.width == 2:
         names = [cells[0].strip() for _, cells in table.rows()]
@@ -80,30 +79,34 @@ def _by_station(sources: Sources, section: Observations, stations: Places, ids: 
     return own
 
 
-def _station_rows(name: str, stations: Places, geometry: Geometry, states: int) -> tuple[Sparse, Flags]:
-    points, needed = stations.points, geometry.points(np.arange(1)).shape[1]
+def _station_rows(name: str, stations: Places, geometry: Geometry) -> tuple[Sparse, Flags]:
+    points = stations.points
+    needed = geometry.points(np.arange(1)).shape[1]
     places = points.coordinates
-    if is_globe(geometry) and places.shape[1] in (2, 3):
-        places = places if places.shape[1] == 2 else as_places(geometry, places)
+    if geometry.globe and places.shape[1] in (2, 3):
+        places = places if places.shape[1] == 2 else geometry.as_places(places)
     elif places.shape[1] != needed and (points.globe or stations.named_axes != needed):
         raise InputError(
             f"{name}: its coordinates are not of the model's kind. Give the same axes: x[,y[,z]], or lon,lat."
         )
-    return readings_at(places[:, :needed], geometry, states)
+    return geometry.interpolation(places[:, :needed])
 
 
 def _placed(
-    sources: Sources, section: Observations, stations: Places | None, states: int, geometry: Geometry | None
+    sources: Sources, section: Observations, stations: Places | None, geometry: Geometry
 ) -> tuple[Sparse, list[str] | None, Ints]:
     """The stations' rows, then the integrals'."""
-    rows, ids, outside = [], None, np.zeros(0, bool)
+    rows = []
+    ids = None
+    outside = np.zeros(0, bool)
     if stations is not None:
-        name, ids = sources.name("observations.stations", section.stations), stations.ids
-        if geometry is None:
+        name = sources.name("observations.stations", section.stations)
+        ids = stations.ids
+        if not geometry.placed:
             raise InputError(f"{name}: stations need the states' places. Give model.coordinates.")
-        H, outside = _station_rows(name, stations, geometry, states)
+        H, outside = _station_rows(name, stations, geometry)
         if outside.any():
-            first = as_places(stations.points, stations.points.coordinates[outside])[0].tolist()
+            first = stations.points.as_places(stations.points.coordinates[outside])[0].tolist()
             lost = listing(np.array(ids or range(len(outside)))[outside])
             fact = f"{name}: stations {lost} lie outside the domain, the first at {first}"
             if outside.all():
@@ -113,17 +116,17 @@ def _placed(
             H.eliminate_zeros()
         rows.append(H)
     if section.integrals is not None:
-        if not isinstance(geometry, Space):
+        if (space := geometry.elements) is None:
             raise InputError('observations.integrals: they need kind = "fem". Give H instead.')
-        mesh = geometry.mesh
+        mesh = space.mesh
         weights = (evaluate("observations.integrals", formula, mesh.nodes) for formula in section.integrals)
-        rows.append(geometry.on_field(0, sp.csr_array([load_vector(mesh, mesh.cells, weight) for weight in weights])))
+        rows.append(space.on_field(0, sp.csr_array([load_vector(mesh, mesh.cells, weight) for weight in weights])))
         ids = ids and ids + [f"integral{number}" for number in range(len(section.integrals))]
     return sp.vstack(rows, format="csr"), ids, np.flatnonzero(outside)
 
 
-def _as_points(H: Readout, geometry: Geometry | None) -> Points | None:
-    return None if geometry is None else Points(sensor_places(whole(H), geometry, around=False))
+def _as_points(H: Readout, geometry: Geometry) -> Geometry:
+    return Points(sensor_places(whole(H), geometry, around=False)) if geometry.placed else Unplaced(H.shape[0])
 
 
 def _anchored(H: Sparse, R: Covariance) -> Sparse:

@@ -14,13 +14,13 @@ from typing import Any
 from dkf_mpi.arrays import Floats
 from dkf_mpi.case.coordinates import read_coordinates
 from dkf_mpi.case.keys.model import LorenzModel, PythonModel
-from dkf_mpi.case.limits import require_grid
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
+from dkf_mpi.formats.limits import require_grid
+from dkf_mpi.models.dynamics import Dynamics
 from dkf_mpi.models.flows import Lorenz, NoMatrix, UserStep, described
-from dkf_mpi.models.geometry import Geometry
+from dkf_mpi.models.geometry import Geometry, Unplaced
 from dkf_mpi.models.grid import Annulus, Grid
-from dkf_mpi.models.system import Dynamics
 
 
 def read_lorenz(model: LorenzModel) -> Dynamics:
@@ -35,7 +35,7 @@ def read_python(sources: Sources, model: PythonModel) -> Dynamics:
     shape = tuple(model.shape or [model.states or 0])
     require_grid(list(shape))
     states = math.prod(shape)
-    geometry: Geometry | None = Grid(shape, (1.0,) * len(shape), model.periodic) if model.shape else None
+    geometry: Geometry = Grid(shape, (1.0,) * len(shape), model.periodic) if model.shape else Unplaced(states)
     if model.coordinates is not None:
         geometry = read_coordinates(sources, "model.coordinates", model.coordinates, states)
     function = model.step if callable(model.step) else _imported(sources, model.step)

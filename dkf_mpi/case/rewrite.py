@@ -9,7 +9,7 @@ import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
 from dkf_mpi.case.document import Document
-from dkf_mpi.case.files.text import open_text
+from dkf_mpi.formats.text import open_text
 
 
 def rewritten(source: Path, document: Document, paths: set[str], folder: Path, remarks: Mapping[str, str]) -> str:

@@ -5,18 +5,17 @@ import numpy as np
 from dkf_mpi.arrays import Ints, dense, listing
 from dkf_mpi.case.coordinates import read_places
 from dkf_mpi.case.document import Document
-from dkf_mpi.case.files.sheets import Sheet
 from dkf_mpi.case.keys.targeting import Selection
 from dkf_mpi.case.sources import Sources
-from dkf_mpi.case.stations import readings_at
 from dkf_mpi.errors import InputError
-from dkf_mpi.models.geometry import Geometry, apart, embedded, is_globe, places_of
+from dkf_mpi.formats.sheets import Sheet
+from dkf_mpi.models.geometry import Geometry
 
 
-def read_selection(sources: Sources, key: str, value: object, size: int, geometry: Geometry | None) -> Ints:
+def read_selection(sources: Sources, key: str, value: object, size: int, geometry: Geometry) -> Ints:
     """Distinct indices below `size`, in the order given."""
     if isinstance(value, dict):
-        if geometry is None:
+        if not geometry.placed:
             raise InputError(f"{key}: picking by place needs coordinates. Give them, or list indices.")
         index = _by_place(sources, key, Document({}, sources.folder, key).validated(Selection, value), size, geometry)
     else:
@@ -36,7 +35,8 @@ def read_selection(sources: Sources, key: str, value: object, size: int, geometr
 
 
 def _by_place(sources: Sources, key: str, selection: Selection, size: int, geometry: Geometry) -> Ints:
-    states, axes = np.arange(size), places_of(geometry, np.arange(1)).shape[1]
+    states = np.arange(size)
+    axes = geometry.places(np.arange(1)).shape[1]
 
     def require_axes(count: int) -> None:
         if count != axes:
@@ -45,18 +45,21 @@ def _by_place(sources: Sources, key: str, selection: Selection, size: int, geome
     if selection.region is not None:
         require_axes(len(selection.region))
         low, high = np.transpose(selection.region)
-        above, width, slack = places_of(geometry, states) - low, high - low, 1e-9 * (abs(low) + abs(high) + 1e-9)
-        if is_globe(geometry):
-            above[:, 0], width[0] = (above[:, 0] + slack[0]) % 360 - slack[0], width[0] + 360 * (width[0] < 0)
+        above = geometry.places(states) - low
+        width = high - low
+        slack = 1e-9 * (abs(low) + abs(high) + 1e-9)
+        if geometry.globe:
+            above[:, 0] = (above[:, 0] + slack[0]) % 360 - slack[0]
+            width[0] = width[0] + 360 * (width[0] < 0)
         return states[np.all((above >= -slack) & (above <= width + slack), axis=1)]
     if selection.center is not None and selection.radius is not None:
         require_axes(len(selection.center))
-        arms = apart(geometry, geometry.points(states), embedded(geometry, np.array([selection.center])))
+        arms = geometry.apart(geometry.points(states), geometry.as_points(np.array([selection.center])))
         return states[np.linalg.norm(arms, axis=1) <= selection.radius * (1 + 1e-9)]
     given = read_places(sources, f"{key}.points", selection.points).points
-    places = places_of(given, np.arange(len(given.coordinates)))
+    places = given.places(np.arange(len(given.coordinates)))
     require_axes(places.shape[1])
-    H, outside = readings_at(places, geometry, size)
+    H, outside = geometry.interpolation(places)
     if outside.any():
         raise InputError(f"{key}: the point {places[outside][0].tolist()} lies outside the domain. Move or remove it.")
     return np.asarray(H.argmax(axis=1), np.int64)

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dkf_mpi.arrays import Array, Floats, Sparse, dense, entry_rows
-from dkf_mpi.case.files.formats import read_numbers
-from dkf_mpi.case.files.netcdf import Labelled
-from dkf_mpi.case.files.numbers import is_number
-from dkf_mpi.case.files.sheets import Sheet
+from dkf_mpi.arrays import Array, Floats, Sparse, dense, entry_rows, first_true
 from dkf_mpi.case.keys.schema import Tables
 from dkf_mpi.errors import InputError
+from dkf_mpi.formats.detection import read_numbers
+from dkf_mpi.formats.netcdf import Labelled
+from dkf_mpi.formats.numbers import is_number
+from dkf_mpi.formats.options import TableOptions
+from dkf_mpi.formats.sheets import Sheet
 
 
 def digest(*arrays: Array) -> str:
@@ -29,8 +30,9 @@ def is_path(value: object) -> bool:
 
 
 class Sources:
-    def __init__(self, folder: Path, options: Tables) -> None:
-        self.folder, self.options = folder, options
+    def __init__(self, folder: Path, tables: Tables) -> None:
+        self.folder = folder
+        self.options = TableOptions(**dict(tables))
         #: by key; equal numbers give an equal digest, whichever way they were stored
         self.digests: dict[str, str] = {}
         self.warnings: list[str] = []
@@ -82,7 +84,8 @@ class Sources:
         return read_numbers(path, self.options, [own, *["C"] * (own == "H"), ""])
 
     def matrix(self, key: str, value: object, vector_is_column: bool = False) -> Sparse:
-        loaded, name = self.load(key, value), self.name(key, value)
+        loaded = self.load(key, value)
+        name = self.name(key, value)
         if isinstance(loaded, Sheet):
             loaded = loaded.complete_numbers()
         if loaded.ndim > 2 or 0 in loaded.shape:
@@ -92,7 +95,7 @@ class Sources:
         matrix = sp.csr_array(loaded.astype(float))
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
-        for bad in np.flatnonzero(~np.isfinite(matrix.data))[:1]:
+        if (bad := first_true(~np.isfinite(matrix.data))) is not None:
             place = f"row {entry_rows(matrix)[bad]}, column {matrix.indices[bad]}"
             raise InputError(f"{name}: {matrix.data[bad]} at {place}. Every entry must be finite.")
         self.digests[key] = digest(np.array(matrix.shape), matrix.indptr, matrix.indices, matrix.data)
@@ -105,7 +108,7 @@ class Sources:
             has_ids = loaded.width == 2 and sum(1 for _ in loaded.rows()) == size
             loaded = loaded.complete_numbers(skipped=[0] * has_ids)
         array = np.asarray(dense(loaded), float)
-        for bad in np.flatnonzero(~np.isfinite(array))[:1]:
+        if (bad := first_true(~np.isfinite(array))) is not None:
             raise InputError(f"{self.name(key, value)}: {array.flat[bad]} at index {bad}. It must be finite.")
         if array.ndim:
             self.digests[key] = digest(array)

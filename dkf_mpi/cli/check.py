@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from dkf_mpi.case.files.times import Times
 from dkf_mpi.cli.common import method_line, read_case, table
 from dkf_mpi.filters.registry import choose
-from dkf_mpi.models.geometry import Geometry, axis_names
-from dkf_mpi.models.grid import Grid
+from dkf_mpi.formats.times import Times
+from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.parallel.resources import in_units
 from dkf_mpi.parallel.team import Team
 
@@ -32,18 +31,19 @@ def execute(team: Team, arguments: Namespace) -> dict[str, Any]:
         "sensors": case.system.sensors,
         "steps": case.steps,
         "ranks": team.size,
-        "subsystems": team.collect(subsystem),
+        "subsystems": team.allgather(subsystem),
         **_grid(case.system.geometry),
         **_time(case.values.times if case.values else None),
         **plan.analysis(),
     }
 
 
-def _grid(grid: Geometry | None) -> dict[str, Any]:
+def _grid(geometry: Geometry) -> dict[str, Any]:
     """Where a placed grid has come to lie."""
-    if not isinstance(grid, Grid) or not grid.origin:
+    grid = geometry.lattice
+    if grid is None or not grid.origin:
         return {}
-    return {"grid": {"axes": axis_names(grid), "shape": grid.shape, "origin": grid.origin, "spacing": grid.steps}}
+    return {"grid": {"axes": grid.axis_names, "shape": grid.shape, "origin": grid.origin, "spacing": grid.steps}}
 
 
 def _time(times: Times | None) -> dict[str, Any]:
@@ -78,7 +78,9 @@ def as_text(facts: dict[str, Any]) -> str:
 
 
 def _network(facts: dict[str, Any]) -> str:
-    radii, capacity, norm = facts["spectral_radii"], facts["tracking_capacity"], facts["norm_of_A"]
+    radii = facts["spectral_radii"]
+    capacity = facts["tracking_capacity"]
+    norm = facts["norm_of_A"]
     bound = "unlimited" if capacity is None else f"at least {capacity:.3g} (a lower bound)"
     gap = f"{facts['gap_db']:.2f} dB in prediction, {facts['gap_db_after_update']:.2f} dB after the update"
     verdict = "enough" if capacity is None or capacity > norm else "inconclusive, so go by the spectral radius"

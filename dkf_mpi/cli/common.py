@@ -35,21 +35,28 @@ def showing_progress(team: Team, unit: str = "step") -> Iterator[Callable[[int, 
     """A bar on a terminal; elsewhere a plain line now and then."""
     # mpiexec hides the terminal from its ranks, so launch/dkf reports it.
     terminal = sys.stderr.isatty() or os.environ.get("DKF_TERMINAL") == "1"
-    bar, first, began, spoken = None, None, 0.0, 0.0
+    bar = None
+    first = None
+    began = 0.0
+    spoken = 0.0
 
     def show(done: int, total: int) -> None:
         nonlocal bar, first, began, spoken
         now = time.monotonic()
         if first is None:
-            first, began, spoken = done, now, now
+            first = done
+            began = now
+            spoken = now
             bar = tqdm(total=total, initial=done, unit=unit, leave=False) if terminal and team.leads else None
         elif bar is not None:
             bar.update(done - bar.n)
             if done == total:
                 bar.close()
         elif done == total or now - spoken >= _LINE_INTERVAL:
-            spoken, left = now, (now - began) / max(done - first, 1) * (total - done)
-            elapsed, remaining = tqdm.format_interval(now - began), tqdm.format_interval(left)
+            spoken = now
+            left = (now - began) / max(done - first, 1) * (total - done)
+            elapsed = tqdm.format_interval(now - began)
+            remaining = tqdm.format_interval(left)
             say(team, f"{unit} {done}/{total}, {elapsed} elapsed, {remaining} left")
 
     try:

@@ -21,20 +21,25 @@ _LINE_INTERVAL = 3.0  # seconds
 
 
 def execute(team: Team, arguments: Namespace) -> dict[str, Any]:
-    case, path, spoken = read_case(team, arguments), team.on_leader(lambda: _destination(arguments)), -math.inf
+    case = read_case(team, arguments)
+    path = team.on_leader(lambda: _destination(arguments))
+    spoken = -math.inf
 
     def watch(evaluations: int, best: float, values: dict[str, float]) -> None:
         nonlocal spoken
         if time.monotonic() - spoken >= _LINE_INTERVAL:
-            spoken, shown = time.monotonic(), ", ".join(f"{key} {value:.4g}" for key, value in values.items())
+            spoken = time.monotonic()
+            shown = ", ".join(f"{key} {value:.4g}" for key, value in values.items())
             say(team, f"evaluation {evaluations}: log-likelihood {best:.3f} at {shown}")
 
     with CoreShare(team).held():
         budget = arguments.max_evaluations or 100 * (len(arguments.free) + 1)
         facts = fit_case(team, case, arguments.free, dict(arguments.bounds), arguments.steps, budget, watch)
-        document, remarks = case.document, {}
+        document = case.document
+        remarks = {}
         for key, value in facts["parameters"].items():
-            document, error = document.setting(key, value), facts["standard_errors"][key]
+            document = document.setting(key, value)
+            error = facts["standard_errors"][key]
             remarks[key] = (
                 "fitted" + (f", ± {error:.2g}" if error else "") + ", not converged" * (not facts["converged"])
             )

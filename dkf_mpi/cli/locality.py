@@ -22,8 +22,10 @@ from dkf_mpi.store.slabs import writing
 
 
 def execute(team: Team, arguments: Namespace) -> dict[str, Any]:
-    document, folder = read_document(team, arguments), arguments.output
-    section, is_filter_case = read_section(document), bool(document.content.keys() - {"locality", "targeting"})
+    document = read_document(team, arguments)
+    folder = arguments.output
+    section = read_section(document)
+    is_filter_case = bool(document.content.keys() - {"locality", "targeting"})
     if not section.has_plant and not is_filter_case:
         raise InputError(f"{document.name}: give a plant under [locality], or a whole filter case.")
     if folder is None:
@@ -40,7 +42,8 @@ def _analyse(
     team: Team, document: Document, section: LocalitySection, is_filter_case: bool, folder: Path | None
 ) -> dict[str, Any]:
     def of_plant() -> dict[str, Any]:
-        theory, sweep = Theory(Plant.of(section)), swept(document, section)
+        theory = Theory(Plant.of(section))
+        sweep = swept(document, section)
         if folder is not None:
             with writing(folder):
                 plot_plant(theory, section.sweep.key if section.sweep else None, sweep).savefig(

@@ -51,7 +51,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _show_warnings(cleanup: ExitStack) -> None:
-    logger, handler = logging.getLogger("dkf_mpi"), logging.StreamHandler(sys.stderr)
+    logger = logging.getLogger("dkf_mpi")
+    handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(logging.Formatter("dkf-mpi: warning: %(message)s"))
     logger.addHandler(handler)
     cleanup.callback(logger.removeHandler, handler)

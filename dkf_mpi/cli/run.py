@@ -11,7 +11,8 @@ from dkf_mpi.store.folder import RESULT, default_folder
 
 
 def execute(team: Team, arguments: Namespace) -> dict[str, Any]:
-    case, reuse = read_case(team, arguments), arguments.resume or arguments.overwrite
+    case = read_case(team, arguments)
+    reuse = arguments.resume or arguments.overwrite
     folder = arguments.output or team.on_leader(lambda: default_folder(arguments.case.stem, latest=reuse))
     with showing_progress(team) as progress:
         request = Request(

@@ -23,10 +23,8 @@ def execute(team: Team, arguments: Namespace) -> dict[str, Any]:
         raise InputError("--ranks is missing. Give the rank counts, as in --ranks 1,2,4.")
     if arguments.no_wait and not arguments.slurm:
         raise InputError("--no-wait applies to batch jobs. Add --slurm, or leave it out.")
-    name, reuse = (
-        f"{arguments.case.stem}-{'weak' if arguments.weak else 'strong'}",
-        arguments.collect or arguments.overwrite,
-    )
+    name = f"{arguments.case.stem}-{'weak' if arguments.weak else 'strong'}"
+    reuse = arguments.collect or arguments.overwrite
     folder = arguments.output or default_folder(name, reuse, holds_a_study)
     if arguments.collect:
         study = Study.load(folder)
@@ -55,7 +53,8 @@ def execute(team: Team, arguments: Namespace) -> dict[str, Any]:
 def as_text(facts: dict[str, Any]) -> str:
     if "submitted" in facts:
         return f"Submitted {facts['submitted']} jobs. When they end, repeat this with: --collect -o {facts['output']}"
-    runs, phases = facts["runs"], sorted(facts["runs"][0]["phases"])
+    runs = facts["runs"]
+    phases = sorted(facts["runs"][0]["phases"])
     labels = [f"{run['ranks']}{'*' * run['oversubscribed']}" for run in runs]
     overview = [["ranks", "states", "s a step", "efficiency", "waiting (s)", "messages", "sent", "memory a rank"]]
     overview += [

@@ -16,7 +16,8 @@ _SHOWN = 10  # of the best single sites
 
 
 def execute(team: Team, arguments: Namespace) -> dict[str, Any]:
-    document, folder = read_document(team, arguments), arguments.output
+    document = read_document(team, arguments)
+    folder = arguments.output
     with CoreShare(team).held(), claimed(team, folder) if folder else nullcontext():
         with showing_progress(team) as progress:
             request, prior, origin = read_prior(team, document, progress)

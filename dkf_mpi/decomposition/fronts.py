@@ -39,11 +39,9 @@ class _Front:
 
     def absorb_small_children(self) -> None:
         for child in sorted(self.children, key=lambda front: front.pivots.bit_count()):
-            mine, theirs, boundary = (
-                self.pivots.bit_count(),
-                child.pivots.bit_count(),
-                self.boundary.bit_count(),
-            )
+            mine = self.pivots.bit_count()
+            theirs = child.pivots.bit_count()
+            boundary = self.boundary.bit_count()
             if not theirs or cost(mine + theirs, boundary) < cost(mine, boundary) + cost(
                 theirs, child.boundary.bit_count()
             ):
@@ -66,7 +64,8 @@ def front_tree(membership: Flags) -> FrontTree:
         front, above = pending.pop()
         pending += [(child, len(order)) for child in front.children]
         order.append((front, above))
-    fronts, last = [front for front, _ in reversed(order)], len(order) - 1
+    fronts = [front for front, _ in reversed(order)]
+    last = len(order) - 1
 
     size = membership.shape[1]
     eliminated = [_states(front.pivots, size) for front in fronts]
@@ -94,7 +93,8 @@ def _merge(membership: Flags) -> _Front:
     heap: list[tuple[int, int, int]] = []
 
     def offer(a: int, others: list[int]) -> None:
-        mine, twice = clusters[a].boundary, _bits(holders == 2)
+        mine = clusters[a].boundary
+        twice = _bits(holders == 2)
         for b in others:
             if shared := mine & clusters[b].boundary:
                 outer = (mine | clusters[b].boundary).bit_count() - (shared & twice).bit_count()
@@ -106,13 +106,15 @@ def _merge(membership: Flags) -> _Front:
     while heap:
         _, a, b = heapq.heappop(heap)
         if a in clusters and b in clusters:
-            first, second = clusters.pop(a), clusters.pop(b)
+            first = clusters.pop(a)
+            second = clusters.pop(b)
             shared = first.boundary & second.boundary
             holders -= _flags(shared, len(holders))
             pivots = shared & _bits(holders == 1)
             merged = _Front(pivots, (first.boundary | second.boundary) & ~pivots, [], [first, second])
             merged.absorb_small_children()
-            others, clusters[number] = list(clusters), merged
+            others = list(clusters)
+            clusters[number] = merged
             offer(number, others)
             number += 1
     parts = list(clusters.values())

@@ -8,16 +8,16 @@ import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 from dkf_mpi.arrays import Floats, Ints, Sparse, distinct, pattern, pieces, restricted
-from dkf_mpi.models.covariance import Covariance, Diagonal
-from dkf_mpi.models.fem.operators import Space
-from dkf_mpi.models.grid import Grid
+from dkf_mpi.models.covariance import Covariance
 from dkf_mpi.models.operators import whole
-from dkf_mpi.models.system import System
+from dkf_mpi.models.structure import Structure
 
 _THIN = 4  # cells along an axis that does not count as a dimension
 _JUMP = 4  # cells within which a hop crosses a mask, since correlated noise does
 _SPARSE_ROW = 30  # entries a row, up to which a covariance matrix's pattern counts as hops
-_SAMPLES, _PROBE_HOPS, _CROWDED = 15, 6, 5000
+_SAMPLES = 15
+_PROBE_HOPS = 6
+_CROWDED = 5000
 _FEW_STATES = 8  # of a sensor that counts as a hop
 _AT_ONE_LENGTH = 0.48  # matern32's correlation
 
@@ -32,14 +32,15 @@ class Extent:
 class Neighborhood:
     """On a grid a hop is a step along an axis. Otherwise it follows F, and joins nearby correlated states."""
 
-    def __init__(self, system: System) -> None:
-        self._system = system
-        self._correlated = [c for c in (system.Q, system.initial_covariance) if not isinstance(c, Diagonal)]
+    def __init__(self, structure: Structure) -> None:
+        self.structure = structure
+        self._geometry = structure.geometry
+        self._correlated = structure.correlated
 
     def rows(self, states: Ints) -> Sparse:
         """The states within one hop of each, itself included."""
-        grid = self._system.geometry
-        if not isinstance(grid, Grid):
+        grid = self._geometry.lattice
+        if grid is None:
             return self.graph[states]
         columns = [states]
         for axis, sign in grid.directions():
@@ -68,50 +69,53 @@ class Neighborhood:
     @cached_property
     def graph(self) -> Sparse:
         """Every hop of a model that is not a grid; each rank holds it whole."""
-        system, n = self._system, self._system.states
-        edges, unlinked = system.couplings(np.arange(n)) + sp.eye_array(n, dtype=bool), False
+        n = self.structure.states
+        edges = self.structure.couplings(np.arange(n)) + sp.eye_array(n, dtype=bool)
+        unlinked = False
         for covariance in self._correlated:
-            links = None if isinstance(system.geometry, Space) else covariance.links()
+            links = covariance.links() if self._geometry.elements is None else None
             if covariance.correlation is None and links is not None and links.nnz <= _SPARSE_ROW * n:
                 edges = edges + links
             else:
                 unlinked |= covariance.correlation is not None or links is not None
-        if system.geometry is None:  # nothing else says that a sensor's states are near each other
-            H = pattern(whole(system.H))
+        if not self._geometry.placed:  # nothing else says that a sensor's states are near each other
+            H = pattern(whole(self.structure.readout))
             few = H[np.flatnonzero(np.diff(H.indptr) <= _FEW_STATES)]
             edges = edges + few.T @ few
-        if unlinked and system.geometry is not None:
-            edges = edges + gabriel_graph(system.geometry.points(np.arange(n)))
+        if unlinked and self._geometry.placed:
+            edges = edges + gabriel_graph(self._geometry.points(np.arange(n)))
         return sp.csr_array(edges + edges.T)
 
     @cached_property
     def extent(self) -> Extent:
         """From the case alone, on a fixed sample of states."""
-        system, grid = self._system, self._system.geometry
-        centres = distinct((2 * np.arange(_SAMPLES) + 1) * system.states // (2 * _SAMPLES))
+        n = self.structure.states
+        grid = self._geometry.lattice
+        centres = distinct((2 * np.arange(_SAMPLES) + 1) * n // (2 * _SAMPLES))
         shells = [self._shells(centre) for centre in centres]
         hops = max([self._correlation_hops(covariance, shells) for covariance in self._correlated[:1]], default=0)
-        if isinstance(grid, Grid):
+        if grid is not None:
             return Extent(max(1, sum(count > _THIN for count in grid.shape)), hops, True)
         sizes = np.median([[len(shell) for shell in sample] for sample in shells], axis=0)
         # A shell's size grows as its radius to the power of the dimension less one.
         dimension = 1 + round(np.log2(max(sizes[_PROBE_HOPS] / max(sizes[_PROBE_HOPS // 2], 1), 1)))
-        if sizes.sum() > system.states / 5 > 300:  # the outer shells have met the edges, which balls feel less
+        if sizes.sum() > n / 5 > 300:  # the outer shells have met the edges, which balls feel less
             dimension = max(dimension, round(np.log2(sizes.sum() / sizes[: _PROBE_HOPS // 2 + 1].sum())))
-        local = dimension <= 3 and sizes[:4].sum() < min(_CROWDED / 2, max(system.states / 2, 500))
+        local = dimension <= 3 and sizes[:4].sum() < min(_CROWDED / 2, max(n / 2, 500))
         return Extent(min(dimension, 3), hops, local)
 
     @property
     def hop_length(self) -> float:
         """A typical hop's distance, where hops vary and a kernel makes distance matter; otherwise 0."""
         kernel = self._correlated[0].correlation if self._correlated else None
-        if kernel is None or isinstance(self._system.geometry, Grid) or not self.extent.correlation_hops:
+        if kernel is None or self._geometry.lattice is not None or not self.extent.correlation_hops:
             return 0.0
         return kernel.length / self.extent.correlation_hops
 
     def _shells(self, centre: int) -> list[Ints]:
         """The states at exactly 0, 1, ... hops; empty once there are too many to be of use."""
-        shells, reached = [np.array([centre])], np.array([centre])
+        shells = [np.array([centre])]
+        reached = np.array([centre])
         for _ in range(_PROBE_HOPS):
             frontier = shells[-1] if len(reached) < _CROWDED else shells[-1][:0]
             shells.append(np.setdiff1d(self.rows(frontier).indices, reached))
@@ -119,16 +123,17 @@ class Neighborhood:
         return shells
 
     def _correlation_hops(self, covariance: Covariance, shells: list[list[Ints]]) -> float:
-        geometry = self._system.geometry
-        if covariance.correlation is not None and isinstance(geometry, Grid):
+        geometry = self._geometry
+        if covariance.correlation is not None and (grid := geometry.lattice) is not None:
             return covariance.correlation.length / min(
-                (step for step, count in zip(geometry.spacing, geometry.shape, strict=True) if count > 1),
+                (step for step, count in zip(grid.spacing, grid.shape, strict=True) if count > 1),
                 default=1,
             )
         estimates = []
         for sample in shells:
-            centre, outer = sample[0], [shell[:200] for shell in sample[1:] if len(shell)]
-            if outer and covariance.correlation is not None and geometry is not None:
+            centre = sample[0]
+            outer = [shell[:200] for shell in sample[1:] if len(shell)]
+            if outer and covariance.correlation is not None and geometry.placed:
                 radius = np.linalg.norm(geometry.points(outer[-1]) - geometry.points(centre), axis=1).max()
                 estimates.append(covariance.correlation.length * len(outer) / radius if radius else 0)
             elif outer:

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from dkf_mpi.arrays import Ints, Sparse, entry_rows, with_columns
 from dkf_mpi.models.sensors import SensorGroups
-from dkf_mpi.models.system import System
+from dkf_mpi.models.structure import Structure
 from dkf_mpi.parallel.layout import even_runs
 from dkf_mpi.parallel.team import Team
 
@@ -59,37 +59,41 @@ def middles(support: Sparse) -> Ints:
     return support.indices[(support.indptr[:-1] + support.indptr[1:]) // 2].astype(np.int64)
 
 
-def measure_reach(team: Team, system: System, ordering: Ordering) -> Reach:
+def measure_reach(team: Team, structure: Structure, ordering: Ordering) -> Reach:
     """Collective."""
-    positions = even_runs(team, system.states).owned
+    positions = even_runs(team, structure.states).owned
     states = ordering.states(positions)
-    coupled = system.couplings(states)
+    coupled = structure.couplings(states)
     shifts = ordering.positions(coupled.indices) - positions[entry_rows(coupled)]
-    span = spans(by_position(SensorGroups.reading(system, states), ordering, system.states))
+    span = spans(by_position(SensorGroups.reading(structure, states), ordering, structure.states))
     return Reach(*(int(v) for v in team.max(-shifts.min(initial=0), shifts.max(initial=0), span.max(initial=0))))
 
 
-def choose_ordering(team: Team, system: System, choice: str) -> tuple[Ordering, Reach]:
+def choose_ordering(team: Team, structure: Structure, choice: str) -> tuple[Ordering, Reach]:
     """Collective. `auto` keeps the given order unless reverse Cuthill–McKee is narrower."""
     given = Ordering()
-    reach = measure_reach(team, system, given)
+    reach = measure_reach(team, structure, given)
     if choice == "given" or (choice == "auto" and reach.width <= 1):
         return given, reach
-    order = team.on_leader(lambda: reverse_cuthill_mckee(coupling_graph(system), symmetric_mode=True))
+    order = team.on_leader(lambda: reverse_cuthill_mckee(coupling_graph(structure), symmetric_mode=True))
     reordered = Ordering(order.astype(np.int64))
-    new_reach = measure_reach(team, system, reordered)
+    new_reach = measure_reach(team, structure, reordered)
     return (reordered, new_reach) if choice == "rcm" or new_reach.width < reach.width else (given, reach)
 
 
-def coupling_graph(system: System) -> Sparse:
+def coupling_graph(structure: Structure) -> Sparse:
     """The system digraph's edges between states, undirected, and those between states that share a sensor."""
-    groups = SensorGroups.reading(system, np.arange(system.states))
-    support = by_position(groups, Ordering(), system.states)
+    groups = SensorGroups.reading(structure, np.arange(structure.states))
+    support = by_position(groups, Ordering(), structure.states)
     large = np.diff(support.indptr) > _CLIQUE_LIMIT
-    small, wide = support[np.flatnonzero(~large)], support[np.flatnonzero(large)]
-    stars = sp.csr_array((wide.data, (middles(wide)[entry_rows(wide)], wide.indices)), shape=system.F.shape)
+    small = support[np.flatnonzero(~large)]
+    wide = support[np.flatnonzero(large)]
+    stars = sp.csr_array((wide.data, (middles(wide)[entry_rows(wide)], wide.indices)), shape=(structure.states,) * 2)
     edges = (
-        system.couplings(np.arange(system.states)) + small.T @ small + stars + sp.eye_array(system.states, dtype=bool)
+        structure.couplings(np.arange(structure.states))
+        + small.T @ small
+        + stars
+        + sp.eye_array(structure.states, dtype=bool)
     )
     graph = sp.csr_array(edges + edges.T)
     graph.sort_indices()

@@ -13,7 +13,6 @@ from dkf_mpi.arrays import Ints, Sparse, distinct, entry_rows, members, offsets,
 from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.decomposition.tiling import Tiling
 from dkf_mpi.models.geometry import Geometry
-from dkf_mpi.models.system import System
 from dkf_mpi.parallel.halo import Halo, RaggedHalo
 from dkf_mpi.parallel.layout import Layout, even_bounds, runs
 from dkf_mpi.parallel.team import Team
@@ -27,10 +26,11 @@ class Widths:
     halo: int
 
 
-def spread(sets: Sparse, hops: Sparse, count: int) -> Sparse:
+def grown(sets: Sparse, hops: Sparse, count: int) -> Sparse:
     """Each row's set of states, grown by so many hops."""
     for _ in range(count):
-        before, sets = sets.nnz, sets @ hops
+        before = sets.nnz
+        sets = sets @ hops
         if sets.nnz == before:
             break
     sets.sort_indices()
@@ -50,7 +50,7 @@ class Region:
         labels = np.where(self.inner, self.patch_of - first, last - first)
         #: patches × local states
         self.cores = members(labels, last - first + 1)[: last - first]
-        self.windows = spread(self.cores, self.hops, halo)
+        self.windows = grown(self.cores, self.hops, halo)
 
 
 def balanced_bounds(team: Team, near: Neighborhood, tiling: Tiling, halo: int) -> Ints:
@@ -60,15 +60,16 @@ def balanced_bounds(team: Team, near: Neighborhood, tiling: Tiling, halo: int) -
         return np.array([first, last])
     region = Region(near, tiling, first, last, halo)
     work = (np.diff(region.windows.indptr) ** 1.3 + np.diff(region.cores.indptr) ** 1.3).astype(np.int64)
-    middle = team.before(int(work.sum())) + np.cumsum(work) - work / 2
-    ranks = np.minimum(middle * team.size / team.total(int(work.sum())), team.size - 1).astype(np.int64)
-    return offsets(team.array_sum(np.bincount(ranks, minlength=team.size).astype(np.uint64)))
+    middle = team.exclusive_scan(int(work.sum())) + np.cumsum(work) - work / 2
+    ranks = np.minimum(middle * team.size / team.integer_sum(int(work.sum())), team.size - 1).astype(np.int64)
+    return offsets(team.allreduce(np.bincount(ranks, minlength=team.size).astype(np.uint64)))
 
 
 class TiledSubsystem:
     """Making one is collective."""
 
-    def __init__(self, team: Team, near: Neighborhood, tiling: Tiling, widths: Widths, system: System) -> None:
+    def __init__(self, team: Team, near: Neighborhood, tiling: Tiling, widths: Widths) -> None:
+        structure = near.structure
         by_patch = runs(team, balanced_bounds(team, near, tiling, widths.halo))
         self.first = int(by_patch.owned[0]) if len(by_patch.owned) else 0
         self.region = region = Region(near, tiling, self.first, self.first + len(by_patch.owned), widths.halo)
@@ -78,7 +79,8 @@ class TiledSubsystem:
         patches = tiling.patch_of(tiles)
         ghost = by_patch.owner(patches) != team.rank
         order = np.lexsort((tiles, patches, ghost))
-        self.tiles, self.own_tiles = tiles[order], int(np.sum(~ghost))
+        self.tiles = tiles[order]
+        self.own_tiles = int(np.sum(~ghost))
         self.patch_of_tile = patches[order]
         #: the local tile of each local state
         self.tile_of = np.argsort(order)[np.searchsorted(tiles, region.tile_of)]
@@ -86,16 +88,18 @@ class TiledSubsystem:
         #: the owned states' local numbers, tile by tile
         self.owned = cores.indices.astype(np.int64)
         self.layout = Layout(
-            system.states,
+            structure.states,
             self.states[self.owned],
             lambda states: by_patch.owner(tiling.patch_of(tiling.tile_of(states))),
         )
 
-        families = self._families(cores, widths, system.geometry, near.hop_length)
-        self.F = restricted(system.F.rows(self.states), self.states)
-        self.E = None if system.E is None else restricted(system.E.rows(self.states), self.states)
+        families = self._families(cores, widths, structure.geometry, near.hop_length)
+        #: the pattern of E among the local states
+        self.load_pattern = (
+            None if structure.E is None else pattern(restricted(structure.E.rows(self.states), self.states))
+        )
         #: owned tiles × local states: what predicting each family reads
-        self.widened = families + families @ pattern(self.F)
+        self.widened = families + families @ pattern(restricted(structure.F.rows(self.states), self.states))
 
         by_tile = Layout(-1, self.tiles[: self.own_tiles], lambda tiles: by_patch.owner(tiling.patch_of(tiles)))
         self.tile_halo = Halo(team, by_tile, self.tiles[self.own_tiles :])
@@ -121,14 +125,14 @@ class TiledSubsystem:
         parts = known[known], self.family_members[known], offsets(known)[self.family_starts]
         return sp.csr_array(parts, shape=(len(self.tiles), len(self.states)))
 
-    def _families(self, cores: Sparse, widths: Widths, geometry: Geometry | None, hop_length: float) -> Sparse:
+    def _families(self, cores: Sparse, widths: Widths, geometry: Geometry, hop_length: float) -> Sparse:
         """Each owned tile, with the states of earlier tiles within the collar.
 
         Where a mesh is finer than usual, the collar goes on to its usual distance, as far as the halo allows.
         """
-        near = spread(cores.copy(), self.region.hops, widths.collar)
-        if geometry is not None and hop_length:
-            far = spread(near.copy(), self.region.hops, min(widths.halo - 1 - widths.collar, widths.collar + 1))
+        near = grown(cores.copy(), self.region.hops, widths.collar)
+        if geometry.placed and hop_length:
+            far = grown(near.copy(), self.region.hops, min(widths.halo - 1 - widths.collar, widths.collar + 1))
             points = geometry.points(self.states)
             for tile in range(cores.shape[0]):
                 distance = cdist(points[row_indices(far, tile)], points[row_indices(cores, tile)]).min(axis=1)

@@ -9,8 +9,9 @@ import scipy.sparse as sp
 from dkf_mpi.arrays import Ints, Sparse, compress_columns, distinct, restricted
 from dkf_mpi.decomposition.ordering import Ordering, by_position, middles
 from dkf_mpi.models.covariance import Factored
+from dkf_mpi.models.model import Model
 from dkf_mpi.models.sensors import SensorGroups
-from dkf_mpi.models.system import System
+from dkf_mpi.models.structure import Structure
 from dkf_mpi.parallel.layout import Layout, even_runs
 from dkf_mpi.parallel.team import Team
 
@@ -28,15 +29,19 @@ class LocalModel:
 
 
 class Subsystem:
-    def __init__(self, team: Team, system: System, ordering: Ordering, bandwidth: int) -> None:
-        self.system, self.ordering, self.bandwidth = system, ordering, bandwidth
+    def __init__(self, team: Team, structure: Structure, ordering: Ordering, bandwidth: int) -> None:
+        self.structure = structure
+        self.ordering = ordering
+        self.bandwidth = bandwidth
         #: who owns each position along the band
-        self.run = even_runs(team, system.states)
+        self.run = even_runs(team, structure.states)
         owned = ordering.states(self.run.owned)
         #: who owns each state
-        self.layout = Layout(system.states, owned, lambda states: self.run.owner(ordering.positions(states)))
-        groups = SensorGroups.reading(system, owned)
-        self.groups = groups.keeping(self.run.owner(middles(by_position(groups, ordering, system.states))) == team.rank)
+        self.layout = Layout(structure.states, owned, lambda states: self.run.owner(ordering.positions(states)))
+        groups = SensorGroups.reading(structure, owned)
+        self.groups = groups.keeping(
+            self.run.owner(middles(by_position(groups, ordering, structure.states))) == team.rank
+        )
 
     @cached_property
     def cut_point_set(self) -> Ints:
@@ -45,13 +50,14 @@ class Subsystem:
         band = np.arange(max(0, run[0] - self.bandwidth), run[-1] + 1) if len(run) else run
         return distinct(np.concatenate([self.groups.states, self.ordering.states(band)]))
 
-    def local_model(self) -> LocalModel:
-        system, states = self.system, self.cut_point_set
-        rows = system.F.rows(states)
+    def local_model(self, model: Model) -> LocalModel:
+        states = self.cut_point_set
+        rows = model.F.rows(states)
         inputs = np.setdiff1d(rows.indices, states)
-        if isinstance(system.Q, Factored):
-            G, sources = compress_columns(system.Q.factor.rows(states))
+        if isinstance(model.Q, Factored):
+            G, sources = compress_columns(model.Q.factor.rows(states))
         else:
-            G, sources = sp.eye_array(len(states), format="csr"), states
-        H = system.H.rows(np.sort(self.groups.sensors))
+            G = sp.eye_array(len(states), format="csr")
+            sources = states
+        H = model.H.rows(np.sort(self.groups.sensors))
         return LocalModel(restricted(rows, states), restricted(rows, inputs), G, restricted(H, states), inputs, sources)

@@ -85,7 +85,8 @@ class ListedTiling:
             for states in split(part, max(1, round(len(part) / tile))):
                 self._tile_of[states] = len(patch_of)
                 patch_of.append(number)
-        self.patches, self._patch_of = len(parts), np.array(patch_of)
+        self.patches = len(parts)
+        self._patch_of = np.array(patch_of)
         self._members = members(self._patch_of[self._tile_of], self.patches)
 
     def tile_of(self, states: Ints) -> Ints:

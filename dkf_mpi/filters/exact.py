@@ -31,8 +31,11 @@ _DENSE_SHARE = 0.1  # from this share of entries on, BLAS beats a sparse product
 
 class ExactPlan(Plan):
     def __init__(self, team: Team, case: Case, settings: FilterSection) -> None:
-        self.team, self.system, self.settings = team, case.system, {}
-        n, m = case.system.states, case.system.sensors
+        self.team = team
+        self.system = case.system
+        self.settings = {}
+        n = case.system.states
+        m = case.system.sensors
         share = -(-n // team.size)
         self.memory = 8.0 * (6 * n * share + 3 * n * m + 4 * m * m)
         remedy = 'Set filter.method to "tiled", or to "banded" for a line of states; or use more nodes.'
@@ -64,17 +67,24 @@ class ExactFilter(KalmanRecursion):
     """S is symmetric, so a rank's columns are stored as rows: arrays here are owned states × states."""
 
     def __init__(self, plan: ExactPlan) -> None:
-        system, everything = plan.system, np.arange(plan.system.states)
+        system = plan.system
+        everything = np.arange(plan.system.states)
         super().__init__(plan.team, system, plan.layout, np.arange(system.sensors))
-        self._F, self._H = whole(system.F), whole(system.H)
+        self._F = whole(system.model.F)
+        self._H = whole(system.model.H)
         try:
-            self._E = None if system.E is None else dense.RowSolver(splu(whole(system.E).tocsc(), "MMD_AT_PLUS_A"))
+            self._E = (
+                None
+                if system.model.E is None
+                else dense.RowSolver(splu(whole(system.model.E).tocsc(), "MMD_AT_PLUS_A"))
+            )
         except RuntimeError:
             raise InputError("model.E is singular. Correct it.") from None
-        self._R = system.R.block(self.sensors, self.sensors)
-        self._Q = self._rows_of(system.Q, everything)
-        self._prior = self._rows_of(system.initial_covariance, everything)
-        self._posterior, self._spare = self._prior.copy(), np.empty_like(self._prior)
+        self._R = system.model.R.block(self.sensors, self.sensors)
+        self._Q = self._rows_of(system.model.Q, everything)
+        self._prior = self._rows_of(system.initial.covariance, everything)
+        self._posterior = self._prior.copy()
+        self._spare = np.empty_like(self._prior)
         self._diagonal = np.arange(len(self.layout.owned)), self.layout.owned
         self._H_sizes = abs(self._H)
         self._own_H = self._H[:, self.layout.owned].tocoo()
@@ -94,19 +104,20 @@ class ExactFilter(KalmanRecursion):
         SHt = _times_transpose(self._prior if self._awaits_update else self._posterior, self._H)
         own = self._own_H
         share = np.bincount(own.row, own.data * SHt[own.col, own.row], len(self.sensors))
-        return np.maximum(self.team.array_sum(share.astype(float)), 0)[readings.sensors.owned]
+        return np.maximum(self.team.allreduce(share.astype(float)), 0)[readings.sensors.owned]
 
     def covariance_among(self, states: Ints) -> Floats:
         mine = np.flatnonzero(self.layout.owner(states) == self.team.rank)
         rows = self._posterior[np.ix_(self.layout.find(states[mine]), states)]
-        return self.team.joined(rows)[np.argsort(self.team.joined(mine))]
+        return self.team.allgatherv(rows)[np.argsort(self.team.allgatherv(mine))]
 
     def snapshot(self) -> dict[str, Array]:
         return {"mean": self._mean, "covariance": self._posterior}
 
     def _predict_covariance(self) -> None:
         """Works in two kept arrays, since touching fresh memory takes longer than these passes do."""
-        prior, spare = self._prior, self._spare
+        prior = self._prior
+        spare = self._spare
         transposed(self.team, _times_transpose(self._posterior, self._F, prior), out=spare)
         _times_transpose(spare, self._F, prior)
         prior += self._Q
@@ -117,7 +128,8 @@ class ExactFilter(KalmanRecursion):
         # Rounding leaves an antisymmetric part, which no update damps and an unstable F would grow.
         prior += transposed(self.team, prior, out=spare)
         prior *= 0.5
-        self._prior, self._spare = prior, spare
+        self._prior = prior
+        self._spare = spare
 
     @property
     def _leaves_prior_loaded(self) -> bool:
@@ -127,7 +139,8 @@ class ExactFilter(KalmanRecursion):
         with self.team.meter.phase("update"):
             if not steady:
                 self._update_covariance(np.flatnonzero(present))
-            gain, mean = self._gain, self.team.joined(self._mean)
+            gain = self._gain
+            mean = self.team.allgatherv(self._mean)
             innovation = values - self._H @ mean
             white = scipy.linalg.solve_triangular(gain.L, innovation[gain.used], lower=True, check_finite=False)
             size = (self._H_sizes @ np.abs(mean) + np.abs(values))[gain.redundant]
@@ -143,19 +156,23 @@ class ExactFilter(KalmanRecursion):
     def _update_covariance(self, seen: Ints) -> None:
         # Picking rows of a sparse matrix takes longer than a small product does.
         H, rows = (self._H, seen) if self._H.nnz * self.system.states < 10**5 else (self._H[seen], slice(None))
-        R, SHt = self._R[np.ix_(seen, seen)], self.team.joined(_times_transpose(self._prior, H)[:, rows])
-        variance = self.team.joined(self._prior_variance())
+        R = self._R[np.ix_(seen, seen)]
+        SHt = self.team.allgatherv(_times_transpose(self._prior, H)[:, rows])
+        variance = self.team.allgatherv(self._prior_variance())
         if not np.isfinite(variance).all():
             raise NumericalError("the covariance has overflowed. Check the model for unstable, unobserved states.")
         scale = np.sqrt((self._H_sizes @ np.sqrt(np.maximum(variance, 0)))[seen] ** 2 + R.diagonal())
         order, factor = _cholesky((H @ SHt)[rows] + R, R, scale)
         rank = factor.shape[1]
-        used, rest, L = order[:rank], order[rank:], factor[:rank]
+        used = order[:rank]
+        rest = order[rank:]
+        L = factor[:rank]
         W = scipy.linalg.solve_triangular(L, SHt[:, used].T, lower=True, check_finite=False, overwrite_b=True)
         self._gain = _Gain(seen[used], L, W, seen[rest], factor[rank:], 10 * _RANK_TOLERANCE**0.5 * scale[rest])
         np.copyto(self._posterior, self._prior)
         _subtract_product(self._posterior, self._own(W), W)
-        before, after = self._prior_variance(), self._posterior_variance()
+        before = self._prior_variance()
+        after = self._posterior_variance()
         if self.team.any(np.any(after < 1e-4 * before)):
             self._refine(self._H[seen[used]], R[np.ix_(used, used)], before)
 
@@ -169,7 +186,7 @@ class ExactFilter(KalmanRecursion):
         # Without this, rounding would pass for variance in a state that is known exactly.
         known = self._posterior_variance() < 1e-26 * before
         self._posterior[known] = 0
-        self._posterior[:, self.team.joined(known)] = 0
+        self._posterior[:, self.team.allgatherv(known)] = 0
 
     def _posterior_as_prior(self) -> None:
         self._prior = self._posterior.copy()
@@ -181,7 +198,7 @@ class ExactFilter(KalmanRecursion):
         return np.maximum(self._posterior[self._diagonal], 0)
 
     def _posterior_entries(self) -> Iterator[tuple[Floats, Floats]]:
-        deviation = np.sqrt(self.team.joined(self._posterior_variance()))
+        deviation = np.sqrt(self.team.allgatherv(self._posterior_variance()))
         for part in self._row_pieces():
             yield self._posterior[part], np.outer(deviation[self.layout.owned[part]], deviation)
 

@@ -22,10 +22,13 @@ class KalmanRecursion(Filter):
     """The order of events that the deterministic filters share, with the pause once they are steady."""
 
     def __init__(self, team: Team, system: System, layout: Layout, sensors: Ints) -> None:
-        self.team, self.system, self.layout, self.sensors = team, system, layout, sensors
-        self._mean = np.array(system.initial_mean[layout.owned])
+        self.team = team
+        self.system = system
+        self.layout = layout
+        self.sensors = sensors
+        self._mean = np.array(system.initial.mean[layout.owned])
         self.steady = SteadyState(team)
-        self.propagate = self._propagate = Propagator(team, layout, system)
+        self.propagate = self._propagate = Propagator(team, layout, system.structure, system.model)
         self._awaits_update = True
         #: whether the prior is that of E x, as after an implicit step, and not that of x
         self.prior_is_loaded = False
@@ -83,16 +86,17 @@ class KalmanRecursion(Filter):
 
     def covariance_among(self, states: Ints) -> Floats:
         """Collective, after an update. The maximum-entropy completion of what the filter holds; the cost is global."""
-        order = self.team.joined(self.layout.owned)
-        W = sp.vstack(self.team.collect(self._conditionals()), format="csc")[:, order]
-        solver, at = splu(W, "NATURAL", diag_pivot_thresh=0), np.argsort(order)[states]
+        order = self.team.allgatherv(self.layout.owned)
+        W = sp.vstack(self.team.allgather(self._conditionals()), format="csc")[:, order]
+        solver = splu(W, "NATURAL", diag_pivot_thresh=0)
+        at = np.argsort(order)[states]
         own = np.array_split(at, self.team.size)[self.team.rank]
         rows = np.empty((len(own), len(states)))
         for part in pieces(len(own), 32):
             picked = np.zeros((len(order), part.stop - part.start), order="F")
             picked[own[part], np.arange(picked.shape[1])] = 1
             rows[part] = solver.solve(solver.solve(picked, "T"))[at].T
-        return self.team.joined(rows)
+        return self.team.allgatherv(rows)
 
     def _conditionals(self) -> Sparse:
         """The owned rows of W, which is triangular in the layout's order, with Wᵀ W the posterior's inverse."""
@@ -104,7 +108,7 @@ class KalmanRecursion(Filter):
 
     @property
     def _leaves_prior_loaded(self) -> bool:
-        return self.system.E is not None
+        return self.system.model.E is not None
 
     @abstractmethod
     def _predict_covariance(self) -> None:

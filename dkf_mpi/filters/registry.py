@@ -51,10 +51,11 @@ class Choice:
 def choose(team: Team, case: Case, earlier: dict[str, Any] | None = None) -> Choice:
     """Collective. A resumed run keeps its `earlier` settings, whatever the defaults are now."""
     settings = case.settings.filter.model_copy(update=earlier)
-    method, reason = settings.method, "as before the checkpoint" if earlier else "as the case asks"
+    method = settings.method
+    reason = "as before the checkpoint" if earlier else "as the case asks"
     if method == "auto":
         method, reason = _automatic(case)
-    if case.system.flow is not None and method != "ensemble":
+    if case.system.model.flow is not None and method != "ensemble":
         raise InputError(f'filter.method: "{method}" needs a linear model. Set it to "ensemble", or leave it out.')
     if method in WIDTH_KEYS and not earlier:
         settings, remark = settle_widths(team, case, settings.model_copy(update={"method": method}))
@@ -74,8 +75,9 @@ def with_covariance(case: Case) -> Case:
 
 
 def _automatic(case: Case) -> tuple[Any, str]:
-    system, given = case.system, case.settings.filter.model_fields_set
-    if system.flow is not None:
+    system = case.system
+    given = case.settings.filter.model_fields_set
+    if system.model.flow is not None:
         return "ensemble", "the model's step is a function, not a matrix"
     for method, keys in (
         ("banded", ("bandwidth", "inversion")),
@@ -106,15 +108,15 @@ def _automatic(case: Case) -> tuple[Any, str]:
 
 def _obstacle_to_local_methods(system: System) -> str | None:
     everything = np.arange(system.states)
-    if not system.R.diagonal(np.arange(system.sensors)).all():
+    if not system.model.R.diagonal(np.arange(system.sensors)).all():
         return "a sensor has no noise"
-    if not system.initial_covariance.diagonal(everything).all():
+    if not system.initial.covariance.diagonal(everything).all():
         return "a state is known exactly at the start"
-    noise = system.Q
+    noise = system.model.Q
     while isinstance(noise, Factored | Pinned):
         noise = noise.inner
     if noise.size < system.states:
         return "the process noise has low rank"
-    if np.diff(SensorGroups.reading(system, everything).support.indptr).max() > _WIDE_SENSOR:
+    if np.diff(SensorGroups.reading(system.structure, everything).support.indptr).max() > _WIDE_SENSOR:
         return "a sensor, or a group of correlated ones, reads many states"
     return None

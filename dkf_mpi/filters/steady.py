@@ -17,7 +17,8 @@ class SteadyState:
     """All methods are collective."""
 
     def __init__(self, team: Team, slack: float = 1) -> None:
-        self._team, self._slack = team, slack
+        self._team = team
+        self._slack = slack
         self._present: Flags | None = None
         self.forget()
 
@@ -36,9 +37,11 @@ class SteadyState:
         self._present = present
 
     def see_variance(self, variance: Floats, entries: Callable[[], Iterator[tuple[Floats, Floats]]]) -> None:
-        previous, self._variance = self._variance, variance.copy()
+        previous = self._variance
+        self._variance = variance.copy()
         if previous is None or self._team.max(_relative(variance - previous, variance))[0] > _NEARLY:
-            self._entries, self._change = None, np.inf
+            self._entries = None
+            self._change = np.inf
             return
         if self._entries is None:
             self._entries = [values.copy() for values, _ in entries()]
@@ -52,7 +55,9 @@ class SteadyState:
         rate = change / self._change if 0 < self._change < np.inf else 1.0
         self._change = change
         if change <= _ROUNDING or change <= _REMAINING * (1 - rate) or (change <= _JITTER and rate > 1.1):
-            self.reached, self.watching, self._entries = True, False, None
+            self.reached = True
+            self.watching = False
+            self._entries = None
 
 
 def _relative(change: Floats, scale: Floats) -> float:

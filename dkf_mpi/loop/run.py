@@ -12,16 +12,15 @@ from typing import Any
 import numpy as np
 
 from dkf_mpi.arrays import listing
-from dkf_mpi.case.files.times import Times
 from dkf_mpi.case.load import Case
 from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.filters.registry import Choice, choose
+from dkf_mpi.formats.times import Times
 from dkf_mpi.loop.pace import CheckpointClock, StopRequest
 from dkf_mpi.loop.start import starting_point
 from dkf_mpi.loop.steps import Stepper, at_step, finite_loglikelihood
 from dkf_mpi.loop.summary import costs, misfit_warning, scores
 from dkf_mpi.models.extras import Extra
-from dkf_mpi.models.geometry import axis_names
 from dkf_mpi.parallel.layout import even_runs
 from dkf_mpi.parallel.meter import Meter
 from dkf_mpi.parallel.resources import CoreShare
@@ -64,9 +63,12 @@ def run_case(team: Team, case: Case, request: Request) -> Result:
 
 class _Run:
     def __init__(self, team: Team, case: Case, request: Request, cleanup: ExitStack) -> None:
-        self.team, self.case, self.request = team, case, request
+        self.team = team
+        self.case = case
+        self.request = request
         self.discard_replaced: Callable[[], None] = lambda: None
-        began, earlier = time.perf_counter(), None
+        began = time.perf_counter()
+        earlier = None
         self.identity = Identity.of(case) if request.folder else Identity({}, {})
         if request.folder is not None:
             earlier = starting_point(team, request.folder, self.identity, request.resume, request.overwrite)
@@ -78,7 +80,8 @@ class _Run:
         self.choice = choose(team, case, earlier.filter if earlier else None)
         request.announce(self.choice)
         self.stepper = Stepper(team, case, self.choice, recording=True)
-        self.filter, self.feed = self.stepper.filter, self.stepper.feed
+        self.filter = self.stepper.filter
+        self.feed = self.stepper.feed
         if earlier is not None:
             earlier.restore(team, self.filter.layout.owned, self.stepper.snapshot())
             self.stepper.restored(self.done)
@@ -87,7 +90,9 @@ class _Run:
         self.setup_seconds = time.perf_counter() - began
 
     def finish(self) -> Result:
-        team, clock, stopped = self.team, CheckpointClock(self.case.settings.output.checkpoint_every), 0
+        team = self.team
+        clock = CheckpointClock(self.case.settings.output.checkpoint_every)
+        stopped = 0
         team.meter = meter = Meter()
         if self.done == self.last:
             self._record(self.done - 1)
@@ -126,13 +131,15 @@ class _Run:
 
     def _score(self) -> dict[str, float]:
         """Also where an overflow is caught, since it shows in these sums."""
-        mean, variance, truth = self.filter.mean, self.filter.variance, self.feed.truth
+        mean = self.filter.mean
+        variance = self.filter.variance
+        truth = self.feed.truth
         error = mean if truth is None else mean - truth
         sums = self.team.sum(error @ error, variance.sum())
         if not np.isfinite(sums).all():
             worst = self.filter.layout.owned[~(np.abs(error) + variance < 1e150)]
             raise NumericalError(
-                f"the estimate has overflowed at states {listing(self.team.joined(worst[:6]))}. "
+                f"the estimate has overflowed at states {listing(self.team.allgatherv(worst[:6]))}. "
                 "Check that the model is stable where no sensor sees it."
             )
         rmse, spread = np.sqrt(sums / self.case.system.states)
@@ -145,7 +152,7 @@ class _Run:
         if "sensors/place" in self.recorder.contents.extras and not self.recorder.constants_written:
             own = even_runs(self.team, self.case.system.sensors).owned
             places = placed_sensors(self.case, own)
-            rows["sensors/place"] = self.team.before(places.size), places
+            rows["sensors/place"] = self.team.exclusive_scan(places.size), places
         self.recorder.record_extras(
             step, lambda name: [rows[name]] if name in rows else self.filter.extra_values(name), step < self.first
         )
@@ -155,7 +162,8 @@ class _Run:
         folder = self.request.folder
         self.recorder.secure(self.done, complete=False)
         if folder is not None and self.done > self.first:
-            run, identity = self.recorder.contents.run, self.identity.up_to(self.done)
+            run = self.recorder.contents.run
+            identity = self.identity.up_to(self.done)
             checkpoint = Checkpoint(folder / CHECKPOINTS[0], run, self.done, self.choice.settings, identity)
             write_checkpoint(self.team, checkpoint, self.filter.layout.owned, self.stepper.snapshot())
             self.discard_replaced()
@@ -165,14 +173,15 @@ class _Run:
             self.recorder.secure(self.done, complete=True)
 
     def _contents(self, run: str) -> Contents:
-        case, output = self.case, self.case.settings.output
+        case = self.case
+        output = self.case.settings.output
         times = (case.values and case.values.times) or Times(np.arange(self.last), {})
         gains = output.gains and self.request.folder
         of_twin = ("rmse", "spread") if case.values is None else ()
         gated = ("rejected",) if case.settings.observations.gate else ()
         extras = {name: e for name, e in self.filter.extras().items() if gains or not name.startswith("gains/")}
-        if case.system.geometry is not None:
-            extras["sensors/place"] = Extra("once", (case.system.sensors, len(axis_names(case.system.geometry))))
+        if case.system.geometry.placed:
+            extras["sensors/place"] = Extra("once", (case.system.sensors, len(case.system.geometry.axis_names)))
         return Contents(
             run=run,
             method=self.choice.method,
@@ -191,7 +200,8 @@ class _Run:
         )
 
     def _open_recorder(self, run: str, cleanup: ExitStack) -> Recorder:
-        layout, folder = self.filter.layout, self.request.folder
+        layout = self.filter.layout
+        folder = self.request.folder
         contents = self._contents(run)
         if folder is None:
             return MemoryRecorder(self.team, layout, contents, self.filter.covariance_places())
@@ -211,7 +221,8 @@ class _Run:
                 "are probably too small, and the filter may have lost the field: raise them, or widen the gate."
             )
         self.team.warn(*self.filter.notes())
-        system, folder = self.case.system, self.request.folder
+        system = self.case.system
+        folder = self.request.folder
         return {
             "method": self.choice.method,
             "reason": self.choice.reason,

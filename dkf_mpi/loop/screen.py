@@ -36,10 +36,14 @@ class Screen:
             raise InputError(f'[baseline] does not go with method "{method}". Give initial.mean instead.')
         if settings.observations.gate and settings.filter.gains and method == "reduced":
             raise InputError("observations.gate: saved gains do not give the innovations' variance. Leave it out.")
-        self._team, self._case, self._filter, self.gate = team, case, estimator, settings.observations.gate
-        self._readings = Readings(team, estimator.layout, case.system.H)
+        self._team = team
+        self._case = case
+        self._filter = estimator
+        self.gate = settings.observations.gate
+        self._readings = Readings(team, estimator.layout, case.system.model.H)
         self.sensors = own = self._readings.sensors.owned
-        self._deliver, self._noise = Halo(team, self._readings.sensors, estimator.sensors), case.system.R.diagonal(own)
+        self._deliver = Halo(team, self._readings.sensors, estimator.sensors)
+        self._noise = case.system.model.R.diagonal(own)
         self._role = np.full(len(own), Status.USED, np.int8)
         self._role[np.isin(own, case.roles.withheld)] = Status.WITHHELD
         self._role[np.isin(own, case.roles.outside)] = Status.OUTSIDE
@@ -53,15 +57,18 @@ class Screen:
 
     def admit(self, step: int, values: Floats) -> Floats:
         """After the prediction. Takes the own sensors' values, and returns those that the filter is to use."""
-        baseline, self.step = self._case.baseline, step
+        baseline = self._case.baseline
+        self.step = step
         level = np.zeros(len(values)) if baseline is None else self._shapes @ baseline.weights(step)
         status = np.where(np.isnan(values), np.int8(Status.MISSING), self._role)
         self._row = {"status": status, "validation/value": values, "validation/baseline": level}
-        values, rejected = values - level, None if self.verdicts is None else self.verdicts.get(step)
+        values = values - level
+        rejected = None if self.verdicts is None else self.verdicts.get(step)
         gating = self.gate is not None and rejected is None
         if gating or self._keeps_innovations:
             mean, variance = self._filter.predicted(self._readings, insist=gating)
-            innovation, variance = np.where(status == Status.OUTSIDE, np.nan, values - mean), variance + self._noise
+            innovation = np.where(status == Status.OUTSIDE, np.nan, values - mean)
+            variance = variance + self._noise
             self._row |= {"innovation": innovation, "innovation_variance": variance}
             if gating:
                 rejected = (status == Status.USED) & (
@@ -83,7 +90,9 @@ class Screen:
 
     def extras(self) -> dict[str, Extra]:
         """The result's datasets with a value for each step and sensor."""
-        every, withheld, extras = (self._case.system.sensors,), (len(self._case.roles.withheld),), {}
+        every = (self._case.system.sensors,)
+        withheld = (len(self._case.roles.withheld),)
+        extras = {}
         if self._keeps_innovations:
             extras = dict.fromkeys(("innovation", "innovation_variance"), Extra("each", every, axes=("sensor",)))
             extras["status"] = Extra("each", every, axes=("sensor",), dtype=np.int8, attributes=_FLAGS)
@@ -98,6 +107,7 @@ class Screen:
 
     @cached_property
     def _slabs(self) -> list[tuple[int, Halo]]:
-        team, withheld = self._team, self._case.roles.withheld
+        team = self._team
+        withheld = self._case.roles.withheld
         runs = even_runs(team, self._case.system.sensors).owned, withheld[even_runs(team, len(withheld)).owned]
-        return [(team.before(len(run)), Halo(team, self._readings.sensors, run)) for run in runs]
+        return [(team.exclusive_scan(len(run)), Halo(team, self._readings.sensors, run)) for run in runs]

@@ -10,10 +10,10 @@ import numpy as np
 import scipy.io
 
 from dkf_mpi.arrays import Floats
-from dkf_mpi.case.files.names import FORMULA_STARTS
 from dkf_mpi.case.load import Case
 from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.feeds import TwinFeed, inputs_into
+from dkf_mpi.formats.names import FORMULA_STARTS
 from dkf_mpi.loop.steps import at_step
 from dkf_mpi.models.operators import whole
 from dkf_mpi.parallel.layout import even_runs
@@ -30,14 +30,16 @@ def simulate_case(
     """Collective. The draws are those that `run` makes in a twin with the same seed."""
     steps = case.steps if case.settings.twin is None else case.twin.steps
     case.require_inputs(steps)
-    system, paths = case.system, {name: folder / file for name, file in FILES.items()}
+    system = case.system
+    paths = {name: folder / file for name, file in FILES.items()}
     with claimed(team, folder), ExitStack() as open_files:
         for taken in team.on_leader(lambda: [path for path in paths.values() if path.exists() and not overwrite]):
             raise InputError(f"{taken} is there already. Choose another folder, or replace it with --overwrite.")
-        states, sensors = even_runs(team, system.states), even_runs(team, system.sensors).owned
+        states = even_runs(team, system.states)
+        sensors = even_runs(team, system.sensors).owned
         twin = TwinFeed(team, case, states, sensors)
         files = {name: open_files.enter_context(_Spooled(team, path).published()) for name, path in paths.items()}
-        files["H"].add_on_leader(lambda file: scipy.io.mmwrite(file, whole(system.H), symmetry="general"))
+        files["H"].add_on_leader(lambda file: scipy.io.mmwrite(file, whole(system.model.H), symmetry="general"))
         files["truth"].add_row("step", [f"x{state}" for state in states.owned])
         files["values"].add_row("step", [_quoted(case.sensor_ids[s]) if case.sensor_ids else f"s{s}" for s in sensors])
         progress(0, steps)
@@ -66,7 +68,9 @@ class _Spooled:
     """A text file to which the ranks add their parts of each row. It gets its name only when whole."""
 
     def __init__(self, team: Team, path: Path) -> None:
-        self._team, self._path, self._size = team, path, 0
+        self._team = team
+        self._path = path
+        self._size = 0
         self._draft = path.with_name(f".{path.name}.part")
 
     @contextmanager
@@ -90,8 +94,8 @@ class _Spooled:
         self._add((label * team.leads + ",".join(["", *cells]) + "\n" * (team.rank == team.size - 1)).encode())
 
     def _add(self, data: bytes) -> None:
-        offset = self._size + self._team.before(len(data))
-        self._size += self._team.total(len(data))
+        offset = self._size + self._team.exclusive_scan(len(data))
+        self._size += self._team.integer_sum(len(data))
         with self._team.together(), writing(self._path), self._draft.open("r+b") as file:
             write_at(file.fileno(), np.frombuffer(data, np.uint8), offset)
 

@@ -29,7 +29,8 @@ class Stepper:
     """A filter with its data. Everything here is collective."""
 
     def __init__(self, team: Team, case: Case, choice: Choice, recording: bool) -> None:
-        self._team, self._case = team, case
+        self._team = team
+        self._case = case
         self.filter = choice.plan.build()
         self.screen = Screen(team, case, choice.method, self.filter, recording)
         self.feed = open_feed(team, case, self.filter.layout, self.screen.sensors, self.filter.propagate)
@@ -59,19 +60,22 @@ class Stepper:
 
     def fields(self) -> dict[str, Array]:
         """On the owned states, with the baseline put back."""
-        mean, baseline = self.filter.mean, self._case.baseline
+        mean = self.filter.mean
+        baseline = self._case.baseline
         if baseline is not None:
             mean = mean + baseline.on_states(self.filter.layout.owned) @ baseline.weights(self.screen.step)
         return {"mean": mean, "variance": self.filter.variance} | self.feed.snapshot()
 
     def snapshot(self) -> dict[str, Array]:
-        baseline, own = self._case.baseline, slice(None if self._team.leads else 0)
+        baseline = self._case.baseline
+        own = slice(None if self._team.leads else 0)
         kept = {} if baseline is None else {"baseline": baseline.coefficients[own]}
         return self.filter.snapshot() | self.feed.snapshot() | kept
 
     def restored(self, done: int) -> None:
         self.filter.restored()
-        self.screen.step, baseline = done - 1, self._case.baseline
+        self.screen.step = done - 1
+        baseline = self._case.baseline
         if baseline is not None:
             baseline.coefficients[:] = self._team.broadcast(baseline.coefficients)
 

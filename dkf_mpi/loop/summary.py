@@ -49,7 +49,8 @@ def misfit_warning(ratio: float, method: str) -> str:
 
 def costs(team: Team, meter: Meter, steps: int) -> dict[str, Any]:
     """Collective. A step's cost, as the slowest or busiest rank sees it."""
-    count, names = max(steps, 1), sorted(meter.phases)
+    count = max(steps, 1)
+    names = sorted(meter.phases)
     working = sum(seconds for name, seconds in meter.phases.items() if name not in STORAGE_PHASES)
     tallies = (
         working,

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 from scipy.spatial.distance import cdist
 
-from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, compress_columns, distinct, members, pattern, pieces
+from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, compress_columns, distinct, first_true, members, pattern, pieces
 from dkf_mpi.models.correlation import Correlation
 from dkf_mpi.models.draws import Sampler, normal
 from dkf_mpi.models.fields import DENSE_LIMIT, field_sampler, symmetric_root
@@ -66,7 +66,8 @@ class Covariance(ABC):
 
 class Diagonal(Covariance):
     def __init__(self, variance: Floats) -> None:
-        self.variance, self.size = variance, len(variance)
+        self.variance = variance
+        self.size = len(variance)
 
     def block(self, rows: Ints, columns: Ints) -> Floats:
         return (rows[:, None] == columns) * self.variance[rows, None]
@@ -90,8 +91,11 @@ class Kernel(Covariance):
     correlation: Correlation
 
     def __init__(self, variance: Floats, correlation: Correlation, geometry: Geometry, nugget: float) -> None:
-        self.variance, self.size = variance, len(variance)
-        self.correlation, self.geometry, self.nugget = correlation, geometry, nugget
+        self.variance = variance
+        self.size = len(variance)
+        self.correlation = correlation
+        self.geometry = geometry
+        self.nugget = nugget
 
     def block(self, rows: Ints, columns: Ints) -> Floats:
         result = self.correlation(cdist(self.geometry.points(rows), self.geometry.points(columns)))
@@ -104,7 +108,8 @@ class Kernel(Covariance):
         result = np.zeros((len(index), width + 1))
         for part in pieces(len(index), 8192):
             near = index[part.start : part.stop + width]
-            points, deviation = self.geometry.points(near), np.sqrt((1 - self.nugget) * self.variance[near])
+            points = self.geometry.points(near)
+            deviation = np.sqrt((1 - self.nugget) * self.variance[near])
             for k in range(1, min(width + 1, len(near))):
                 count = min(part.stop - part.start, len(near) - k)
                 distance = np.linalg.norm(points[:count] - points[k : k + count], axis=1)
@@ -127,16 +132,19 @@ class Explicit(Covariance):
     """A symmetric matrix given whole."""
 
     def __init__(self, matrix: Sparse) -> None:
-        self.matrix, self.size = matrix, matrix.shape[0]
+        self.matrix = matrix
+        self.size = matrix.shape[0]
 
     def block(self, rows: Ints, columns: Ints) -> Floats:
         compact, present = compress_columns(self.matrix[rows])
-        result, found = np.zeros((len(rows), len(columns))), np.isin(columns, present)
+        result = np.zeros((len(rows), len(columns)))
+        found = np.isin(columns, present)
         result[:, found] = compact[:, np.searchsorted(present, columns[found])].toarray()
         return result
 
     def band(self, index: Ints, width: int) -> Floats:
-        entries, result = self.matrix[index][:, index].tocoo(), np.zeros((len(index), width + 1))
+        entries = self.matrix[index][:, index].tocoo()
+        result = np.zeros((len(index), width + 1))
         lag = entries.col - entries.row
         kept = (lag >= 0) & (lag <= width)
         result[entries.row[kept], lag[kept]] = entries.data[kept]
@@ -155,7 +163,7 @@ class Explicit(Covariance):
                         return order[pivots <= 0]
                 continue
             values, vectors = np.linalg.eigh(self._dense_correlations(index))
-            for bad in np.flatnonzero(values[:, 0] < -ROUNDING * values[:, -1])[:1]:
+            if (bad := first_true(values[:, 0] < -ROUNDING * values[:, -1])) is not None:
                 weight = np.abs(vectors[bad, :, 0])
                 return index[bad, np.argsort(-weight, kind="stable")[: np.sum(weight > 0.3 * weight.max())]]
         return None
@@ -174,7 +182,9 @@ class Explicit(Covariance):
     @cached_property
     def _root(self) -> Sparse:
         """A matrix whose product with its transpose is the correlation matrix."""
-        rows, columns, values = [], [], []
+        rows = []
+        columns = []
+        values = []
         for index in self._groups_by_size():
             if index.shape[1] <= DENSE_LIMIT:
                 rows.append(np.repeat(index, index.shape[1]))
@@ -206,8 +216,10 @@ class Factored(Covariance):
     """G C Gᵀ."""
 
     def __init__(self, factor: Operator, inner: Covariance) -> None:
-        self.factor, self.inner = factor, inner
-        self.size, self.correlation = factor.shape[0], inner.correlation
+        self.factor = factor
+        self.inner = inner
+        self.size = factor.shape[0]
+        self.correlation = inner.correlation
 
     def block(self, rows: Ints, columns: Ints) -> Floats:
         left, left_sources = compress_columns(self.factor.rows(rows))
@@ -226,7 +238,8 @@ class Factored(Covariance):
 
     def links(self) -> Sparse:
         """Components that share a source form a chain, not a clique, whose size could be n²."""
-        shares, inner = pattern(whole(self.factor)), self.inner.links()
+        shares = pattern(whole(self.factor))
+        inner = self.inner.links()
         driven = (shares if inner is None else shares + shares @ inner).T.tocsr()
         driven.sort_indices()
         follows = np.ones(driven.nnz + 1, bool)
@@ -244,8 +257,10 @@ class Pinned(Covariance):
     """Another covariance, with some components made certain."""
 
     def __init__(self, inner: Covariance, fixed: Flags) -> None:
-        self.inner, self.fixed = inner, fixed
-        self.size, self.correlation = inner.size, inner.correlation
+        self.inner = inner
+        self.fixed = fixed
+        self.size = inner.size
+        self.correlation = inner.correlation
 
     def block(self, rows: Ints, columns: Ints) -> Floats:
         result = self.inner.block(rows, columns)
@@ -257,7 +272,8 @@ class Pinned(Covariance):
         return np.where(self.fixed[index], PINNED_VARIANCE, self.inner.diagonal(index))
 
     def sampler(self, index: Ints) -> Sampler:
-        inner, free = self.inner.sampler(index), ~self.fixed[index]
+        inner = self.inner.sampler(index)
+        free = ~self.fixed[index]
         return lambda key: inner(key) * free
 
     def links(self) -> Sparse | None:
@@ -275,6 +291,7 @@ def equal_sized(labels: Ints) -> Iterator[Ints]:
 def stacked_blocks(matrix: Sparse, index: Ints) -> Floats:
     """The dense diagonal block of a block-diagonal matrix for each row of the index."""
     count, size = index.shape
-    entries, blocks = matrix[index.ravel()][:, index.ravel()].tocoo(), np.zeros((count * size, size))
+    entries = matrix[index.ravel()][:, index.ravel()].tocoo()
+    blocks = np.zeros((count * size, size))
     blocks[entries.row, entries.col % size] = entries.data
     return blocks.reshape(count, size, size)

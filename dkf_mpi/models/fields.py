@@ -11,7 +11,7 @@ from scipy.special import gammaincinv
 from dkf_mpi.arrays import Floats, Ints, pieces
 from dkf_mpi.models.correlation import Correlation
 from dkf_mpi.models.draws import Sampler, normal, uniform
-from dkf_mpi.models.geometry import Geometry, is_globe
+from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.models.grid import Grid
 
 DENSE_LIMIT = 1500
@@ -29,11 +29,11 @@ def field_sampler(correlation: Correlation, geometry: Geometry, size: int, index
         points = geometry.points(everything)
         root = _kernel_root(correlation, points.astype(float).tobytes(), size)[index]
         return lambda key: root @ normal(key, everything)
-    if isinstance(geometry, Grid) and not is_globe(geometry):
+    if (grid := geometry.lattice) is not None and not grid.globe:
         reach = correlation.reach(_NEGLIGIBLE)
-        margins = [math.ceil(reach / h) * (n > 1) for n, h in zip(geometry.shape, geometry.spacing, strict=True)]
+        margins = [math.ceil(reach / h) * (n > 1) for n, h in zip(grid.shape, grid.spacing, strict=True)]
         if math.prod(2 * margin + 1 for margin in margins) <= _LARGEST_STENCIL:
-            return _MovingAverage(correlation, geometry, margins, index)
+            return _MovingAverage(correlation, grid, margins, index)
     return _RandomWaves(correlation, geometry.points(index))
 
 
@@ -80,15 +80,17 @@ class _RandomWaves:
     """A sum of plane waves, drawn afresh from the correlation's spectrum, so the covariance is exact."""
 
     def __init__(self, correlation: Correlation, points: Floats) -> None:
-        self._correlation, self._points = correlation, points
+        self._correlation = correlation
+        self._points = points
 
     def __call__(self, key: int) -> Floats:
-        dimension, nu = self._points.shape[1], self._correlation.smoothness
+        dimension = self._points.shape[1]
+        nu = self._correlation.smoothness
         slots = np.arange((dimension + 3) * _WAVES).reshape(-1, _WAVES)
-        spread, phase, size = uniform(key, slots[:3])
+        quantile, phase, size = uniform(key, slots[:3])
         frequencies = normal(key, slots[3:]) / self._correlation.length
         if math.isfinite(nu):  # Matérn's spectrum is Student's t with 2ν degrees of freedom
-            frequencies *= np.sqrt(nu / gammaincinv(nu, spread))
+            frequencies *= np.sqrt(nu / gammaincinv(nu, quantile))
         amplitudes = np.sqrt(-2 * np.log(size) / _WAVES)
         field = np.empty(len(self._points))
         for part in pieces(len(field), 128):

@@ -24,7 +24,7 @@ _BEYOND_THE_EDGE = 4.0
 
 
 class Flow(Protocol):
-    def spread(self, team: Team, layout: Layout) -> tuple[Advance, set[int]]:
+    def distribute(self, team: Team, layout: Layout) -> tuple[Advance, set[int]]:
         """Collective. Also gives the ranks that the step talks to."""
 
 
@@ -52,15 +52,19 @@ class Lorenz:
     dt: float
     substeps: int
 
-    def spread(self, team: Team, layout: Layout) -> tuple[Advance, set[int]]:
-        owned, axes = layout.owned, reversed(range(len(self.grid.shape)))
+    def distribute(self, team: Team, layout: Layout) -> tuple[Advance, set[int]]:
+        owned = layout.owned
+        axes = reversed(range(len(self.grid.shape)))
         stencil = np.column_stack([owned, *(self.grid.shifted(owned, a, by) for a in axes for by in (1, -1, -2))])
         wanted = distinct(stencil[stencil >= 0])
-        halo, local = Halo(team, layout, wanted), np.where(stencil < 0, -1, np.searchsorted(wanted, stencil))
+        halo = Halo(team, layout, wanted)
+        local = np.where(stencil < 0, -1, np.searchsorted(wanted, stencil))
         dt = self.dt / self.substeps
 
         def runge_kutta(start: Floats) -> Floats:
-            edge, total, stage = np.full(start.shape[1], _BEYOND_THE_EDGE), start.copy(), start.copy()
+            edge = np.full(start.shape[1], _BEYOND_THE_EDGE)
+            total = start.copy()
+            stage = start.copy()
             for share, reach in ((dt / 6, dt / 2), (dt / 3, dt / 2), (dt / 3, dt), (dt / 6, 0)):
                 near = halo.gather(stage)
                 ensemble.runge_kutta_stage(near, edge, local, self.forcing, self.mu, start, share, total, reach, stage)
@@ -82,8 +86,8 @@ class UserStep:
     function: Callable[[Floats, int], object]
     shape: tuple[int, ...]
 
-    def spread(self, team: Team, layout: Layout) -> tuple[Advance, set[int]]:
-        states = team.collect(layout.owned)
+    def distribute(self, team: Team, layout: Layout) -> tuple[Advance, set[int]]:
+        states = team.allgather(layout.owned)
 
         def advance(block: Floats, step: int) -> Floats:
             bounds = even_bounds(block.shape[1], team.size)

@@ -1,70 +1,160 @@
-"""Where the states are."""
+"""Where the states are, and what follows from that: distances, interpolation and the names of the axes.
 
+A *place* is in the user's coordinates, which on the globe are longitude and latitude. A *point* is in a space
+where the kernels' distance is the Euclidean one.
+"""
+
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.spatial import KDTree
 
-from dkf_mpi.arrays import Floats, Ints
+from dkf_mpi.arrays import Array, Flags, Floats, Ints, Sparse
+from dkf_mpi.errors import InputError
+
+if TYPE_CHECKING:
+    from dkf_mpi.models.fem.operators import Space
+    from dkf_mpi.models.grid import Grid
 
 EARTH_RADIUS_KM = 6371.0
+_FAR = 3  # times the widest gap between neighbouring states, beyond which a place is outside
 
 
-class Geometry(Protocol):
+class Geometry(ABC):
+    """The states are one field after another, each with a value at every node. The defaults suit scattered nodes."""
+
+    #: whether the states have places at all
+    placed = True
+    globe: bool = False
+    #: whether every axis closes on itself
+    periodic: bool = False
+    fields: tuple[str, ...] = ("field",)
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of states."""
+
+    @abstractmethod
     def points(self, index: Ints) -> Floats:
-        """A row for each index, in a space where the kernels' distance is the Euclidean one."""
+        """A row for each of these states."""
+
+    @property
+    def nodes(self) -> int:
+        return self.size // len(self.fields)
+
+    @property
+    def lattice(self) -> "Grid | None":
+        """The regular grid of the states, on which neighbours are found by arithmetic."""
+        return None
+
+    @property
+    def elements(self) -> "Space | None":
+        """The finite elements that join the states."""
+        return None
+
+    @property
+    def cell_shape(self) -> tuple[int, ...]:
+        """The shape of an array with a value for each cell; empty if the states form no such array."""
+        return ()
+
+    @property
+    def solid(self) -> bool:
+        """Whether the states are known to fill three dimensions."""
+        return False
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        """The length of each of the points' axes that closes on itself, and infinity for the others."""
+        return (np.inf,) * self.points(np.arange(1)).shape[1]
+
+    @property
+    def axis_names(self) -> list[str]:
+        return ["lon", "lat"] if self.globe else list("xyz")[: len(self.periods)]
+
+    def places(self, index: Ints) -> Floats:
+        return self.as_places(self.points(index))
+
+    def as_places(self, points: Floats) -> Floats:
+        if not self.globe:
+            return points
+        x, y, z = points.T
+        return np.round(np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])), 11)
+
+    def as_points(self, places: Floats) -> Floats:
+        return on_globe(*places.T).coordinates if self.globe else places
+
+    def formula_points(self, index: Ints) -> Floats:
+        """What x, y and z stand for in a formula."""
+        return self.points(index)
+
+    def apart(self, ends: Floats, starts: Floats) -> Floats:
+        """The shortest arms between points, round a periodic axis if that is nearer."""
+        arms = ends - starts
+        periods = np.array(self.periods)
+        return arms - np.round(arms / periods) * np.where(np.isfinite(periods), periods, 0)
+
+    def for_kernel(self, wrap: bool) -> "Geometry":
+        """The points between which a kernel measures; with `wrap`, round the axes of a periodic geometry."""
+        return self
+
+    def interpolation(self, places: Floats) -> tuple[Sparse, Flags]:
+        """The rows of H for sensors at these places, and which lie outside. Here the nearest state serves."""
+        points = self.points(np.arange(self.size))
+        distance, nearest = KDTree(points).query(self.as_points(places))
+        distinct = np.unique(points, axis=0)
+        spacing = KDTree(distinct).query(distinct, 2)[0][:, 1].max()  # infinite if there is one place
+        parts = np.ones(len(places)), nearest, np.arange(len(places) + 1)
+        return sp.csr_array(parts, shape=(len(places), self.size)), distance > _FAR * spacing
+
+    def description(self) -> dict[str, Array]:
+        """Named arrays from which the states can be drawn."""
+        places = self.places(np.arange(self.size))
+        return {f"places/{name}": along for name, along in zip(self.axis_names, places.T, strict=True)}
 
 
 @dataclass(frozen=True)
-class Points:
+class Points(Geometry):
+    """States at scattered points."""
+
     coordinates: Floats
     globe: bool = False
+
+    @property
+    def size(self) -> int:
+        return len(self.coordinates)
 
     def points(self, index: Ints) -> Floats:
         return self.coordinates[index]
 
 
+@dataclass(frozen=True)
+class Unplaced(Geometry):
+    """States that only the model's couplings relate."""
+
+    count: int
+    placed = False
+
+    @property
+    def size(self) -> int:
+        return self.count
+
+    def points(self, index: Ints) -> NoReturn:
+        raise InputError("this needs the states' places. Give model.coordinates.")
+
+    def description(self) -> dict[str, Array]:
+        return {}
+
+
 def on_globe(longitude: Floats, latitude: Floats) -> Points:
-    """Places in km from the Earth's centre, so that distances are chords."""
-    lon, lat = np.radians(longitude), np.radians(latitude)
+    """Points in km from the Earth's centre, so that distances are chords."""
+    lon = np.radians(longitude)
+    lat = np.radians(latitude)
     directions = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
     return Points(EARTH_RADIUS_KM * directions, globe=True)
-
-
-def is_globe(geometry: Geometry | None) -> bool:
-    return getattr(geometry, "globe", False)
-
-
-def places_of(geometry: Geometry, index: Ints) -> Floats:
-    """The coordinates that the user knows: on the globe, longitude and latitude."""
-    return as_places(geometry, geometry.points(index))
-
-
-def as_places(geometry: Geometry, points: Floats) -> Floats:
-    if not is_globe(geometry):
-        return points
-    x, y, z = points.T
-    return np.round(np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])), 11)
-
-
-def embedded(geometry: Geometry, places: Floats) -> Floats:
-    """The reverse of as_places."""
-    return on_globe(*places.T).coordinates if is_globe(geometry) else places
-
-
-def axis_names(geometry: Geometry) -> list[str]:
-    return ["lon", "lat"] if is_globe(geometry) else list("xyz")[: len(periods_of(geometry))]
-
-
-def periods_of(geometry: Geometry) -> Floats:
-    """The length of each axis that closes on itself, and infinity for the others."""
-    return np.array(getattr(geometry, "periods", None) or [np.inf] * geometry.points(np.arange(1)).shape[1])
-
-
-def apart(geometry: Geometry, ends: Floats, starts: Floats) -> Floats:
-    """The shortest arms between points, round a periodic axis if that is nearer."""
-    arms, periods = ends - starts, periods_of(geometry)
-    return arms - np.round(arms / periods) * np.where(np.isfinite(periods), periods, 0)
 
 
 def in_one_stretch(longitudes: Floats) -> Floats:

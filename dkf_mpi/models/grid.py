@@ -1,5 +1,6 @@
 """Regular grids and the explicit advection-diffusion step on them."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,12 +10,12 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from dkf_mpi.arrays import Flags, Floats, Ints, Sparse
-from dkf_mpi.models.geometry import EARTH_RADIUS_KM, on_globe
+from dkf_mpi.arrays import Array, Flags, Floats, Ints, Sparse
+from dkf_mpi.models.geometry import EARTH_RADIUS_KM, Geometry, on_globe
 
 
 @dataclass(frozen=True)
-class Grid:
+class Grid(Geometry):
     """The states are the cells, or those that the mask keeps, in C order."""
 
     shape: tuple[int, ...]
@@ -35,6 +36,51 @@ class Grid:
     @cached_property
     def size(self) -> int:
         return math.prod(self.shape) if self.mask is None else len(self._kept)
+
+    @property
+    def lattice(self) -> "Grid":
+        return self
+
+    @property
+    def cell_shape(self) -> tuple[int, ...]:
+        return self.shape
+
+    @property
+    def solid(self) -> bool:
+        return len(self.shape) == 3
+
+    def formula_points(self, index: Ints) -> Floats:
+        return self.places(index)
+
+    def for_kernel(self, wrap: bool) -> Geometry:
+        return Rings(self) if wrap else self
+
+    def interpolation(self, places: Floats) -> tuple[Sparse, Flags]:
+        """Multilinear between the cells' centres; cells beyond an edge or under the mask drop out."""
+        at = (places - (self.origin or 0.0)) / self.steps
+        shape = np.array(self.shape)
+        if self.globe:
+            at[:, 0] = (at[:, 0] + 0.5) % (360 / self.steps[0]) - 0.5
+        ring = np.isfinite(self.periods[: len(shape)])
+        at = np.where(ring, at % shape, at)
+        inside = np.all(ring | ((at >= -0.5) & (at <= shape - 0.5)), axis=1)
+        below = np.floor(np.where(inside[:, None], at, 0)).astype(np.int64)
+        H = sp.csr_array((len(places), self.size))
+        for corner in itertools.product((0, 1), repeat=len(shape)):
+            subscripts = below + corner
+            exists = inside & np.all(ring | ((subscripts >= 0) & (subscripts < shape)), axis=1)
+            states = self.states(np.ravel_multi_index(tuple(subscripts.T), self.shape, mode="wrap"))
+            weight = np.prod(1 - np.abs(at - subscripts), axis=1)
+            rows = np.flatnonzero(exists & (states >= 0) & (weight > 1e-12))
+            H = H + sp.csr_array((weight[rows], (rows, states[rows])), shape=H.shape)
+        total = H.sum(axis=1)
+        return sp.csr_array(sp.diags_array(1 / np.where(total > 0, total, 1)) @ H), total == 0
+
+    def description(self) -> dict[str, Array]:
+        origin = self.origin or (0.0,) * len(self.shape)
+        axes = zip(self.axis_names, origin, self.steps, self.shape, strict=True)
+        arrays: dict[str, Array] = {f"grid/{name}": np.array(axis, float) for name, *axis in axes}
+        return arrays if self.mask is None else arrays | {"grid/mask": self.mask.astype(np.int8)}
 
     def cells(self, states: Ints) -> Ints:
         return states if self.mask is None else self._kept[states]
@@ -67,7 +113,9 @@ class Grid:
 
     def shifted(self, states: Ints, axis: int, steps: int) -> Ints:
         """The state so many cells along an axis; -1 where there is none."""
-        cells, stride, count = self.cells(states), math.prod(self.shape[axis + 1 :]), self.shape[axis]
+        cells = self.cells(states)
+        stride = math.prod(self.shape[axis + 1 :])
+        count = self.shape[axis]
         here = cells // stride % count
         there = (here + steps) % count
         found = self.states(cells + (there - here) * stride)
@@ -114,7 +162,8 @@ class GlobeGrid(Grid):
         return on_globe(*super().points(index).T).coordinates
 
     def metric(self, states: Ints, axis: int, sign: int) -> tuple[Floats | float, Floats | float]:
-        latitude, step = np.radians(super().points(states)[:, 1]), math.radians(self.degrees[axis])
+        latitude = np.radians(super().points(states)[:, 1])
+        step = math.radians(self.degrees[axis])
         if axis == 0:
             return EARTH_RADIUS_KM * step * np.cos(latitude), 1.0
         return EARTH_RADIUS_KM * step, np.maximum(np.cos(latitude + sign * step / 2), 0) / np.cos(latitude)
@@ -125,14 +174,19 @@ class GlobeGrid(Grid):
 
 
 @dataclass(frozen=True)
-class Rings:
+class Rings(Geometry):
     """A periodic grid with each axis bent into a circle. Chords keep every kernel positive definite."""
 
     grid: Grid
 
+    @property
+    def size(self) -> int:
+        return self.grid.size
+
     def points(self, index: Ints) -> Floats:
         periods = np.multiply(self.grid.shape, self.grid.spacing)
-        angles, radii = 2 * np.pi * self.grid.points(index) / periods, periods / (2 * np.pi)
+        angles = 2 * np.pi * self.grid.points(index) / periods
+        radii = periods / (2 * np.pi)
         return np.hstack([radii * np.cos(angles), radii * np.sin(angles)])
 
 
@@ -160,9 +214,11 @@ class Transport:
 
     def rows(self, index: Ints) -> Sparse:
         centre = np.full(len(index), 1 - self.dt * self.decay)
-        columns, values = [index], [centre]
+        columns = [index]
+        values = [centre]
         for axis, sign in self.grid.directions():
-            neighbor, weight = self.grid.shifted(index, axis, sign), self.dt * self._inflow(index, axis, sign)
+            neighbor = self.grid.shifted(index, axis, sign)
+            weight = self.dt * self._inflow(index, axis, sign)
             inside = neighbor >= 0
             centre -= weight * (inside | self.absorbing)
             columns.append(np.where(inside, neighbor, index))

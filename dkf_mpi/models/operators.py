@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from dkf_mpi.arrays import Floats, Ints, Sparse, distinct, entry_rows
 from dkf_mpi.kernels import hashing
-from dkf_mpi.models.geometry import Geometry, apart
+from dkf_mpi.models.geometry import Geometry
 
 
 class Operator(Protocol):
@@ -48,7 +48,8 @@ class RandomSites:
     """Sensors that each read one state, at distinct random places."""
 
     def __init__(self, count: int, states: int, key: int) -> None:
-        self.shape, self._key = (count, states), key
+        self.shape = (count, states)
+        self._key = key
 
     def rows(self, index: Ints) -> Sparse:
         sites = hashing.permute(self._key, np.ascontiguousarray(index, np.int64), self.shape[1], False)
@@ -67,10 +68,12 @@ def whole(operator: Operator) -> Sparse:
 
 def sensor_places(rows: Sparse, geometry: Geometry, around: bool = True) -> Floats:
     """The weighted centre of the states that each sensor reads; `around` measures across periodic edges."""
-    sensor, points, weights = entry_rows(rows), geometry.points(rows.indices), np.abs(rows.data)
+    sensor = entry_rows(rows)
+    points = geometry.points(rows.indices)
+    weights = np.abs(rows.data)
     if around:
         first = points[rows.indptr[:-1][sensor]]
-        points = first + apart(geometry, points, first)
+        points = first + geometry.apart(points, first)
     total = np.bincount(sensor, weights, rows.shape[0])
     sums = np.column_stack([np.bincount(sensor, weights * along, rows.shape[0]) for along in points.T])
     return sums / np.where(total > 0, total, 1)[:, None]

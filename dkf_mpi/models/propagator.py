@@ -8,9 +8,9 @@ import scipy.sparse as sp
 from dkf_mpi.arrays import Floats, Sparse, compress_columns, listing
 from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.models.draws import uniform
-from dkf_mpi.models.fem.operators import Space
 from dkf_mpi.models.flows import Advance, member_name
-from dkf_mpi.models.system import System
+from dkf_mpi.models.model import Model
+from dkf_mpi.models.structure import Structure
 from dkf_mpi.parallel.halo import Halo
 from dkf_mpi.parallel.layout import Layout
 from dkf_mpi.parallel.petsc import Solver
@@ -33,20 +33,23 @@ class Product:
 class Propagator:
     """The owned rows of Khan and Moura's equation 37; the halo brings the internal inputs. Collective."""
 
-    def __init__(self, team: Team, layout: Layout, system: System) -> None:
-        self._team, self._owned, self._linear = team, layout.owned, system.flow is None
+    def __init__(self, team: Team, layout: Layout, structure: Structure, model: Model) -> None:
+        self._team = team
+        self._owned = layout.owned
+        self._linear = model.flow is None
         self._advance: Advance
-        if system.flow is None:
-            F = Product(team, layout, system.F.rows(layout.owned))
-            self._advance, self.neighbors = lambda owned, _step: F(owned), F.halo.neighbors
+        if model.flow is None:
+            F = Product(team, layout, model.F.rows(layout.owned))
+            self._advance = lambda owned, _step: F(owned)
+            self.neighbors = F.halo.neighbors
         else:
-            self._advance, self.neighbors = system.flow.spread(team, layout)
-        self._B = None if system.B is None else system.B.rows(layout.owned)
-        self._forcing = None if system.forcing is None else system.forcing(layout.owned)
+            self._advance, self.neighbors = model.flow.distribute(team, layout)
+        self._B = None if model.B is None else model.B.rows(layout.owned)
+        self._forcing = None if model.forcing is None else model.forcing(layout.owned)
         #: applies E⁻¹ to a vector or a block of columns
         self.solve: Callable[[Floats], Floats] = lambda block: block
-        if system.E is not None:
-            self.solve = _checked_solver(team, layout, system, system.E.rows(layout.owned))
+        if model.E is not None:
+            self.solve = _checked_solver(team, layout, structure, model.E.rows(layout.owned))
 
     def __call__(self, owned: Floats, inputs: Floats | None, noise: Floats | None = None, step: int = 0) -> Floats:
         """Takes a vector, or a column for each member, from `step` to the next."""
@@ -61,7 +64,7 @@ class Propagator:
         faulty = np.sum(~np.isfinite(result), axis=0) > 0
         if self._team.any(faulty.any()):
             member = int(np.argmax(self._team.max(*faulty)))
-            states = self._team.joined(self._owned[~np.isfinite(result[:, member])])
+            states = self._team.allgatherv(self._owned[~np.isfinite(result[:, member])])
             raise NumericalError(
                 f"the model's step returned NaN or infinity for {member_name(member, len(faulty))}, at states "
                 f"{listing(states)}. Check the model; a shorter step or a smaller variance may keep it stable."
@@ -69,17 +72,16 @@ class Propagator:
         return result.reshape(owned.shape)
 
 
-def _checked_solver(team: Team, layout: Layout, system: System, rows: Sparse) -> Solver:
+def _checked_solver(team: Team, layout: Layout, structure: Structure, rows: Sparse) -> Solver:
     """Solves for a known vector first: a singular E need not make PETSc fail."""
-    geometry = system.geometry
-    solid = (geometry.mesh.dimension if isinstance(geometry, Space) else len(getattr(geometry, "shape", ()))) == 3
-    options, entries = system.solver_options, rows.tocoo()
+    options = structure.solver_options
+    entries = rows.tocoo()
     if team.any(np.sum(layout.owned[entries.row] == entries.col) < len(layout.owned)):
         # PETSc's factorisation needs a stored diagonal, and must be told to move entries onto it.
         places = np.append(entries.row, np.arange(len(layout.owned))), np.append(entries.col, layout.owned)
         rows = sp.csr_array((np.pad(entries.data, (0, len(layout.owned))), places), shape=rows.shape)
         options = f"-redundant_pc_factor_nonzeros_along_diagonal {options}"
-    solver = Solver(team, layout, rows, options, layout.size <= _FACTORED_UP_TO[solid])
+    solver = Solver(team, layout, rows, options, layout.size <= _FACTORED_UP_TO[structure.geometry.solid])
     known = 1 + uniform(0, layout.owned)
     try:
         found = solver(Product(team, layout, rows)(known))

@@ -32,7 +32,9 @@ class Readings:
     """Each rank answers for its own sensors. Everything here is collective."""
 
     def __init__(self, team: Team, states: Layout, H: Readout) -> None:
-        self._team, self._states, self.H = team, states, H
+        self._team = team
+        self._states = states
+        self.H = H
         self.sensors = sensor_layout(states, H)
         #: H times a vector, or a block of columns
         self.of = Product(team, states, H.rows(self.sensors.owned))
@@ -49,7 +51,8 @@ class Readings:
         if held is None or self.pointwise:
             return bound
         pairs = self._pairs
-        near, entries = pairs.halo.gather(deviation), held(pairs.states[pairs.first], pairs.states[pairs.second])
+        near = pairs.halo.gather(deviation)
+        entries = held(pairs.states[pairs.first], pairs.states[pairs.second])
         excess = np.abs(pairs.weight) * near[pairs.first] * near[pairs.second] - pairs.weight * entries
         pairs.sensors.add_to_owners(-2.0 * np.bincount(pairs.sensor, np.nan_to_num(excess), pairs.sensor_count), bound)
         return np.maximum(bound, 0)
@@ -64,7 +67,10 @@ class Readings:
         first = np.repeat(own, sizes)
         second = np.arange(len(first)) + np.repeat(rows.indptr[sensor] - offsets(sizes)[:-1], sizes)
         apart = first != second
-        first, second, sensor = first[apart], second[apart], np.repeat(sensor, sizes)[apart]
-        halo, owners = Halo(self._team, self._states, states), Halo(self._team, self.sensors, sensors)
+        first = first[apart]
+        second = second[apart]
+        sensor = np.repeat(sensor, sizes)[apart]
+        halo = Halo(self._team, self._states, states)
+        owners = Halo(self._team, self.sensors, sensors)
         weight = rows.data[first] * rows.data[second]
         return _Pairs(states, halo, rows.indices[first], rows.indices[second], weight, sensor, owners, len(sensors))

@@ -5,11 +5,22 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, compress_columns, distinct, listing, members, pattern
+from dkf_mpi.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    Sparse,
+    compress_columns,
+    distinct,
+    first_true,
+    listing,
+    members,
+    pattern,
+)
 from dkf_mpi.errors import InputError
-from dkf_mpi.models.covariance import Explicit, equal_sized, stacked_blocks
+from dkf_mpi.models.covariance import Covariance, Explicit, equal_sized, stacked_blocks
 from dkf_mpi.models.operators import Readout
-from dkf_mpi.models.system import System
+from dkf_mpi.models.structure import Structure
 from dkf_mpi.parallel.layout import Layout
 
 _SINGULAR = 1e-13
@@ -35,27 +46,28 @@ class SensorGroups:
     support: Sparse  # groups × states
 
     @classmethod
-    def reading(cls, system: System, states: Ints) -> "SensorGroups":
+    def reading(cls, structure: Structure, states: Ints) -> "SensorGroups":
         """The whole groups that read any of these states."""
-        return cls.around(system, system.H.readers(states))
+        return cls.around(structure, structure.readout.readers(states))
 
     @classmethod
-    def around(cls, system: System, sensors: Ints) -> "SensorGroups":
+    def around(cls, structure: Structure, sensors: Ints) -> "SensorGroups":
         """The whole groups of these sensors."""
-        labels = system.R.groups
+        labels = structure.sensor_groups
         if labels is None:
             group = np.arange(len(sensors))
         else:
             present = distinct(labels[sensors])
             sensors = np.flatnonzero(np.isin(labels, present))
             group = np.searchsorted(present, labels[sensors])
-        H, read = compress_columns(system.H.rows(sensors))
+        H, read = compress_columns(structure.readout.rows(sensors))
         return cls(sensors, group, read, members(group, int(group.max(initial=-1)) + 1) @ pattern(H))
 
     def keeping(self, kept: Flags) -> "SensorGroups":
         """Only the flagged groups."""
         support, read = compress_columns(self.support[np.flatnonzero(kept)])
-        chosen, renumbered = kept[self.group], np.cumsum(kept) - 1
+        chosen = kept[self.group]
+        renumbered = np.cumsum(kept) - 1
         return SensorGroups(self.sensors[chosen], renumbered[self.group[chosen]], self.states[read], support)
 
     def name(self, group: int) -> str:
@@ -77,8 +89,8 @@ class Whitening:
 class SensorNoise:
     """The blocks of R for some groups, as the information form needs them."""
 
-    def __init__(self, system: System, groups: SensorGroups, method: str) -> None:
-        R, self._blocks = system.R, []
+    def __init__(self, R: Covariance, groups: SensorGroups, method: str) -> None:
+        self._blocks = []
         self._last: tuple[Flags, Whitening] | None = None
         for places in equal_sized(groups.group):
             sensors = groups.sensors[places]
@@ -88,7 +100,7 @@ class SensorNoise:
                 blocks = stacked_blocks(R.matrix, sensors)
             else:
                 blocks = np.stack([R.block(group, group) for group in sensors])
-            for bad in np.flatnonzero(_singular(blocks))[:1]:
+            if (bad := first_true(_singular(blocks))) is not None:
                 fault = "zero variance" if sensors.shape[1] == 1 else "a singular covariance"
                 raise InputError(
                     f"observations: {groups.name(groups.group[places[bad, 0]])}: {fault}, which "
@@ -102,15 +114,18 @@ class SensorNoise:
         return self._last[1]
 
     def _whitening(self, present: Flags) -> Whitening:
-        log_variance, T = np.zeros(len(present)), sp.csr_array((len(present), len(present)))
+        log_variance = np.zeros(len(present))
+        T = sp.csr_array((len(present), len(present)))
         for places, blocks in self._blocks:
-            seen, size = present[places], places.shape[1]
+            seen = present[places]
+            size = places.shape[1]
             both = seen[:, :, None] & seen[:, None, :]
             reported = np.where(both, blocks, np.eye(size))
             root = np.sqrt(reported) if size == 1 else np.linalg.cholesky(reported)
             inverse = (1 / root if size == 1 else np.tril(np.linalg.inv(root))) * both
             log_variance[places] = 2 * np.log(root.diagonal(axis1=1, axis2=2))
-            rows, columns = np.repeat(places, size), np.tile(places, size).ravel()
+            rows = np.repeat(places, size)
+            columns = np.tile(places, size).ravel()
             T = T + sp.csr_array((inverse.ravel(), (rows.astype(np.int32), columns.astype(np.int32))), T.shape)
         return Whitening(T, log_variance)
 

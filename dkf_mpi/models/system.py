@@ -1,45 +1,47 @@
-"""The model E x[k+1] = F x[k] + B u[k] + f + w[k], y[k] = H x[k] + v[k]. A flow may take the place of F."""
+"""A filtering problem: its structure, its model, and what is known at the start."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
-from dkf_mpi.arrays import Floats, Ints, Sparse, pattern
+from dkf_mpi.arrays import Floats
 from dkf_mpi.models.covariance import Covariance
-from dkf_mpi.models.fem.operators import Space
-from dkf_mpi.models.flows import Flow
 from dkf_mpi.models.geometry import Geometry
-from dkf_mpi.models.operators import Operator, Readout
+from dkf_mpi.models.model import Model
+from dkf_mpi.models.structure import Structure
 
 
 @dataclass(frozen=True)
-class Dynamics:
-    F: Operator
-    geometry: Geometry | None
-    E: Operator | None = None  # None in an explicit model
-    forcing: Callable[[Ints], Floats] | None = None  # f, by index
-    flow: Flow | None = None
+class Initial:
+    """The distribution of x[0], before the first row of readings."""
+
+    mean: Floats
+    covariance: Covariance
 
 
-@dataclass(frozen=True, kw_only=True)
-class System(Dynamics):
-    B: Operator | None
-    Q: Covariance
-    H: Readout
-    R: Covariance
-    initial_mean: Floats
-    initial_covariance: Covariance
-    solver_options: str  # for PETSc
+@dataclass(frozen=True)
+class System:
+    """Methods are planned on the structure, start from `initial`, and are handed a model at each step."""
+
+    structure: Structure
+    model: Model  # of step 0
+    initial: Initial
+
+    @classmethod
+    def constant(cls, geometry: Geometry, model: Model, initial: Initial, solver_options: str = "") -> "System":
+        """A system whose model never changes."""
+        return cls(Structure.of(geometry, model, initial.covariance, solver_options), model, initial)
+
+    def model_at(self, step: int) -> Model:
+        """The model that reads this step and leads to the next."""
+        return self.model
 
     @property
     def states(self) -> int:
-        return self.F.shape[0]
+        return self.structure.states
 
     @property
     def sensors(self) -> int:
-        return self.H.shape[0]
+        return self.structure.sensors
 
-    def couplings(self, states: Ints) -> Sparse:
-        """The pattern of F and E together, in these rows."""
-        if isinstance(self.geometry, Space):  # known without assembling
-            return self.geometry.adjacency[states]
-        return pattern(self.F.rows(states)) + (0 if self.E is None else pattern(self.E.rows(states)))
+    @property
+    def geometry(self) -> Geometry:
+        return self.structure.geometry

@@ -14,13 +14,15 @@ class Halo:
     """
 
     def __init__(self, team: Team, layout: Layout, wanted: Ints) -> None:
-        self._team, self._count = team, len(wanted)
+        self._team = team
+        self._count = len(wanted)
         owners = layout.owner(wanted)
         mine = np.flatnonzero(owners == team.rank)
-        self._own_places, self._own_rows = as_slice(mine), as_slice(layout.find(wanted[mine]))
+        self._own_places = as_slice(mine)
+        self._own_rows = as_slice(layout.find(wanted[mine]))
         #: for each rank that we read from, the places in `wanted` that it fills
         self.sources = {int(r): np.flatnonzero(owners == r) for r in distinct(owners[owners != team.rank])}
-        asked = team.introduce({rank: wanted[places] for rank, places in self.sources.items()})
+        asked = team.sparse_all_to_all({rank: wanted[places] for rank, places in self.sources.items()})
         #: for each rank that reads from us, the owned rows that it takes
         self.readers = {rank: layout.find(items) for rank, items in asked.items()}
 
@@ -62,11 +64,15 @@ class RaggedHalo:
     """
 
     def __init__(self, team: Team, halo: Halo, starts: Ints, owned: int) -> None:
-        self._team, self._halo, self._starts, self._owned = team, halo, starts, owned
+        self._team = team
+        self._halo = halo
+        self._starts = starts
+        self._owned = owned
 
     def start(self, data: Array) -> Transfer:
         """Starts filling the ghosts' part of the data."""
-        starts, first = self._starts, self._owned
+        starts = self._starts
+        first = self._owned
         sends = {
             rank: np.concatenate([data[starts[item] : starts[item + 1]] for item in items])
             for rank, items in self._halo.readers.items()

@@ -21,7 +21,8 @@ class Meter:
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
         """Time in an inner phase counts there alone."""
-        start, counted = time.perf_counter(), sum(self.phases.values())
+        start = time.perf_counter()
+        counted = sum(self.phases.values())
         traffic = self.waiting, self.messages, self.bytes, self.collectives
         yield
         inner = sum(self.phases.values()) - counted

@@ -32,7 +32,7 @@ def require_petsc(team: Team) -> None:
             subprocess.run(
                 [installer, "--petsc"], stdin=subprocess.DEVNULL, stdout=sys.stderr, env=unlaunched_environment()
             )
-        team.rest()
+        team.idle_barrier()
         importlib.invalidate_caches()
     # Starting PETSc is collective on its own world, which must not include ranks that are elsewhere.
     alone = team.any("petsc4py.PETSc" in sys.modules) or team.size != MPI.COMM_WORLD.size
@@ -69,9 +69,11 @@ class Matrix:
     def __init__(self, team: Team, layout: Layout, rows: Sparse) -> None:
         require_petsc(team)
         _library().garbage_cleanup(team.communicator)  # frees the matrices of earlier runs
-        self.team, count, PETSc = team, len(layout.owned), _library()
+        self.team = team
+        count = len(layout.owned)
+        PETSc = _library()
         compact, columns = compress_columns(rows)
-        places = Halo(team, layout, columns).gather(team.before(count) + np.arange(count))
+        places = Halo(team, layout, columns).gather(team.exclusive_scan(count) + np.arange(count))
         local = with_columns(compact, places[compact.indices], layout.size)
         local.sort_indices()
         self._sizes = count, layout.size
@@ -94,7 +96,9 @@ class Matrix:
     @contextmanager
     def wrapped(self, block: Floats) -> Iterator[Any]:
         """A PETSc vector or dense matrix on the memory of a column-major array."""
-        PETSc, memory, comm = _library(), np.asfortranarray(block), self.team.communicator
+        PETSc = _library()
+        memory = np.asfortranarray(block)
+        comm = self.team.communicator
         if block.ndim == 1:
             handle = PETSc.Vec().createWithArray(memory, self._sizes, comm=comm)
         else:
@@ -131,7 +135,8 @@ class Solver:
         self.direct: bool = ksp.getType() == "preonly"
 
     def __call__(self, block: Floats) -> Floats:
-        solution, given = np.zeros(block.shape, order="F"), np.asfortranarray(block * self._scale)
+        solution = np.zeros(block.shape, order="F")
+        given = np.asfortranarray(block * self._scale)
         if block.shape[1:] == (0,):
             return solution
         matrix = self._matrix

@@ -22,7 +22,7 @@ class CoreShare:
 
     def __init__(self, team: Team) -> None:
         mine = usable_cores()
-        share = max(1, len(mine) // sum(bool(mine & cores) for cores in team.collect_on_node(mine)))
+        share = max(1, len(mine) // sum(bool(mine & cores) for cores in team.allgather_on_node(mine)))
         for name in _THREAD_VARIABLES:
             asked = os.environ.get(name, "")
             if asked.isdigit() and int(asked) > share:
@@ -61,12 +61,13 @@ def memory_limit() -> int:
 
 def has_memory(team: Team, needed: float) -> bool:
     """Collective. Whether all ranks, needing so many bytes each, fit on their nodes."""
-    return not team.any(sum(team.collect_on_node(needed)) > _USABLE * memory_limit())
+    return not team.any(sum(team.allgather_on_node(needed)) > _USABLE * memory_limit())
 
 
 def require_memory(team: Team, needed: float, what: str, remedy: str) -> None:
     """Collective. Refuses a plan whose ranks, needing so many bytes each, would not fit on their node."""
-    on_node, limit = sum(team.collect_on_node(needed)), memory_limit()
+    on_node = sum(team.allgather_on_node(needed))
+    limit = memory_limit()
     with team.together():
         if on_node > _USABLE * limit:
             raise InputError(

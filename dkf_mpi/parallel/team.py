@@ -19,7 +19,8 @@ from dkf_mpi.parallel.meter import Meter
 T = TypeVar("T")
 Communicator: TypeAlias = MPI.Intracomm
 
-_PLAN_TAG, _DATA_TAG = 1, 2
+_PLAN_TAG = 1
+_DATA_TAG = 2
 _PATIENCE = 10.0  # seconds to wait for the other ranks to fail alike
 
 
@@ -42,7 +43,9 @@ class Transfer:
     """Messages under way between neighbours."""
 
     def __init__(self, team: "Team", requests: list[MPI.Request], buffers: object = None) -> None:
-        self._team, self._requests, self._buffers = team, requests, buffers
+        self._team = team
+        self._requests = requests
+        self._buffers = buffers
 
     def advance(self) -> None:
         """Lets MPI move data, which most libraries do only inside a call."""
@@ -69,7 +72,7 @@ class Team:
         self.size: int = comm.size
         self.leads = self.rank == 0
         self.meter = Meter()
-        cores = self.collect_on_node(usable_cores())
+        cores = self.allgather_on_node(usable_cores())
         #: whether some node has more ranks than cores
         self.crowded: bool = self._comm.allreduce(len(cores) > len(set().union(*cores)), MPI.LOR)
 
@@ -83,7 +86,7 @@ class Team:
         """For PETSc, which makes its own copy."""
         return self._comm
 
-    def rest(self) -> None:
+    def idle_barrier(self) -> None:
         """A barrier that leaves the cores to others while it waits."""
         barrier = self._comm.Ibarrier()
         while not barrier.Test():
@@ -99,19 +102,19 @@ class Team:
     def any(self, flag: object) -> bool:
         return bool(self._reduce([bool(flag)], MPI.MAX)[0])
 
-    def total(self, count: int) -> int:
+    def integer_sum(self, count: int) -> int:
         """An exact sum of integers of any size."""
         with self.meter.wait(1):
             return self._comm.allreduce(count)
 
-    def array_sum(self, part: Array) -> Array:
+    def allreduce(self, part: Array) -> Array:
         """Elementwise; unsigned integers wrap around."""
         total = part.copy()
         with self.meter.wait(1):
             self._comm.Allreduce(MPI.IN_PLACE, total)
         return total
 
-    def before(self, count: int) -> int:
+    def exclusive_scan(self, count: int) -> int:
         """The sum over the ranks below this one."""
         with self.meter.wait(1):
             return self._comm.exscan(count) or 0
@@ -120,20 +123,20 @@ class Team:
         with self.meter.wait(1):
             return self._comm.bcast(value, root)
 
-    def collect(self, value: T) -> list[T]:
+    def allgather(self, value: T) -> list[T]:
         """Every rank's value, on every rank."""
         with self.meter.wait(1):
             return self._comm.allgather(value)
 
-    def joined(self, part: Array) -> Array:
+    def allgatherv(self, part: Array) -> Array:
         """The ranks' arrays, joined along the first axis, on every rank."""
-        lengths, counts = zip(*self.collect((len(part), part.size)), strict=True)
+        lengths, counts = zip(*self.allgather((len(part), part.size)), strict=True)
         whole = np.empty((sum(lengths), *part.shape[1:]), part.dtype)
         with self.meter.wait(1):
             self._comm.Allgatherv(np.ascontiguousarray(part), (whole, list(counts)))
         return whole
 
-    def collect_on_node(self, value: T) -> list[T]:
+    def allgather_on_node(self, value: T) -> list[T]:
         """The values of the ranks that share this one's memory."""
         return self._node.allgather(value)
 
@@ -143,13 +146,15 @@ class Team:
             result = task() if self.leads else None
         return self.broadcast(result)  # type: ignore[return-value]
 
-    def introduce(self, letters: Mapping[int, T]) -> dict[int, T]:
+    def sparse_all_to_all(self, letters: Mapping[int, T]) -> dict[int, T]:
         """Delivers a letter to each named rank, though none knows who will write to it.
 
         The non-blocking consensus of Hoefler, Siebert and Lumsdaine (2010): no table of all ranks is needed.
         """
         sends = [self._comm.issend(letter, rank, _PLAN_TAG) for rank, letter in letters.items()]
-        received, status, barrier = {}, MPI.Status(), None
+        received = {}
+        status = MPI.Status()
+        barrier = None
         while barrier is None or not barrier.Test():
             os.sched_yield()
             message = self._comm.improbe(MPI.ANY_SOURCE, _PLAN_TAG, status)
@@ -184,7 +189,8 @@ class Team:
     @contextmanager
     def quiet(self) -> Iterator[None]:
         """Not collective. Drops the warnings of a block that repeats earlier work."""
-        before, self._quiet = self._quiet, True
+        before = self._quiet
+        self._quiet = True
         try:
             yield
         finally:
@@ -217,7 +223,8 @@ class Team:
             raise
 
     def _all_arrive(self) -> bool:
-        barrier, deadline = self._failures.Ibarrier(), time.monotonic() + _PATIENCE
+        barrier = self._failures.Ibarrier()
+        deadline = time.monotonic() + _PATIENCE
         while not barrier.Test():
             if time.monotonic() > deadline:
                 return False

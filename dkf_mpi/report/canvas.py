@@ -13,7 +13,11 @@ from dkf_mpi.arrays import Array, Floats, Ints
 from dkf_mpi.models.geometry import in_one_stretch
 from dkf_mpi.store.result import Result
 
-_LINE_POINTS, _CLOSE_UP, _PIXELS, _DOTS, _TRIANGLES = 1500, 200, 512, 20_000, 60_000
+_LINE_POINTS = 1500
+_CLOSE_UP = 200
+_PIXELS = 512
+_DOTS = 20_000
+_TRIANGLES = 60_000
 
 
 @dataclass(frozen=True)
@@ -86,10 +90,13 @@ def state_places(result: Result) -> tuple[list[str], Floats]:
 
 def canvas_of(result: Result) -> Canvas:
     names, places = state_places(result)
-    states, remark = np.arange(len(places)), "The displacement is shown. " * (len(places) < result.states)
-    spread = [axis for axis in range(len(names)) if np.ptp(places[:, axis]) > 0] or [0]
-    if len(spread) == 1:
-        name, along, stride = [names[spread[0]]], places[:, spread], -(-len(states) // _LINE_POINTS)
+    states = np.arange(len(places))
+    remark = "The displacement is shown. " * (len(places) < result.states)
+    varying = [axis for axis in range(len(names)) if np.ptp(places[:, axis]) > 0] or [0]
+    if len(varying) == 1:
+        name = [names[varying[0]]]
+        along = places[:, varying]
+        stride = -(-len(states) // _LINE_POINTS)
         states = np.argsort(along[:, 0], kind="stable")
         middle = states[len(states) // 2 :][:_CLOSE_UP]
         close_up = Canvas(name, along[middle], middle) if len(states) > 3 * _CLOSE_UP else None
@@ -113,9 +120,11 @@ def canvas_of(result: Result) -> Canvas:
 def _grid(result: Result) -> tuple[list[str], list[Floats], Array] | None:
     """The axes' names and coordinates, and which cells are states."""
     names = [name for name in ("x", "y", "z", "lon", "lat") if f"grid/{name}" in result.datasets]
-    axes, model = [result.dataset(f"grid/{name}") for name in names], result.case["model"]
+    axes = [result.dataset(f"grid/{name}") for name in names]
+    model = result.case["model"]
     if not names and model["kind"] == "grid" and "mask" not in model:  # from a version that kept no grid
-        names, steps = list("xyz")[: len(model["shape"])], np.resize(model["spacing"], len(model["shape"]))
+        names = list("xyz")[: len(model["shape"])]
+        steps = np.resize(model["spacing"], len(model["shape"]))
         axes = [np.array([0, step, count]) for step, count in zip(steps, model["shape"], strict=True)]
     if not names:
         return None

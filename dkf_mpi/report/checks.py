@@ -64,7 +64,8 @@ class Innovations:
 
     def least_fitting(self, names: list[str] | None, count: int = 8) -> list[list[Any]]:
         """The sensors whose innovations are largest beside their predicted size."""
-        ratio, used = np.sqrt(self.squares / np.maximum(self.scaled, 1)), self.by_status[Status.USED]
+        ratio = np.sqrt(self.squares / np.maximum(self.scaled, 1))
+        used = self.by_status[Status.USED]
         return [
             [
                 names[at] if names else at,
@@ -79,8 +80,8 @@ class Innovations:
 
 
 def calibration(result: Result, innovations: Innovations | None) -> Figure:
-    spread = innovations is not None and innovations.are_scaled
-    figure, views = panels(1 + bool(spread))
+    scaled = innovations is not None and innovations.are_scaled
+    figure, views = panels(1 + bool(scaled))
     observed, chi_square = (result.dataset(name)[: len(result.loglikelihood)] for name in ("observed", "chi_square"))
     steps, counts, sums = _pooled(observed, chi_square)
     seen = counts > 0
@@ -91,7 +92,7 @@ def calibration(result: Result, innovations: Innovations | None) -> Figure:
     _curve(views[0], steps[seen], sums[seen] / counts[seen], ESTIMATE, "measured")
     views[0].set(title="innovations' variance over the predicted one", xlabel="step", ylim=(0, None))
     views[0].legend(ncols=2)
-    if innovations is not None and spread:
+    if innovations is not None and scaled:
         views[1].stairs(
             innovations.histogram / innovations.histogram.sum() / np.diff(_BINS),
             _BINS,
@@ -126,7 +127,8 @@ def withheld(result: Result) -> Figure:
     left.plot(value[seen][::stride], mean[seen][::stride], ".", color=ESTIMATE, markersize=2, alpha=0.4)
     left.axline((value[seen].mean(),) * 2, slope=1, color=TRUTH, linewidth=0.8)
     left.set(xlabel="withheld value", ylabel="estimate")
-    levels, z = np.linspace(0, 0.995, 100), np.sort(np.abs(mean - value)[seen] / np.sqrt(variance[seen]))
+    levels = np.linspace(0, 0.995, 100)
+    z = np.sort(np.abs(mean - value)[seen] / np.sqrt(variance[seen]))
     right.plot(levels, np.searchsorted(z, ndtri((1 + levels) / 2)) / len(z), color=ESTIMATE)
     right.plot([0, 1], [0, 1], color=TRUTH, linewidth=0.8)
     right.set(xlabel="an interval's stated probability", ylabel="share of the values in it")

@@ -13,11 +13,12 @@ from dkf_mpi.report.pictures import ALERT, ESTIMATE, FAINT, TRUTH, panels
 from dkf_mpi.store.notes import sampled_states
 from dkf_mpi.store.result import Result, read_part
 
-_HISTORY_STEPS, _SENSORS = 1500, 20_000
+_HISTORY_STEPS = 1500
+_SENSORS = 20_000
 _HISTORY_PLACES = 0.1937, 0.4861, 0.8173  # shares of the states; round ones would fall on a grid's edge
 
 
-def spread_over(count: int, most: int) -> Ints:
+def evenly_picked(count: int, most: int) -> Ints:
     """Up to so many of range(count), evenly, with the first and the last."""
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(np.int64))
 
@@ -69,7 +70,8 @@ def _maps(result: Result, canvas: Canvas, rows: Ints) -> Iterator[Figure]:
 
 def histories(result: Result, canvas: Canvas) -> Figure:
     """A few states, at every stored step."""
-    rows, picks = spread_over(len(result.step), _HISTORY_STEPS), np.arange(len(canvas.states))
+    rows = evenly_picked(len(result.step), _HISTORY_STEPS)
+    picks = np.arange(len(canvas.states))
     picks = picks if len(picks) <= 6 else (len(picks) * np.array(_HISTORY_PLACES)).astype(int)
     picks = picks[np.argsort(canvas.states[picks])]
     mean, deviation, truth = _fields(result, rows, canvas.states[picks])
@@ -109,12 +111,13 @@ def network(result: Result, canvas: Canvas, notes: dict[str, Any] | None, counts
         size = min(dot_size(4 * len(places)), 22)
         for number, (label, colour, marker) in enumerate(_SENSOR_KINDS):
             if len(chosen := places[kind == number]):
-                chosen, label = chosen[spread_over(len(chosen), _SENSORS)], f"{label} ({len(chosen)})"
+                chosen, label = chosen[evenly_picked(len(chosen), _SENSORS)], f"{label} ({len(chosen)})"
                 dots(views[0], chosen, number, s=size, color=colour, marker=marker, label=label, linewidths=0)
         views[0].set(title="sensors", **({"yticks": []} if flat else {}))
         figure.legend(loc="outside lower left", ncols=3, markerscale=(22 / size) ** 0.5, frameon=False)
     if notes is not None:
-        sample, owners = sampled_states(result.states), np.array(notes["owners"])
+        sample = sampled_states(result.states)
+        owners = np.array(notes["owners"])
         sample, owners = sample[sample < len(states)], owners[sample < len(states)]
         style = {
             "s": dot_size(len(sample) // 2),
@@ -127,7 +130,7 @@ def network(result: Result, canvas: Canvas, notes: dict[str, Any] | None, counts
         dots(views[-1], states[sample], owners, c=(2 * owners + owners // 10 % 2) % 20 + 0.5, **style)
         views[-1].set_title(f"subsystems: the states of {notes['ranks']} rank{'s' * (notes['ranks'] > 1)}")
         if flat:
-            views[-1].set(ylabel="rank", yticks=spread_over(notes["ranks"], 8))
+            views[-1].set(ylabel="rank", yticks=evenly_picked(notes["ranks"], 8))
     return figure
 
 
@@ -143,7 +146,8 @@ def _fields(result: Result, rows: Ints, states: Ints) -> tuple[Floats, Floats, F
 def _band(panel: Axes, along: Any, mean: Floats, deviation: Floats, truth: Floats | None) -> None:
     few = "o" if len(mean) < 20 else ""
     panel.plot(along, mean, few + "-", color=ESTIMATE, linewidth=1.1, markersize=3, label="estimate")
-    low, high = mean - 2 * deviation, mean + 2 * deviation
+    low = mean - 2 * deviation
+    high = mean + 2 * deviation
     panel.fill_between(along, low, high, color=ESTIMATE, alpha=0.25, linewidth=0, label="± 2 standard deviations")
     if truth is not None:
         panel.plot(along, truth, few + "-", color=TRUTH, linewidth=0.7, markersize=2, label="truth")

@@ -21,20 +21,21 @@ from dkf_mpi.store.validation import validation_scores
 from dkf_mpi.version import __version__
 
 NAME = "report.html"
-_FRAMES, _FRAME_BYTES = 24, 7_000_000
-_CASE_CHARACTERS, _LABEL_CHARACTERS = 200_000, 200
+_FRAMES = 24
+_FRAME_BYTES = 7_000_000
+_CASE_CHARACTERS = 200_000
+_LABEL_CHARACTERS = 200
 
 
 def write_report(folder: Path) -> Path:
     result = open_result(folder)
     assert result.path is not None
-    path, environment = (
-        result.path.with_name(NAME),
-        jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined),
-    )
+    path = result.path.with_name(NAME)
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters["cell"] = _cell
     template = environment.from_string(files(__package__).joinpath("template.html").read_text(encoding="utf-8"))
-    page, draft = template.render(_contents(result)), path.with_name(f".{NAME}.part")
+    page = template.render(_contents(result))
+    draft = path.with_name(f".{NAME}.part")
     with writing(path):
         draft.write_text(page, encoding="utf-8", errors="replace")
         draft.replace(path)
@@ -43,10 +44,13 @@ def write_report(folder: Path) -> Path:
 
 def _contents(result: Result) -> dict[str, Any]:
     assert result.path is not None
-    notes, done = read_notes(result.path.parent, run_of(result)), len(result.loglikelihood)
-    canvas, innovations = canvas_of(result), checks.Innovations.of(result) if done else None
+    notes = read_notes(result.path.parent, run_of(result))
+    done = len(result.loglikelihood)
+    canvas = canvas_of(result)
+    innovations = checks.Innovations.of(result) if done else None
     series = {name: result.dataset(name) for name in _SERIES if name in result.datasets}
-    figures, validation = scores(series, done) if done else None, validation_scores(result)
+    figures = scores(series, done) if done else None
+    validation = validation_scores(result)
     network = fields.network(result, canvas, notes, innovations.given if innovations else None) if done else None
     stored = len(result.step) > 0
     return {
@@ -79,7 +83,7 @@ _SERIES = ("loglikelihood", "observed", "chi_square", "rmse", "spread", "rejecte
 
 
 def _frames(result: Result, canvas: Canvas) -> Iterator[dict[str, str]]:
-    rows = fields.spread_over(len(result.step), _FRAMES)
+    rows = fields.evenly_picked(len(result.step), _FRAMES)
     for step, time, figure in zip(
         result.step[rows], result.time[rows], fields.frames(result, canvas, rows), strict=True
     ):
@@ -93,7 +97,7 @@ def _frames(result: Result, canvas: Canvas) -> Iterator[dict[str, str]]:
 
 def _within_budget(frames: list[dict[str, str]]) -> list[dict[str, str]]:
     most = _FRAME_BYTES // max(len(frame["picture"]) for frame in frames)
-    return [frames[at] for at in fields.spread_over(len(frames), most)]
+    return [frames[at] for at in fields.evenly_picked(len(frames), most)]
 
 
 def _cell(value: object) -> str:

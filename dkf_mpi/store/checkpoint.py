@@ -33,7 +33,9 @@ class Checkpoint:
         index = np.empty(len(owned), np.int64)
         with SlabFile(team, self.path) as file:
             for name, array in {"index": index, **arrays}.items():
-                start, total, key = team.before(array.size), team.total(array.size), f"state/{name}"
+                start = team.exclusive_scan(array.size)
+                total = team.integer_sum(array.size)
+                key = f"state/{name}"
                 with team.together():
                     if key not in file.datasets or file.datasets[key].size != total:
                         raise self._other_layout()
@@ -52,9 +54,9 @@ def write_checkpoint(team: Team, checkpoint: Checkpoint, owned: Ints, arrays: Ma
     """Collective. The file is read back before it takes the place of the last, which becomes the previous."""
     parts = {f"state/{name}": array for name, array in {"index": owned.astype(np.int64), **arrays}.items()}
     parts |= {f"rows/{key}": rows if team.leads else rows[:0] for key, rows in checkpoint.identity.rows.items()}
-    starts = {key: team.before(part.size) for key, part in parts.items()}
-    shapes = {key: Shape((team.total(len(part)), *part.shape[1:]), part.dtype) for key, part in parts.items()}
-    sums = {key: team.total(_checksum(part, starts[key])) % 2**64 for key, part in parts.items()}
+    starts = {key: team.exclusive_scan(part.size) for key, part in parts.items()}
+    shapes = {key: Shape((team.integer_sum(len(part)), *part.shape[1:]), part.dtype) for key, part in parts.items()}
+    sums = {key: team.integer_sum(_checksum(part, starts[key])) % 2**64 for key, part in parts.items()}
     header = json.dumps(
         {"run": checkpoint.run, "steps": checkpoint.steps, "filter": checkpoint.filter}
         | {"keys": checkpoint.identity.keys, "checksums": sums}
@@ -125,7 +127,7 @@ def _verify(file: SlabFile, sums: Mapping[str, int]) -> None:
                 _checksum(file.read(key, start, np.empty(count, dataset.dtype)), start)
                 for start, count in file.share(0, dataset.size)
             )
-        if file.team.total(found) % 2**64 != expected:
+        if file.team.integer_sum(found) % 2**64 != expected:
             raise Damaged(f"{file.path} is damaged: /{key} fails its checksum")
 
 

@@ -9,8 +9,8 @@ import h5py
 import numpy as np
 
 from dkf_mpi.arrays import Ints
-from dkf_mpi.case.files.times import Times
 from dkf_mpi.case.load import Case
+from dkf_mpi.formats.times import Times
 from dkf_mpi.models.extras import Extra
 from dkf_mpi.store.scene import write_scene
 from dkf_mpi.version import __version__
@@ -54,7 +54,8 @@ class Contents:
         file.create_dataset("time", data=times, dtype=h5py.string_dtype() if times.dtype == object else None)
         file["time"].attrs.update(self.times.attributes)
         step = _dimension(file, "step", self.stored)
-        state, row = _dimension(file, "state", self.states), _dimension(file, "all_steps", self.steps)
+        state = _dimension(file, "state", self.states)
+        row = _dimension(file, "all_steps", self.steps)
         axes: dict[str, Sequence[h5py.Dataset]] = {"time": [step]}
         axes |= dict.fromkeys(self.fields, (step, state)) | dict.fromkeys(self.series, (row,))
         for name, extra in self.extras.items():

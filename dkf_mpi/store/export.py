@@ -19,11 +19,14 @@ def export_xdmf(folder: Path) -> tuple[Path, int]:
 
     result = open_result(folder)
     assert result.path is not None
-    home, steps = result.path.parent, len(result.step)
+    home = result.path.parent
+    steps = len(result.step)
     with reading(result.path) as file:
         if "mesh" not in file:
             raise InputError(f'{result.path}: only a model with kind = "fem" has a mesh to export.')
-        nodes, cells, fields = file["mesh/nodes"][()], file["mesh/cells"][()], file["mesh"].attrs["fields"].split()
+        nodes = file["mesh/nodes"][()]
+        cells = file["mesh/cells"][()]
+        fields = file["mesh"].attrs["fields"].split()
         times = result.time if result.time.dtype.kind in "fi" else result.step
         # meshio puts its HDF5 file in the working directory.
         with writing(home), tempfile.TemporaryDirectory(dir=home) as scratch:

@@ -13,7 +13,8 @@ from dkf_mpi.errors import DkfError, InputError
 from dkf_mpi.parallel.team import Team
 from dkf_mpi.store.slabs import NO_LOCKS, writing
 
-RESULT, NOTES = "result.h5", "run.json"
+RESULT = "result.h5"
+NOTES = "run.json"
 CHECKPOINTS = ("checkpoint.h5", "checkpoint.previous.h5")
 _DYING = 0.5  # seconds for which a killed run may still hold the lock
 
@@ -49,7 +50,8 @@ def claimed(team: Team, folder: Path) -> Iterator[None]:
 def replacing(team: Team, folder: Path) -> Iterator[Callable[[], None]]:
     """Collective. Sets the folder's run aside, and puts it back if the new one fails before it calls the
     function that is yielded."""
-    aside, names = folder / ".replaced", (RESULT, NOTES, *CHECKPOINTS)
+    aside = folder / ".replaced"
+    names = (RESULT, NOTES, *CHECKPOINTS)
 
     def move(source: Path, target: Path) -> None:
         with writing(folder):

@@ -23,7 +23,8 @@ class SavedGains:
     """Holds the file open, so that it stays the same if a later run replaces it."""
 
     def __init__(self, path: Path, method: str) -> None:
-        self.path, cleanup = result_path(path), ExitStack()
+        self.path = result_path(path)
+        cleanup = ExitStack()
         self._file = file = cleanup.enter_context(reading(self.path))
         weakref.finalize(self, cleanup.close)
         if file.attrs["method"] != method:
@@ -32,7 +33,8 @@ class SavedGains:
         if "gains" not in file:
             raise InputError(f"{self.path}: it holds no gains. Run again without output.gains = false.")
         self._datasets = dict(file["gains"].items()) | {"/variance": file["variance"]}
-        self.steps, self._stored = int(file.attrs["steps_done"]), file["step"][()]
+        self.steps = int(file.attrs["steps_done"])
+        self._stored = file["step"][()]
 
     def read(self, name: str, row: int | None = None, states: slice = slice(None)) -> Floats:
         return self._datasets[name][states if row is None else (row, states)]
@@ -47,7 +49,8 @@ class SavedGains:
         return row
 
     def require_designed_for(self, case: "Case") -> None:
-        then, now = json.loads(self._file.attrs["identity"]), identifying_keys(case)
+        then = json.loads(self._file.attrs["identity"])
+        now = identifying_keys(case)
         sites = ["twin.seed"] if case.settings.observations.fraction else []
         for key in sorted(key for key in then.keys() | now.keys() if key.startswith(_MODEL_SECTIONS) or key in sites):
             if then.get(key) != now.get(key):

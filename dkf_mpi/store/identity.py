@@ -3,9 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from dkf_mpi.arrays import Array
+from dkf_mpi.arrays import Array, first_true
 from dkf_mpi.case.load import Case, printable
 from dkf_mpi.errors import InputError
 
@@ -47,14 +45,15 @@ class Identity:
     def require_continues(self, earlier: "Identity", where: object) -> None:
         start = f"{where}: cannot resume:"
         for key in sorted(self.keys.keys() | earlier.keys.keys()):
-            now, then = self.keys.get(key), earlier.keys.get(key)
+            now = self.keys.get(key)
+            then = earlier.keys.get(key)
             if now != then:
                 raise InputError(f"{start} {describe_change(key, then, now)}. {_REMEDY}")
         for key in sorted(self.rows.keys() ^ earlier.rows.keys()):
             raise InputError(f"{start} {key} has been {'added' if key in self.rows else 'removed'}. {_REMEDY}")
         for key, used in earlier.rows.items():
             digests = self.rows[key][: len(used)]
-            for row in np.flatnonzero(digests != used[: len(digests)])[:1]:
+            if (row := first_true(digests != used[: len(digests)])) is not None:
                 raise InputError(
                     f"{start} row {row} of {key} (counting from 0) has changed since it was used. {_REMEDY}"
                 )
@@ -71,7 +70,8 @@ def identifying_keys(case: Case) -> dict[str, Any]:
         if name in ("locality", "targeting"):  # a resumed run keeps its widths, and no run targets
             continue
         for key, value in section or ():
-            dotted, plain = f"{name}.{key}", printable(value)
+            dotted = f"{name}.{key}"
+            plain = printable(value)
             if dotted not in keys and dotted not in _FREE and plain != type(section).model_fields[key].default:
                 keys[dotted] = plain
     return keys

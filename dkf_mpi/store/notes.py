@@ -21,7 +21,8 @@ def sampled_states(states: int) -> Ints:
 
 
 def write_notes(folder: Path, run: str, costs: dict[str, Any], layout: Layout) -> None:
-    owners, draft = layout.owner(sampled_states(layout.size)), folder / f".{NOTES}.part"
+    owners = layout.owner(sampled_states(layout.size))
+    draft = folder / f".{NOTES}.part"
     with writing(folder / NOTES):
         draft.write_text(json.dumps({"run": run, **costs, "owners": owners.tolist()}, separators=(",", ":")))
         draft.replace(folder / NOTES)

@@ -29,12 +29,15 @@ class Recorder(ABC):
     """All methods are collective. What has not been computed reads as NaN."""
 
     def __init__(self, team: Team, layout: Layout, contents: Contents) -> None:
-        self.team, self.contents = team, contents
+        self.team = team
+        self.contents = contents
         #: the whole of each series, on every rank
         self.series = {name: np.full(contents.steps, np.nan) for name in contents.series}
         slab = even_runs(team, layout.size).owned
-        self._to_slab, self._slab_start = Halo(team, layout, slab), team.before(len(slab))
-        self._entry_start, self._entries = team.before(contents.own_entries), team.total(contents.own_entries)
+        self._to_slab = Halo(team, layout, slab)
+        self._slab_start = team.exclusive_scan(len(slab))
+        self._entry_start = team.exclusive_scan(contents.own_entries)
+        self._entries = team.integer_sum(contents.own_entries)
         self._shapes = {name: Shape((len(contents.stored), contents.states)) for name in contents.fields}
         self._shapes |= {name: Shape((contents.steps,)) for name in contents.series}
         for name, extra in contents.extras.items():
@@ -75,7 +78,8 @@ class Recorder(ABC):
     def record_extras(self, step: int, values: Callable[[str], Iterable[tuple[int, Array]]], restored: bool) -> None:
         """A restored step has its own rows already."""
         rows = {"each": None if restored else step, "stored": row_of(self.contents.stored, step)}
-        rows["once"], self.constants_written = None if self.constants_written else 0, True
+        rows["once"] = None if self.constants_written else 0
+        self.constants_written = True
         if self.contents.extras:
             with self.team.together():
                 for name, extra in self.contents.extras.items():
@@ -124,7 +128,7 @@ class MemoryRecorder(Recorder):
         contents = self.contents
         arrays = {name: np.full(shape.shape, _blank(shape), shape.dtype) for name, shape in self._shapes.items()}
         arrays |= {name: np.zeros(*shape) for name, shape in self._index_shapes.items()}
-        for pieces in self.team.collect(self._pieces) if self.team.size > 1 else [self._pieces]:
+        for pieces in self.team.allgather(self._pieces) if self.team.size > 1 else [self._pieces]:
             for name, start, values in pieces:
                 arrays[name].reshape(-1)[start : start + len(values)] = values
         arrays |= {"step": contents.stored, "time": contents.times.values[contents.stored]}
@@ -135,7 +139,9 @@ class MemoryRecorder(Recorder):
 class FileRecorder(Recorder):
     def __init__(self, team: Team, layout: Layout, contents: Contents, path: Path, cleanup: ExitStack) -> None:
         super().__init__(team, layout, contents)
-        self._path, self._cleanup, self._series_written = path, cleanup, 0
+        self._path = path
+        self._cleanup = cleanup
+        self._series_written = 0
 
     def open(self, places: Iterable[tuple[Ints, Ints]], done: int) -> None:
         """Keeps the first `done` steps of the result that is there. A new file takes its place only when whole."""
@@ -180,7 +186,8 @@ class FileRecorder(Recorder):
 
     def _inherit(self, earlier: SlabFile, done: int) -> tuple[dict[str, int], bool]:
         """Loads the series. Returns how many items of each dataset stand, and whether the file can stay."""
-        contents, same = self.contents, True
+        contents = self.contents
+        same = True
         extras = {
             when: [n for n, e in contents.extras.items() if e.when == when] for when in ("each", "stored", "once")
         }

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dkf_mpi.arrays import Array, Floats, Ints, Sparse
-from dkf_mpi.case.files.times import DATE_UNITS, as_dates
 from dkf_mpi.errors import InputError
+from dkf_mpi.formats.times import DATE_UNITS, as_dates
 from dkf_mpi.store.folder import RESULT
 from dkf_mpi.store.schedule import row_of
 from dkf_mpi.store.slabs import reading
@@ -32,7 +32,8 @@ class Result:
         self.complete = bool(attributes["complete"])
         #: the case, with the defaults that the run chose
         self.case: dict[str, Any] = json.loads(attributes["case"])
-        self._attributes, self._arrays = dict(attributes), dict(arrays)
+        self._attributes = dict(attributes)
+        self._arrays = dict(arrays)
         self._done = int(attributes["steps_done"])
 
     @property
@@ -83,7 +84,9 @@ class Result:
         at = row_of(steps, steps[-1] if step is None else step) if len(steps) else None
         if at is None:
             raise InputError(f"the covariance is stored at steps {steps.tolist()}; see output.covariance_every")
-        rows, columns, size = self._array("covariance/row"), self._array("covariance/col"), self.states
+        rows = self._array("covariance/row")
+        columns = self._array("covariance/col")
+        size = self.states
         lower = sp.csr_array((self._array("covariance/value", at), (rows, columns)), shape=(size, size))
         return sp.csr_array(lower + sp.tril(lower, -1).T)
 
@@ -135,7 +138,9 @@ def result_path(path: Path) -> Path:
 
 
 def open_result(path: Path) -> Result:
-    path, arrays, names = result_path(path), {}, []
+    path = result_path(path)
+    arrays = {}
+    names = []
 
     def read_small(name: str, item: h5py.HLObject) -> None:
         if isinstance(item, h5py.Dataset):

@@ -76,7 +76,9 @@ class SlabFile:
     """Opening, `publish` and `fill` are collective. Reads and writes are not, and count in items."""
 
     def __init__(self, team: Team, path: Path, writable: bool = False) -> None:
-        self.team, self.path, self._descriptor = team, path, -1
+        self.team = team
+        self.path = path
+        self._descriptor = -1
         self.datasets, self._offsets = team.on_leader(lambda: _catalogue(path))
         with team.together(), writing(path):
             self._descriptor = os.open(path, os.O_RDWR if writable else os.O_RDONLY)
@@ -118,7 +120,8 @@ class SlabFile:
             count = os.preadv(self._descriptor, [data.data], offset)
             if not count:
                 raise Damaged(f"{self.path} is damaged: it ends inside /{name}")
-            data, offset = data[count:], offset + count
+            data = data[count:]
+            offset = offset + count
         return out
 
     def share(self, first: int, last: int) -> Iterator[tuple[int, int]]:
@@ -183,7 +186,8 @@ def write_at(descriptor: int, data: Array, offset: int) -> None:
                 raise
         while len(data):
             count = os.pwrite(descriptor, data.data, offset)
-            data, offset = data[count:], offset + count
+            data = data[count:]
+            offset = offset + count
 
 
 def _lay_out(path: Path, name: Path, datasets: Mapping[str, Shape], annotate: Callable[[h5py.File], None]) -> None:
@@ -205,13 +209,15 @@ def _lay_out(path: Path, name: Path, datasets: Mapping[str, Shape], annotate: Ca
 
 
 def _catalogue(path: Path) -> tuple[dict[str, Shape], dict[str, int]]:
-    datasets, offsets = {}, {}
+    datasets = {}
+    offsets = {}
 
     def note(name: str, item: h5py.HLObject) -> None:
         if isinstance(item, h5py.Dataset) and item.dtype.kind in "fiu":
             offset = item.id.get_offset()
             if offset is not None or not item.size:
-                datasets[name], offsets[name] = Shape(item.shape, item.dtype), offset or 0
+                datasets[name] = Shape(item.shape, item.dtype)
+                offsets[name] = offset or 0
 
     with reading(path) as file:
         file.visititems(note)

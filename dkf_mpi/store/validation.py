@@ -21,10 +21,12 @@ def validation_scores(result: Result) -> dict[str, Any] | None:
     seen = np.isfinite(value + mean)
     if not seen.any():
         return None
-    anomaly, counts = np.where(seen, value - baseline, 0), np.maximum(seen.sum(axis=0), 1)
+    anomaly = np.where(seen, value - baseline, 0)
+    counts = np.maximum(seen.sum(axis=0), 1)
     departure = (anomaly.sum(axis=0) / counts - anomaly) * seen
     usual = np.broadcast_to(np.sum(departure**2, axis=0) / counts, seen.shape)
-    numbers, names = result.dataset("validation/sensor"), result.sensor_ids
+    numbers = result.dataset("validation/sensor")
+    names = result.sensor_ids
     gate = result.case["observations"].get("gate")
     return {
         "stations": [names[number] if names else int(number) for number in numbers],

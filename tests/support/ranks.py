@@ -53,7 +53,8 @@ class Ranks:
     def _start(self):
         with tempfile.TemporaryDirectory() as folder, Listener(f"{folder}/socket", backlog=MOST) as listener:
             command = [MPIEXEC, "-n", str(MOST), sys.executable, "-m", "support.ranks", listener.address]
-            environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
+            paths = [str(Path(__file__).parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
+            environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
             self._job = subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL)
             links = [listener.accept() for _ in range(MOST)]
         self._links = sorted(links, key=lambda link: link.recv())

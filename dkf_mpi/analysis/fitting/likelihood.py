@@ -28,8 +28,12 @@ class Likelihood:
         steps: int,
         watch: Callable[[int, float, Floats], None],
     ) -> None:
-        self._team, self._case, self._steps, self._watch = team, case, steps, watch
-        self.parameters, self.evaluations = parameters, 0
+        self._team = team
+        self._case = case
+        self._steps = steps
+        self._watch = watch
+        self.parameters = parameters
+        self.evaluations = 0
         self._settings: dict[str, Any] = {}
         self._verdicts: dict[int, Flags] = {}
         self._known: dict[bytes, float] = {}
@@ -49,14 +53,16 @@ class Likelihood:
 
         Without `gating`, a case that has a gate loses only the values that no model could explain.
         """
-        case, before = self._case_at(at), (self._settings, self._verdicts)
+        case = self._case_at(at)
+        before = (self._settings, self._verdicts)
         settings = choose(self._team, case).settings
         self._settings = settings | {
             key: max(value, settings[key])
             for key, value in self._settings.items()
             if key in ("bandwidth", "collar", "halo")
         }
-        self._verdicts, self._known = {}, {}
+        self._verdicts = {}
+        self._known = {}
         if self.method not in ("exact", "banded", "tiled"):
             raise InputError(f'filter.method: fit needs "exact", "banded" or "tiled", not "{self.method}". Set one.')
         self._known[at.tobytes()] = self._evaluate(case, gross_only=not gating)

@@ -27,11 +27,13 @@ class Maximum:
 
 def maximise(function: Callable[[Floats], float], start: Floats, low: Floats, high: Floats, budget: int) -> Maximum:
     """COBYQA needs no gradient and steps back from invalid points. Newton's steps then check and polish its answer."""
-    at, top = start, function(start)
+    at = start
+    top = function(start)
     for radius in (1.0, 0.2):
         options = {"maxfev": max(budget, 1), "initial_tr_radius": radius, "final_tr_radius": 2e-3}
         found = minimize(_as_loss(function, top), at, method="COBYQA", bounds=Bounds(low, high), options=options)
-        at, budget = max(at, np.clip(found.x, low, high), key=function), budget - found.nfev
+        at = max(at, np.clip(found.x, low, high), key=function)
+        budget = budget - found.nfev
         for _ in range(4):
             at, at_bound = _to_bounds(function, at, low, high)
             gradient, curvature = _derivatives(function, at, ~at_bound)
@@ -62,13 +64,15 @@ def _to_bounds(function: Callable[[Floats], float], at: Floats, low: Floats, hig
     at, at_bound = at.copy(), np.zeros(len(at), bool)
     for index, unit in enumerate(np.eye(len(at))):
         for sign, limit in ((-1, low[index]), (1, high[index])):
-            top, near = function(at), abs(limit - at[index]) < _STEP
+            top = function(at)
+            near = abs(limit - at[index]) < _STEP
             beside = -math.inf if near else function(at + sign * _STEP * unit)
             if near or beside > top - 1e-2 * _CLOSE * _STEP:
                 edge = at + (limit - at[index]) * unit
                 flat = abs(function(np.clip(at - sign * unit, low, high)) - top) < 1e-9 and abs(beside - top) < 1e-9
                 if not flat and function(edge) > top - _CLOSE:
-                    at, at_bound[index] = edge, True
+                    at = edge
+                    at_bound[index] = True
                     break
             at_bound[index] |= beside == -math.inf
     return at, at_bound
@@ -76,14 +80,17 @@ def _to_bounds(function: Callable[[Floats], float], at: Floats, low: Floats, hig
 
 def _derivatives(function: Callable[[Floats], float], at: Floats, free: Flags) -> tuple[Floats, Floats]:
     """The gradient, and minus the Hessian, by central differences."""
-    steps, top = _STEP * np.eye(len(at)), function(at)
-    gradient, curvature = np.zeros(len(at)), np.zeros((len(at), len(at)))
+    steps = _STEP * np.eye(len(at))
+    top = function(at)
+    gradient = np.zeros(len(at))
+    curvature = np.zeros((len(at), len(at)))
 
     def fall(step: Floats) -> float:
         return (2 * top - function(at + step) - function(at - step)) / _STEP**2
 
     for i in np.flatnonzero(free):
-        gradient[i], curvature[i, i] = (function(at + steps[i]) - function(at - steps[i])) / (2 * _STEP), fall(steps[i])
+        gradient[i] = (function(at + steps[i]) - function(at - steps[i])) / (2 * _STEP)
+        curvature[i, i] = fall(steps[i])
     for i, j in itertools.combinations(np.flatnonzero(free), 2):
         curvature[i, j] = curvature[j, i] = (fall(steps[i] + steps[j]) - curvature[i, i] - curvature[j, j]) / 2
     return gradient, curvature
@@ -91,7 +98,9 @@ def _derivatives(function: Callable[[Floats], float], at: Floats, free: Flags) -
 
 def _newton(gradient: Floats, curvature: Floats, free: Flags) -> tuple[Floats, Floats, bool]:
     """The covariance, the step to the top, and whether there is a top."""
-    covariance, step, block = np.full(curvature.shape, np.nan), np.zeros(len(gradient)), np.ix_(free, free)
+    covariance = np.full(curvature.shape, np.nan)
+    step = np.zeros(len(gradient))
+    block = np.ix_(free, free)
     if not np.isfinite(curvature).all():
         return covariance, step, False
     values, vectors = np.linalg.eigh(curvature[block])
@@ -100,6 +109,7 @@ def _newton(gradient: Floats, curvature: Floats, free: Flags) -> tuple[Floats, F
     step[free] = vectors @ (vectors.T @ gradient[free] / np.maximum(np.abs(values), noise))
     inverse = (vectors[:, firm] / values[firm]) @ vectors[:, firm].T
     loose = np.sum(vectors[:, ~firm] ** 2, axis=1) > 0.01
-    inverse[loose], inverse[:, loose] = np.nan, np.nan
+    inverse[loose] = np.nan
+    inverse[:, loose] = np.nan
     covariance[block] = inverse
     return covariance, step, bool(np.all(values > -10 * noise))

@@ -62,9 +62,11 @@ def free_parameters(
         if not allows(start):
             raise InputError(f"--free: {key} takes whole numbers only, so it cannot be fitted.")
         signed = start < 0 or allows(-1e-9)
-        low, high = -math.inf if signed else 0.0, 1.0 if key.endswith((".theta", ".nugget")) else math.inf
+        low = -math.inf if signed else 0.0
+        high = 1.0 if key.endswith((".theta", ".nugget")) else math.inf
         given = bounds.get(key, (low, high))
-        low, high = max(low, given[0]), min(high, given[1])
+        low = max(low, given[0])
+        high = min(high, given[1])
         if not low <= start <= high or low == high:
             raise InputError(f"--bounds: {key} starts at {start:g}, which is not within {low:g} to {high:g}. Move it.")
         logarithmic = start > 0 and not signed

@@ -32,7 +32,7 @@ def fit_case(
 ) -> dict[str, Any]:
     """Collective. A twin's values are drawn once, from the case as it stands."""
     case.require_data()
-    if case.system.flow is not None:
+    if case.system.model.flow is not None:
         raise InputError('model.kind: fit needs a linear model, for "exact", "banded" or "tiled".')
     steps = min(case.steps, steps or case.steps)
 
@@ -56,7 +56,8 @@ def fit_case(
         best = (value, at.copy()) if value > best[0] else best
         watch(evaluations, best[0], values(best[1]))
 
-    likelihood, at = Likelihood(team, case, parameters, steps, note), best[1]
+    likelihood = Likelihood(team, case, parameters, steps, note)
+    at = best[1]
     low, high = np.transpose([(p.position(p.low), p.position(p.high)) for p in parameters])
     likelihood.settle(at, gating=False)  # at a poor start the gate would reject sound values
     initial = likelihood(at)
@@ -70,7 +71,8 @@ def fit_case(
             if done == _ROUNDS or likelihood.evaluations >= budget or not likelihood.settle(at, gating=True):
                 break
     errors = [p.slope(x) * math.sqrt(v) for p, x, v in zip(parameters, at, maximum.covariance.diagonal(), strict=True)]
-    names, known = np.array([parameter.key for parameter in parameters]), np.isfinite(errors)
+    names = np.array([parameter.key for parameter in parameters])
+    known = np.isfinite(errors)
     facts = {
         "parameters": values(at),
         "standard_errors": {str(key): e if math.isfinite(e) else None for key, e in zip(names, errors, strict=True)},

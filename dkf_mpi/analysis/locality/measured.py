@@ -28,9 +28,10 @@ _TIMED_STATES = {"banded": 100_000, "tiled": 16_000}
 
 def case_facts(team: Team, case: Case) -> dict[str, Any]:
     """Collective."""
-    if case.system.flow is not None:
+    if case.system.model.flow is not None:
         raise InputError("model.kind: locality needs a linear model. For an ensemble, try radii in a twin.")
-    near, given = case.neighborhood, case.settings.filter
+    near = case.neighborhood
+    given = case.settings.filter
     method = given.method if given.method in WIDTH_KEYS else "banded" if near.extent.dimension == 1 else "tiled"
     settings = given.model_copy(update=dict.fromkeys(WIDTH_KEYS[method]) | {"method": method})
     _require_local(case, near)
@@ -61,8 +62,8 @@ def case_facts(team: Team, case: Case) -> dict[str, Any]:
 def _require_local(case: Case, near: Neighborhood) -> None:
     system = case.system
     states = np.unique(np.linspace(0, system.states - 1, 50).astype(np.int64))
-    widest = np.diff(SensorGroups.reading(system, states).support.indptr).max(initial=0)
-    if not near.extent.local or system.couplings(states).nnz / len(states) > max(system.states / 4, 16):
+    widest = np.diff(SensorGroups.reading(system.structure, states).support.indptr).max(initial=0)
+    if not near.extent.local or system.structure.couplings(states).nnz / len(states) > max(system.states / 4, 16):
         raise _not_local(case, "the model couples each state to distant ones")
     if widest > max(system.states / 4, 16):
         raise _not_local(case, f"a sensor, or a group of correlated ones, reads {widest} states")
@@ -75,14 +76,16 @@ def _not_local(case: Case, cause: str) -> InputError:
 
 def _reach(sample: Sample) -> dict[str, Any]:
     """How the exact gain of the sample's most central sensor falls with the distance."""
-    system, S = sample.case.system, sample.exact_covariance
-    hops, rows = sample.case.neighborhood.among(np.arange(system.states)), system.H.rows(np.arange(system.sensors))
+    system = sample.case.system
+    S = sample.exact_covariance
+    hops = sample.case.neighborhood.among(np.arange(system.states))
+    rows = system.model.H.rows(np.arange(system.sensors))
     sites = rows.indices[rows.indptr[:-1]]
     sensor = int(dijkstra(hops, indices=sample.centre, unweighted=True)[sites].argmin())
     away = dijkstra(hops, indices=sites[sensor], unweighted=True)
     gain = np.abs(rows[[sensor]] @ S)[0] * np.isfinite(away)
     reach = int(away[gain >= _FAINT * gain.max()].max()) if gain.any() else 0
-    if system.geometry is not None:
+    if system.geometry.placed:
         points = system.geometry.points(np.arange(system.states))
         away = np.linalg.norm(points - points[sites[sensor]], axis=1)
     order = np.argsort(-away, kind="stable")
@@ -97,7 +100,9 @@ def _reach(sample: Sample) -> dict[str, Any]:
 
 def _theory(case: Case) -> dict[str, Any] | None:
     """The continuum that a diffusing rod with white noises approaches, its sensors spread evenly along it."""
-    model, noise, sensors = case.settings.model, case.settings.process_noise, case.settings.observations
+    model = case.settings.model
+    noise = case.settings.process_noise
+    sensors = case.settings.observations
     white = all(
         isinstance(part.variance, int | float) and part.variance > 0 and not part.kernel and part.factor is None
         for part in (noise, sensors)
@@ -127,7 +132,8 @@ def _seconds_a_state(sample: Sample | None, settings: FilterSection) -> float:
     assert sample is not None
     with blas_threads(1):
         estimator = METHODS[settings.method](sample.team, sample.case, sample.adapted(settings)).build()
-        values, seconds = np.zeros(len(estimator.sensors)), []
+        values = np.zeros(len(estimator.sensors))
+        seconds = []
         for _ in range(3):
             start = time.perf_counter()
             estimator.update(values)

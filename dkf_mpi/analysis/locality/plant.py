@@ -71,7 +71,9 @@ class Plant:
     @property
     def error_degree(self) -> float:
         """The power of λ with which the error's spectrum ends."""
-        a, q, r = self.dynamics, self.process.degree, self.measurement.degree
+        a = self.dynamics
+        q = self.process.degree
+        r = self.measurement.degree
         if a.is_zero:
             return (q + r) / 2
         return min(q - int(a.degree()), (q + r) / 2) if a.LC() < 0 else max(r, (q + r) / 2)
@@ -88,7 +90,8 @@ def _even(key: str, coefficients: list[float]) -> Poly:
 
 def _spectrum(name: str, given: Spectrum) -> Ratio:
     key = f"{name}_spectrum"
-    numerator, denominator = _even(f"{key}.numerator", given.numerator), _even(f"{key}.denominator", given.denominator)
+    numerator = _even(f"{key}.numerator", given.numerator)
+    denominator = _even(f"{key}.denominator", given.denominator)
     if numerator.is_zero or denominator.is_zero:
         raise InputError(f"locality.{key}: its numerator or denominator is zero. A spectrum must be positive.")
     ratio = Ratio.of(numerator, denominator)

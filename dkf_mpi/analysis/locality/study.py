@@ -21,7 +21,8 @@ def read_section(document: Document) -> LocalitySection:
 def swept(document: Document, section: LocalitySection) -> list[tuple[float, Theory]]:
     if section.sweep is None:
         return []
-    key, theories = section.sweep.key.removeprefix("locality."), []
+    key = section.sweep.key.removeprefix("locality.")
+    theories = []
     for value in section.sweep.points():
         try:
             changed = document.setting(f"locality.{key}", int(value) if key == "order" else value)

@@ -21,13 +21,16 @@ _KERNEL_POINTS = 2**19
 
 class Theory:
     def __init__(self, plant: Plant) -> None:
-        self.plant, self.dynamics = plant, floats(plant.dynamics)
-        q, r = plant.process, plant.measurement
+        self.plant = plant
+        self.dynamics = floats(plant.dynamics)
+        q = plant.process
+        r = plant.measurement
         self._signal = Ratio.of(q.numerator * r.denominator, q.denominator * r.numerator)  # q / r
         self._radicand = plant.dynamics**2 * self._signal.denominator + self._signal.numerator
 
     def gain(self, frequency: Any) -> Any:
-        a, signal = self.dynamics(frequency), self._signal(frequency)
+        a = self.dynamics(frequency)
+        signal = self._signal(frequency)
         root = np.hypot(a, np.sqrt(signal))
         return np.where(a < 0, signal / np.maximum(root + np.abs(a), 1e-300), a + root)  # without cancellation
 
@@ -37,7 +40,8 @@ class Theory:
     @cached_property
     def matching_constant(self) -> float | None:
         """The ℓ with q = ℓ (ℓ − 2a) r at all frequencies, if there is one. The gain is then ℓ everywhere."""
-        level, denominator = float(self.gain(0.0)), floats(self._signal.denominator)
+        level = float(self.gain(0.0))
+        denominator = floats(self._signal.denominator)
         sides = floats(self._signal.numerator), level**2 * denominator, 2 * level * self.dynamics * denominator
         size = max(len(side.coef) for side in sides)
         signal, constant, damped = (np.pad(np.asarray(side.coef, float), (0, size - len(side.coef))) for side in sides)
@@ -71,7 +75,8 @@ class Theory:
     @property
     def information_length(self) -> float | None:
         """The paper's l*: where the highest derivative balances the noises' ratio at long waves."""
-        order, signal = self.dynamics.degree(), self._signal(0.0)
+        order = self.dynamics.degree()
+        signal = self._signal(0.0)
         return float((2 * abs(self.dynamics.coef[-1]) / np.sqrt(signal)) ** (1 / order)) if order and signal else None
 
     @cached_property
@@ -110,7 +115,8 @@ class Theory:
         """The filter whose gain ignores measurements beyond the radius."""
         assert self.kernel is not None and self.dirac is not None
         x, kernel = self.kernel
-        frequency, inside = self._frequencies(x[-1]), np.clip((radius - x) / x[1] + 0.5, 0, 1)
+        frequency = self._frequencies(x[-1])
+        inside = np.clip((radius - x) / x[1] + 0.5, 0, 1)
         inside[0] = min(1, 2 * radius / x[1])
         gain = self.dirac + scipy.fft.dct(kernel * inside, 1) * x[1]
         damping = gain - self.dynamics(frequency)

@@ -21,12 +21,14 @@ _KEPT = (
 def collect(study: Study) -> dict[str, Any]:
     figures = {run.name: _figures(study, run) for run in study.runs}
     timed = [figures[run.name] for run in study.runs if run.repeats is None]
-    base, rows = timed[0], []
+    base = timed[0]
+    rows = []
     for run in timed:
         rate = run["states"] / (run["seconds_per_step"] * run["ranks"])
         efficiency = rate * base["seconds_per_step"] * base["ranks"] / base["states"]
         rows.append({key: run[key] for key in _KEPT} | {"method": run["method"], "efficiency": efficiency})
-    first, others = study.runs[0], [run for run in study.runs[1:] if run.repeats or not study.weak]
+    first = study.runs[0]
+    others = [run for run in study.runs[1:] if run.repeats or not study.weak]
     difference = max((_difference(study, first, run) for run in others), default=0.0)
     facts = {
         "kind": "weak" if study.weak else "strong",

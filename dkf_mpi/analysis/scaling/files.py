@@ -24,7 +24,8 @@ def write_files(folder: Path, facts: dict[str, Any]) -> None:
 
 
 def _plot(facts: dict[str, Any], phases: list[str]) -> Figure:
-    runs, figure = facts["runs"], Figure(figsize=(12, 3.8), layout="constrained")
+    runs = facts["runs"]
+    figure = Figure(figsize=(12, 3.8), layout="constrained")
     time, efficiency, shares = figure.subplots(1, 3)
     figure.suptitle(f"{facts['kind'].capitalize()} scaling of {facts['method']}")
     ranks, crowded = (np.array([run[key] for run in runs]) for key in ("ranks", "oversubscribed"))

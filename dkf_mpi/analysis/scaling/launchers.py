@@ -34,10 +34,12 @@ def submit(study: Study, site: Path, wait: bool, say: Callable[[str], None]) -> 
         raise InputError(f"--slurm {site}: no such file. Give the site's settings, such as slurm/site.sh.")
     if not shutil.which("sbatch"):
         raise InputError("--slurm: sbatch is not on PATH. Run this on the cluster's login node.")
-    load, jobs = f"source {shlex.quote(str(site.absolute()))}", []
+    load = f"source {shlex.quote(str(site.absolute()))}"
+    jobs = []
     for run in study.runs:
         script = study.folder / f"{run.name}.sbatch"
-        command, figures = shlex.join(run.command(study.folder.absolute())), study.figures(run).absolute()
+        command = shlex.join(run.command(study.folder.absolute()))
+        figures = study.figures(run).absolute()
         script.write_text(
             f"#!/usr/bin/env bash\n{load}\nsite_modules\nsite_launch {command} >{shlex.quote(str(figures))}\n"
         )

@@ -21,7 +21,8 @@ def predict_weak_scaling(runs: list[dict[str, Any]]) -> dict[str, Any] | None:
         return None
     work = fair[-1]["seconds_per_step"]
     sides = 2 if widest["ranks"] == 2 else 1  # with two ranks, neither has a neighbour on both sides
-    messages, sent = sides * widest["messages_per_step"], sides * widest["bytes_per_step"]
+    messages = sides * widest["messages_per_step"]
+    sent = sides * widest["bytes_per_step"]
     reductions = widest["collectives_per_step"]
 
     def seconds(ranks: int) -> float:

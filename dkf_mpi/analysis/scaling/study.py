@@ -41,7 +41,8 @@ class Study:
         if not weak:
             return cls(folder, weak, [Run(f"ranks-{count}", count, common) for count in ranks])
         settings = Document.read(case, overrides).settings()
-        model, observations = settings.model, settings.observations
+        model = settings.model
+        observations = settings.observations
         if (
             not isinstance(model, GridModel)
             or model.mask is not None

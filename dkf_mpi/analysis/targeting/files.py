@@ -9,27 +9,29 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from dkf_mpi.analysis.targeting.request import Request
-from dkf_mpi.models.geometry import axis_names, places_of
 
 
 def write_files(folder: Path, request: Request, facts: dict[str, Any]) -> None:
     (folder / "target.json").write_text(json.dumps(facts, indent=1))
     table = pd.DataFrame(facts["map"]).rename(columns={"sites": "site", "times": "time"})
-    if request.geometry is not None:
-        table[axis_names(request.geometry)] = places_of(request.geometry, table["site"].to_numpy())
+    if request.geometry.placed:
+        table[request.geometry.axis_names] = request.geometry.places(table["site"].to_numpy())
     table.to_csv(folder / "information.csv", index=False)
     _picture(request, facts).savefig(folder / "information.png", dpi=120)
 
 
 def _picture(request: Request, facts: dict[str, Any]) -> Figure:
     """Of several times, each site shows its best."""
-    figure, geometry = Figure(figsize=(8, 5), layout="constrained"), request.geometry
-    panel, information = figure.subplots(), np.reshape(facts["map"]["information"], (-1, len(request.candidates)))
+    figure = Figure(figsize=(8, 5), layout="constrained")
+    geometry = request.geometry
+    panel = figure.subplots()
+    information = np.reshape(facts["map"]["information"], (-1, len(request.candidates)))
     candidates, region, chosen = (
-        index[:, None] if geometry is None else places_of(geometry, index)
+        index[:, None] if not geometry.placed else geometry.places(index)
         for index in (request.candidates, request.verification, np.array(facts["sites"]))
     )
-    names, label = ["state"] if geometry is None else axis_names(geometry), "information of one sensor (nats)"
+    names = ["state"] if not geometry.placed else geometry.axis_names
+    label = "information of one sensor (nats)"
     if len(names) == 1:
         panel.plot(candidates[:, 0], information.max(axis=0), ".", label="candidates")
         for places, style, name in ((region, "rs", "verification"), (chosen, "kD", "chosen")):

@@ -21,16 +21,17 @@ from dkf_mpi.parallel.team import Team
 
 def from_covariance(team: Team, case: Case, estimator: KalmanRecursion, request: Request) -> DensePrior:
     """Collective. The filter has done the case's rows, and is used up."""
-    system, times = case.system, request.section.times
+    system = case.system
+    times = request.section.times
     # Until the first targeting time the routine readings are the filter's own work, and their values do not matter.
     for _ in range(times[0]):
-        estimator.predict(None if system.B is None else np.zeros(system.B.shape[1]))
+        estimator.predict(None if system.model.B is None else np.zeros(system.model.B.shape[1]))
         estimator.update(np.where(case.routine[estimator.sensors], 0, np.nan))
     routine = np.flatnonzero(case.routine)
     variables = [(time, _picking(request.candidates, system.states)) for time in times]
     variables.append((request.verified_at, _picking(request.verification, system.states)))
     kept = sum(rows.shape[0] for _, rows in variables)
-    variables += [(time, system.H.rows(routine)) for time in range(times[0] + 1, times[-1] + 1)]
+    variables += [(time, system.model.H.rows(routine)) for time in range(times[0] + 1, times[-1] + 1)]
     count = sum(rows.shape[0] for _, rows in variables)
 
     def require_room(states: int) -> None:
@@ -39,8 +40,9 @@ def from_covariance(team: Team, case: Case, estimator: KalmanRecursion, request:
         require_memory(team, 8.0 * (2 * count**2 + 2 * states**2 + states * count), what, remedy)
 
     require_room(0)
-    joint, adjoint = np.zeros((count, count)), sp.csr_array((count, system.states))
-    E = None if system.E is None else splu(whole(system.E).T.tocsc(), "MMD_AT_PLUS_A")
+    joint = np.zeros((count, count))
+    adjoint = sp.csr_array((count, system.states))
+    E = None if system.model.E is None else splu(whole(system.model.E).T.tocsc(), "MMD_AT_PLUS_A")
     for time in range(request.verified_at, times[0] - 1, -1):
         adjoint = adjoint + sp.vstack([rows * (when == time) for when, rows in variables], format="csr")
         if E is not None and time > times[0]:
@@ -49,12 +51,12 @@ def from_covariance(team: Team, case: Case, estimator: KalmanRecursion, request:
         weights, states = compress_columns(adjoint)
         require_room(len(states))
         if time > times[0]:
-            _add_sandwich(joint, weights, system.Q.block(states, states))
-            adjoint = sp.csr_array(weights @ system.F.rows(states))
+            _add_sandwich(joint, weights, system.model.Q.block(states, states))
+            adjoint = sp.csr_array(weights @ system.model.F.rows(states))
         else:
             _add_sandwich(joint, weights, estimator.covariance_among(states))
     if count > kept:
-        noise = scipy.linalg.block_diag(*[system.R.block(routine, routine)] * (times[-1] - times[0]))
+        noise = scipy.linalg.block_diag(*[system.model.R.block(routine, routine)] * (times[-1] - times[0]))
         readings = scipy.linalg.pinvh(joint[kept:, kept:] + noise)
         joint = joint[:kept, :kept] - joint[:kept, kept:] @ readings @ joint[kept:, :kept]
     return DensePrior(joint, request.noise)

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from dkf_mpi.arrays import Floats
+from dkf_mpi.arrays import Floats, first_true
 from dkf_mpi.errors import InputError
 
 _RANK_TOLERANCE = 1e-11  # of the region's correlation matrix
@@ -23,8 +23,9 @@ class Prior(ABC):
         kept = values > _RANK_TOLERANCE * values[-1]
         #: candidates × the region's independent directions
         self.cross = (cross / deviation) @ (vectors[:, kept] / np.sqrt(values[kept]))
-        self.noise, self.variance = noise, variance + noise
-        for sharp in np.flatnonzero(noise < 1e-12 * variance)[:1]:
+        self.noise = noise
+        self.variance = variance + noise
+        if (sharp := first_true(noise < 1e-12 * variance)) is not None:
             raise InputError(
                 f"targeting.variance: {noise[sharp]:g} is lost in rounding beside a candidate's variance of "
                 f"{variance[sharp]:g}. Raise it."
@@ -36,7 +37,8 @@ class Prior(ABC):
 
     def readings(self, sites: slice) -> Floats:
         """The covariance of these sites' readings with all readings."""
-        rows, index = self._states(sites), np.arange(self.size)[sites]
+        rows = self._states(sites)
+        index = np.arange(self.size)[sites]
         rows[np.arange(len(index)), index] = self.variance[sites]
         return rows
 

@@ -17,13 +17,13 @@ class Request:
     """Each candidate state is offered at each of the times, so a site is a pair; the times vary slowest."""
 
     section: TargetingSection
-    geometry: Geometry | None
+    geometry: Geometry
     candidates: Ints
     verification: Ints
     noise: Floats  # of each site
 
     @classmethod
-    def read(cls, sources: Sources, section: TargetingSection, size: int, geometry: Geometry | None) -> "Request":
+    def read(cls, sources: Sources, section: TargetingSection, size: int, geometry: Geometry) -> "Request":
         region = read_selection(sources, "targeting.verification", section.verification, size, geometry)
         if section.candidates is not None:
             candidates = read_selection(sources, "targeting.candidates", section.candidates, size, geometry)

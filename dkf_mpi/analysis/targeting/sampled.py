@@ -6,7 +6,7 @@ import numpy as np
 
 from dkf_mpi.analysis.targeting.prior import SampledPrior
 from dkf_mpi.analysis.targeting.request import Request, read_noise
-from dkf_mpi.arrays import Floats, Ints
+from dkf_mpi.arrays import Floats, Ints, first_true
 from dkf_mpi.case.coordinates import read_coordinates
 from dkf_mpi.case.keys.targeting import TargetingSection
 from dkf_mpi.case.load import Case
@@ -17,16 +17,17 @@ from dkf_mpi.errors import InputError
 from dkf_mpi.feeds import inputs_into
 from dkf_mpi.filters.ensemble.filter import EnsembleFilter
 from dkf_mpi.loop.steps import at_step
-from dkf_mpi.models.geometry import Geometry
+from dkf_mpi.models.geometry import Geometry, Unplaced
 from dkf_mpi.parallel.halo import Halo
 
 
 def from_file(sources: Sources, section: TargetingSection, case: Case | None) -> tuple[Request, SampledPrior, str]:
     """Also says how the file was understood."""
     key = "targeting.ensemble"
-    members, name = read_members(sources, key, section.ensemble), sources.name(key, section.ensemble)
+    members = read_members(sources, key, section.ensemble)
+    name = sources.name(key, section.ensemble)
     size = members.shape[1]
-    geometry: Geometry | None = case.system.geometry if case and case.system.states == size else None
+    geometry: Geometry = case.system.geometry if case and case.system.states == size else Unplaced(size)
     if section.coordinates is not None:
         geometry = read_coordinates(sources, "targeting.coordinates", section.coordinates, size)
     request = Request.read(sources, section, size, geometry)
@@ -35,14 +36,15 @@ def from_file(sources: Sources, section: TargetingSection, case: Case | None) ->
     def perturbations(variables: Ints) -> Floats:
         taken = np.take(members, variables, axis=1).astype(float, copy=False)
         mean = taken.mean(axis=0)
-        for column in np.flatnonzero(~np.isfinite(mean))[:1]:
+        if (column := first_true(~np.isfinite(mean))) is not None:
             member = np.isfinite(taken[:, column]).argmin()
             raise InputError(f"{name}: member {member} is not finite at variable {variables[column]}. Correct it.")
         taken -= mean
         taken /= math.sqrt(len(members) - 1)
         return taken.T
 
-    candidates, region = perturbations(request.candidates), perturbations(request.verification)
+    candidates = perturbations(request.candidates)
+    region = perturbations(request.verification)
     if section.routine is not None:
         routine = read_selection(sources, "targeting.routine", section.routine, size, geometry)
         noise = read_noise(sources, "targeting.routine_variance", section.routine_variance, len(routine), "sensors")
@@ -54,15 +56,18 @@ def from_file(sources: Sources, section: TargetingSection, case: Case | None) ->
 
 def from_forecast(case: Case, estimator: EnsembleFilter, request: Request) -> SampledPrior:
     """Collective. The members run on without updates, and all routine readings then act on all times at once."""
-    team, times, members = estimator.team, request.section.times, estimator.perturbations.shape[1]
-    candidates, readings = [], [np.zeros((0, members))]
+    team = estimator.team
+    times = request.section.times
+    members = estimator.perturbations.shape[1]
+    candidates = []
+    readings = [np.zeros((0, members))]
     at_candidates = Halo(team, estimator.layout, request.candidates)
     for time in range(request.verified_at + 1):
         if time:
             with at_step(case.steps - 1 + time):
                 estimator.advance(inputs_into(case, case.steps - 1 + time))
         if 0 < time <= times[-1]:
-            readings.append(team.joined(estimator.white_readings(case.routine[estimator.sensors])))
+            readings.append(team.allgatherv(estimator.white_readings(case.routine[estimator.sensors])))
         if time in times:
             candidates.append(at_candidates.gather(estimator.perturbations))
     region = Halo(team, estimator.layout, request.verification).gather(estimator.perturbations)

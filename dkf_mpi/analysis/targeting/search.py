@@ -35,7 +35,8 @@ class Backward:
         return np.maximum(0.5 * np.log(without / given), 0)
 
     def take(self, site: int) -> None:
-        row, cross = self._prior.readings(slice(site, site + 1))[0], self._prior.cross
+        row = self._prior.readings(slice(site, site + 1))[0]
+        cross = self._prior.cross
         rows = row, row - cross @ cross[site]
         for row, variance, factor in zip(rows, self._variances, self._factors, strict=True):
             factor.append(_eliminated(row, factor, site, variance))
@@ -45,12 +46,15 @@ class Forward:
     """Equation 17: the determinant of the region's covariance, given the sites taken and each candidate."""
 
     def __init__(self, prior: Prior) -> None:
-        self._prior, self._variance, self._cross = prior, prior.variance.copy(), prior.cross.copy()
+        self._prior = prior
+        self._variance = prior.variance.copy()
+        self._cross = prior.cross.copy()
         self._region = np.eye(prior.cross.shape[1])
         self._factor: list[Floats] = []
 
     def gains(self) -> Floats:
-        after, deviation = np.empty(self._prior.size), np.sqrt(np.maximum(self._variance, self._prior.noise))
+        after = np.empty(self._prior.size)
+        deviation = np.sqrt(np.maximum(self._variance, self._prior.noise))
         for part in pieces(len(after), 2**20 // self._region.size):
             learnt = self._cross[part] / deviation[part, None]
             after[part] = np.linalg.slogdet(self._region - learnt[:, :, None] * learnt[:, None, :])[1]
@@ -75,7 +79,8 @@ def _eliminated(row: Floats, factor: list[Floats], site: int, variance: Floats) 
 
 def one_by_one(prior: Prior, count: int, forward: bool, naive: bool = False) -> Chosen:
     """Greedy; or naive, which ranks the sites by what each tells alone."""
-    state, total = (Forward if forward else Backward)(prior), 0.0
+    state = (Forward if forward else Backward)(prior)
+    total = 0.0
     sites: list[int] = []
     for _ in range(count):
         if sites:
@@ -93,18 +98,20 @@ def exhaustive(team: Team, prior: Prior, count: int, forward: bool, progress: Pr
     """Collective. The subsets are dealt to the ranks by their lowest sites."""
     if count == 1:
         return one_by_one(prior, 1, forward)
-    size, depth = prior.size, 1 if count < 4 else 2
+    size = prior.size
+    depth = 1 if count < 4 else 2
     needed = 8.0 * size * (3 * size + forward * count * prior.cross.shape[1])
     require_memory(team, needed, f"targeting.search: an exhaustive search of {size} candidates", 'Use "greedy".')
     walk = Subsets(prior.readings(slice(None)), prior.cross, count, forward)
-    done, total = 0, math.comb(size, count)
+    done = 0
+    total = math.comb(size, count)
     progress(0, total)
     for number, start in enumerate(itertools.combinations(range(size - count + depth), depth)):
         if number % team.size == team.rank:
             walk.visit(start)
         done += math.comb(size - 1 - start[-1], count - depth)
         progress(done, total)
-    outcomes = team.collect(walk.outcome())
+    outcomes = team.allgather(walk.outcome())
     record = max(ratio for _, ratio in outcomes)
     sites, ratio = min(outcome for outcome in outcomes if outcome[1] * MARGIN >= record)
     return Chosen(sites, max(0.5 * math.log(ratio), 0))

@@ -22,7 +22,6 @@ from dkf_mpi.filters.recursion import KalmanRecursion
 from dkf_mpi.filters.registry import choose, with_covariance
 from dkf_mpi.loop.steps import Stepper
 from dkf_mpi.loop.summary import innovations_fit, misfit_warning
-from dkf_mpi.models.geometry import places_of
 from dkf_mpi.parallel.team import Team
 
 _NEEDS_CONSENT = 3600.0  # seconds
@@ -34,7 +33,8 @@ def read_prior(team: Team, document: Document, progress: Progress) -> tuple[Requ
     case = load_case(document, team) if document.content.keys() - own.keys() - {"locality"} else None
     with team.together():
         settings = document.validated(TargetingCase, own)
-        section, sources = settings.targeting, Sources(document.folder, settings.tables)
+        section = settings.targeting
+        sources = Sources(document.folder, settings.tables)
         if section.ensemble is not None:
             found = from_file(sources, section, case)
             team.warn(*sources.warnings)
@@ -62,7 +62,9 @@ def choose_sites(
     team: Team, request: Request, prior: Prior, consent: bool, say: Callable[[str], None], progress: Progress
 ) -> dict[str, Any]:
     """Collective."""
-    count, search, direction = request.section.count, request.section.search, request.section.direction
+    count = request.section.count
+    search = request.section.search
+    direction = request.section.direction
     forward = direction == "forward"
     expected = team.on_leader(lambda: expected_seconds(prior, count, search, forward, team.size))
     forecast = f"the {direction} {search} search for {count} of {prior.size} will take about {in_words(expected)}"
@@ -77,11 +79,12 @@ def choose_sites(
     else:
         chosen = team.on_leader(lambda: one_by_one(prior, count, forward, naive=search == "naive"))
     times, picks = np.divmod(chosen.sites, len(request.candidates))
-    sites, geometry = request.candidates[picks], request.geometry
+    sites = request.candidates[picks]
+    geometry = request.geometry
     return {
         "sites": sites.tolist(),
         "times": np.array(request.section.times)[times].tolist(),
-        "coordinates": None if geometry is None else places_of(geometry, sites).tolist(),
+        "coordinates": geometry.places(sites).tolist() if geometry.placed else None,
         "information": chosen.information,
         "search": search,
         "direction": direction,

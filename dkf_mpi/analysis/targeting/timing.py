@@ -26,8 +26,10 @@ def expected_seconds(prior: Prior, count: int, search: str, forward: bool, ranks
         covariances = _timed(lambda: prior.readings(slice(0, block))) * size / block
         return covariances + _walk_seconds(size, count, prior.cross.shape[1], forward) / ranks
     trial = _random_prior(min(size, _TRIAL_SITES), prior.cross.shape[1])
-    state, row = (Forward if forward else Backward)(trial), np.ones(size)
-    tau, delta = _timed(state.gains) / trial.size, _timed(lambda: row - 2 * row) / size
+    state = (Forward if forward else Backward)(trial)
+    row = np.ones(size)
+    tau = _timed(state.gains) / trial.size
+    delta = _timed(lambda: row - 2 * row) / size
     updates = (count - 1) * (count / 2 + 2 + prior.cross.shape[1] / (1 if forward else 4)) * (1 if forward else 2)
     return size * ((count - 1) * sigma + updates * delta + count * tau)
 
@@ -46,12 +48,15 @@ def _work(size: int, count: int, forward: bool) -> int:
 
 def _walk_seconds(size: int, count: int, region: int, forward: bool) -> float:
     """Times ever larger searches until one lasts long enough to go by."""
-    team, depth = Team.alone(), min(count, 12)
+    team = Team.alone()
+    depth = min(count, 12)
     trial = depth + 1
     while True:
-        prior, start = _random_prior(trial, region), time.perf_counter()
+        prior = _random_prior(trial, region)
+        start = time.perf_counter()
         exhaustive(team, prior, depth, forward, lambda done, total: None)
-        seconds, work = time.perf_counter() - start, _work(trial, depth, forward)
+        seconds = time.perf_counter() - start
+        work = _work(trial, depth, forward)
         if seconds > _TRIAL_SECONDS or trial >= min(size, _TRIAL_SITES):
             return math.exp(min(math.log(_work(size, count, forward)) + math.log(seconds / work), 700))
         while trial < size and _work(trial, depth, forward) < 3 * work:

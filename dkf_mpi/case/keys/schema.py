@@ -37,7 +37,7 @@ class CovarianceSection(Section):
         return self
 
 
-class Initial(CovarianceSection):
+class InitialSection(CovarianceSection):
     mean: Source = 0.0
     formula: Annotated[list[Formula], Listed] | None = None  # added to the mean
 
@@ -186,7 +186,7 @@ class Tables(Section):
 class Settings(Section):
     model: Annotated[Model, Field(discriminator="kind")]
     process_noise: CovarianceSection
-    initial: Initial
+    initial: InitialSection
     observations: Observations
     baseline: BaselineSection | None = None
     validation: Validation | None = None

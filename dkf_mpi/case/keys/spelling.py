@@ -30,7 +30,8 @@ def respelt(value: Any, annotations: list[Any]) -> Any:
             fields.setdefault(name, []).append(field.annotation)
     if not isinstance(value, dict) or not fields:
         return value
-    names, table = {name.lower(): name for name in fields}, {}
+    names = {name.lower(): name for name in fields}
+    table = {}
     for key, item in value.items():
         name = names.get(key.strip().lower()) or key
         if name in table:

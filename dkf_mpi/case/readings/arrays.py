@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from dkf_mpi.case.files.names import positions
-from dkf_mpi.case.files.netcdf import Labelled
 from dkf_mpi.case.keys.schema import Columns
 from dkf_mpi.case.readings.tables import Entries
 from dkf_mpi.errors import InputError
+from dkf_mpi.formats.names import positions
+from dkf_mpi.formats.netcdf import Labelled
 
 
 def array_entries(name: str, given: Labelled, keys: Columns, ids: list[str] | None, warnings: list[str]) -> Entries:
@@ -15,7 +15,8 @@ def array_entries(name: str, given: Labelled, keys: Columns, ids: list[str] | No
     array = np.moveaxis(given.values, given.time_axis, 0) if given.times else given.values
     if not array.size or (array.ndim not in (1, 2) and given.times is None):
         raise InputError(f"{name}: the shape is {array.shape}. Give a row a step and a column a series.")
-    values, names = array.reshape(len(array), -1), _station_ids(name, given, keys.station_column, ids)
+    values = array.reshape(len(array), -1)
+    names = _station_ids(name, given, keys.station_column, ids)
     if ids and not names and (given.times or given.labels):
         warnings.append(
             f"{name}: no variable in it holds the stations' ids, so its columns are taken in their order. "

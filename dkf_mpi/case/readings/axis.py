@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkf_mpi.arrays import Floats, Ints, offsets
-from dkf_mpi.case.files.times import Times, as_dates
-from dkf_mpi.case.limits import require_steps
+from dkf_mpi.arrays import Floats, Ints, first_true, offsets
 from dkf_mpi.errors import InputError
+from dkf_mpi.formats.limits import require_steps
+from dkf_mpi.formats.times import Times, as_dates
 
 _DAY = 86_400.0
 _SECONDS = {"s": 1.0, "sec": 1.0, "second": 1.0, "min": 60.0, "minute": 60.0, "h": 3600.0, "hour": 3600.0}
@@ -27,7 +27,8 @@ class Axis(NamedTuple):
 
 def regular_axis(name: str, times: Times, step: float | str | None) -> Axis:
     """The times must be sorted and distinct."""
-    values, count = times.values, len(times.values)
+    values = times.values
+    count = len(times.values)
     if count < 2 or step == "row":
         return Axis(np.arange(count), times, None)
     length, monthly = _stated(name, times, step) if step is not None else (None, _are_monthly(times))
@@ -38,7 +39,7 @@ def regular_axis(name: str, times: Times, step: float | str | None) -> Axis:
     if step is None and not monthly:  # rounded labels give the step only roughly
         refined = gaps.sum() / multiples.sum()
         length = refined if np.all(np.abs(gaps / refined - multiples) <= _JITTER) else length
-    for at in np.flatnonzero(np.abs(gaps / length - multiples) > _JITTER)[:1]:
+    if (at := first_true(np.abs(gaps / length - multiples) > _JITTER)) is not None:
         fault = f"{name}: the time advances unevenly from {times.shown(values[at])} to {times.shown(values[at + 1])}"
         if step is not None:
             raise InputError(f"{fault}, which is no multiple of {KEY}. Correct the one or the other.")
@@ -88,7 +89,8 @@ def _are_monthly(times: Times) -> bool:
 def _usual_step(gaps: Floats, unit: float) -> float:
     """The shortest gap, unless that is so rare that a stray time more likely made it."""
     shortest = gaps[gaps < (1 + 2.5 * _JITTER) * gaps.min()]
-    length, share = float(np.median(shortest)), len(shortest) / len(gaps)
+    length = float(np.median(shortest))
+    share = len(shortest) / len(gaps)
     commonest = len(shortest) >= max(3, np.unique(np.round(gaps / length), return_counts=True)[1].max())
     if share >= 0.5 or commonest or (length == unit and share >= 0.25):
         return length

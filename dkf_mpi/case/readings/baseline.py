@@ -12,8 +12,7 @@ from dkf_mpi.arrays import Flags, Floats, Ints, compress_columns
 from dkf_mpi.case.keys.schema import BaselineSection
 from dkf_mpi.case.readings.series import Series
 from dkf_mpi.errors import InputError
-from dkf_mpi.models.fem.operators import Space
-from dkf_mpi.models.geometry import Geometry, is_globe, places_of
+from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.models.system import System
 
 _YEAR = 365.2425  # days
@@ -36,14 +35,15 @@ class Baseline:
 
     def on_states(self, states: Ints) -> Floats:
         """The functions of space, a column each."""
-        geometry, columns = self.system.geometry, np.ones((len(states), 1))
-        if self.centre is not None and geometry is not None:
+        geometry = self.system.geometry
+        columns = np.ones((len(states), 1))
+        if self.centre is not None and geometry.placed:
             columns = np.hstack([columns, _from_centre(geometry, states, self.centre)])
         # A wave's velocities have no baseline.
-        return columns * (states[:, None] < len(geometry.mesh.nodes)) if isinstance(geometry, Space) else columns
+        return columns * (states[:, None] < geometry.nodes)
 
     def on_sensors(self, sensors: Ints) -> Floats:
-        rows, states = compress_columns(self.system.H.rows(sensors))
+        rows, states = compress_columns(self.system.model.H.rows(sensors))
         return rows @ self.on_states(states)
 
     def _in_time(self, steps: slice) -> Floats:
@@ -57,11 +57,12 @@ def fit_baseline(
     """Collective. With a gate, it is fitted again without the values that lie so many deviations off it."""
     harmonics = section.harmonics if section.kind == "seasonal" else 0
     cycles = _cycles(section, values) if harmonics else np.zeros(values.steps)
-    if section.trend and system.geometry is None:
+    if section.trend and not system.geometry.placed:
         raise InputError("baseline.trend: it needs the states' places. Give model.coordinates, or leave it out.")
-    sensors, centre = np.flatnonzero(heard), None
-    if section.trend and system.geometry is not None:
-        centre = places_of(system.geometry, np.array([system.states // 2]))[0]
+    sensors = np.flatnonzero(heard)
+    centre = None
+    if section.trend and system.geometry.placed:
+        centre = system.geometry.places(np.array([system.states // 2]))[0]
     baseline = Baseline(system, cycles, harmonics, centre, np.full((1, 1), section.value or 0.0))
 
     if section.value is not None:
@@ -73,7 +74,8 @@ def fit_baseline(
 def _fitted(baseline: Baseline, values: Series, sensors: Ints, gate: float | None) -> Floats:
     space = baseline.on_sensors(sensors)
     pairs = space[:, :, None] * space[:, None, :]
-    coefficients, limit = np.zeros((2 * baseline.harmonics + 1, space.shape[1])), np.inf
+    coefficients = np.zeros((2 * baseline.harmonics + 1, space.shape[1]))
+    limit = np.inf
 
     def residuals() -> Iterator[tuple[Floats, Floats]]:
         for steps, block in values.blocks():
@@ -82,7 +84,8 @@ def _fitted(baseline: Baseline, values: Series, sensors: Ints, gate: float | Non
             yield time, np.where(np.abs(off) <= limit, off, np.nan)
 
     for _ in range(_REFITS):
-        normal, right = np.zeros((coefficients.size,) * 2), np.zeros(coefficients.size)
+        normal = np.zeros((coefficients.size,) * 2)
+        right = np.zeros(coefficients.size)
         for time, off in residuals():
             counted = np.tensordot(~np.isnan(off) * 1.0, pairs, 1)
             normal += np.einsum("ta,tb,tij->aibj", time, time, counted, optimize=True).reshape(normal.shape)
@@ -93,7 +96,8 @@ def _fitted(baseline: Baseline, values: Series, sensors: Ints, gate: float | Non
         if gate is None:
             break
         squares, count = np.sum([(np.nansum(off**2), np.sum(~np.isnan(off))) for _, off in residuals()], axis=0)
-        before, limit = limit, max(gate, _LEAST_GATE) * np.sqrt(squares / max(count, 1))
+        before = limit
+        limit = max(gate, _LEAST_GATE) * np.sqrt(squares / max(count, 1))
         if limit > 0.95 * before:
             break
     return coefficients
@@ -115,7 +119,7 @@ def _cycles(section: BaselineSection, values: Series) -> Floats:
 
 
 def _from_centre(geometry: Geometry, states: Ints, centre: Floats) -> Floats:
-    arms = places_of(geometry, states) - centre
-    if is_globe(geometry):
+    arms = geometry.places(states) - centre
+    if geometry.globe:
         arms[:, 0] = (arms[:, 0] + 180) % 360 - 180
     return arms

@@ -5,9 +5,9 @@ import re
 
 import numpy as np
 
-from dkf_mpi.case.files.bulk import Words
-from dkf_mpi.case.files.names import DATE_PARTS, STATION_NAMES, TIME_NAMES
-from dkf_mpi.case.files.times import full_year
+from dkf_mpi.formats.bulk import Words
+from dkf_mpi.formats.names import DATE_PARTS, STATION_NAMES, TIME_NAMES
+from dkf_mpi.formats.times import full_year
 
 APART = " | "  # between parts that make no date
 _MONTH_NUMBERS = {name.lower(): str(number) for number, name in enumerate(calendar.month_abbr) if name}
@@ -78,7 +78,8 @@ def _is_year(cell: str) -> bool:
 
 def _label(parts: list[str], names: list[str], in_date: int) -> str:
     """Parts that make no date are put side by side, and are refused as that."""
-    date, clock = parts[0], parts[in_date:]
+    date = parts[0]
+    clock = parts[in_date:]
     if not all(parts) or names[1] in _WEEK or (in_date > 1 and not _is_year(date)):
         return APART.join(parts)
     if names[1] == "quarter":
@@ -89,7 +90,8 @@ def _label(parts: list[str], names: list[str], in_date: int) -> str:
             return APART.join(parts)
         date = str(np.datetime64(f"{year}-01-01") + (int(parts[1]) - 1))
     elif in_date == 3:
-        month, day = _MONTH_NUMBERS.get(parts[1][:3].lower(), parts[1]), [*parts, "1"][2]
+        month = _MONTH_NUMBERS.get(parts[1][:3].lower(), parts[1])
+        day = [*parts, "1"][2]
         date = f"{full_year(date)}-{month:0>2}-{day:0>2}"
     if not clock or ":" in clock[0]:
         return " ".join([date, *clock])

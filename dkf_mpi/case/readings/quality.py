@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dkf_mpi.arrays import Flags, Ints, listing
-from dkf_mpi.case.files.names import positions
 from dkf_mpi.case.keys.schema import Validation
 from dkf_mpi.case.readings.series import Series
 from dkf_mpi.errors import InputError
+from dkf_mpi.formats.names import positions
 from dkf_mpi.models.draws import Purpose, key_for, uniform
 
 _NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, *(10**digits - 1 for digits in range(5, 10)))
@@ -35,7 +35,9 @@ class Roles:
 
 def silent_sensors(series: Series, genuine: list[float]) -> Ints:
     """On rank 0. Refuses a usual fill value that lies far from all the other values."""
-    counts, low, high = np.zeros(series.width, np.int64), np.inf, -np.inf
+    counts = np.zeros(series.width, np.int64)
+    low = np.inf
+    high = -np.inf
     suspects: dict[float, list] = {}
     for steps, block in series.blocks():
         counts += np.sum(~np.isnan(block), axis=0)
@@ -47,7 +49,8 @@ def silent_sensors(series: Series, genuine: list[float]) -> Ints:
         for value, (row, column), times in list(zip(found, np.argwhere(large)[first], number, strict=True))[:100]:
             suspects.setdefault(float(value), [series.place(steps.start + row, column), 0])[1] += int(times)
         usual = block[~large & ~np.isnan(block)]
-        low, high = min(low, usual.min(initial=np.inf)), max(high, usual.max(initial=-np.inf))
+        low = min(low, usual.min(initial=np.inf))
+        high = max(high, usual.max(initial=-np.inf))
     others = counts.sum() - sum(number for _, number in suspects.values())
     for value, (place, number) in suspects.items() if low <= high else ():
         if _stands_apart(value, number, low, high, others) and not np.isclose(value, genuine, 1e-6).any():

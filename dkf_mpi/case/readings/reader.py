@@ -5,20 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from dkf_mpi.arrays import Floats, Ints, dense, pieces
-from dkf_mpi.case.files.names import positions
-from dkf_mpi.case.files.netcdf import Labelled
-from dkf_mpi.case.files.numbers import parse_number
-from dkf_mpi.case.files.sheets import Sheet
-from dkf_mpi.case.files.times import Times, resembles_date
+from dkf_mpi.arrays import Floats, Ints, dense, first_true, pieces
 from dkf_mpi.case.keys.schema import Columns
-from dkf_mpi.case.limits import require_entries
 from dkf_mpi.case.readings.arrays import array_entries
 from dkf_mpi.case.readings.axis import KEY, regular_axis
 from dkf_mpi.case.readings.series import BLOCK, Series, without_marks
 from dkf_mpi.case.readings.tables import Entries, read_entries
 from dkf_mpi.case.sources import Sources, is_path
 from dkf_mpi.errors import InputError
+from dkf_mpi.formats.limits import require_entries
+from dkf_mpi.formats.names import positions
+from dkf_mpi.formats.netcdf import Labelled
+from dkf_mpi.formats.numbers import parse_number
+from dkf_mpi.formats.sheets import Sheet
+from dkf_mpi.formats.times import Times, resembles_date
 from dkf_mpi.parallel.team import Team
 
 
@@ -34,7 +34,9 @@ def read_series(
     """Collective. With `missing` None, the series may have no gaps. `ids` are the stations'."""
     words = [mark.strip() for mark in missing or () if isinstance(mark, str)]
     marks = [m for m in (parse_number(m) if isinstance(m, str) else m for m in missing or ()) if m is not None]
-    name, keys, stored = sources.name(key, value), keys or Columns(), None
+    name = sources.name(key, value)
+    keys = keys or Columns()
+    stored = None
 
     def parse() -> Series:
         nonlocal stored
@@ -66,7 +68,10 @@ def read_series(
 
 def _arranged(name: str, team: Team, entries: Entries, keys: Columns, marks: list[float], notes: list[str]) -> Series:
     """Sorts the entries by time, and gathers those of one time in one row."""
-    times, values, labels, long = entries.times, entries.values, entries.labels, entries.sensor is not None
+    times = entries.times
+    values = entries.values
+    labels = entries.labels
+    long = entries.sensor is not None
     if times is not None and times.are_text and keys.time_step != "row" and resembles_date(times.values[0]):
         notes.append(
             f"{name}: labels such as {times.values[0]!r} are not understood as dates, so each is a step, in the "
@@ -75,21 +80,26 @@ def _arranged(name: str, team: Team, entries: Entries, keys: Columns, marks: lis
     if not long and (times is None or times.are_text or keys.time_step == "row"):
         if keys.time_step not in (None, "row"):
             raise InputError(f"{KEY}: {name} has no times to lay on an axis. Leave the key out.")
-        rows, times = np.arange(len(values)), times and Times(times.values[entries.when], times.attributes)
+        rows = np.arange(len(values))
+        times = times and Times(times.values[entries.when], times.attributes)
         labels = labels and [labels[at] for at in entries.when]
     else:
         assert times is not None
         if times.are_text:  # such labels have no order but that of the rows
             first = np.argsort(np.unique(entries.when, return_index=True)[1])
-            moment, steps, times = np.argsort(first), np.arange(len(first)), Times(times.values[first], {})
+            moment = np.argsort(first)
+            steps = np.arange(len(first))
+            times = Times(times.values[first], {})
             _require_one_order(name, entries, moment[entries.when])
         else:
             distinct, first, moment = np.unique(times.values, return_index=True, return_inverse=True)
             steps, times, remark = regular_axis(name, Times(distinct, times.attributes), keys.time_step)
             notes += [remark] if remark else []
-        rows, moment = np.full(len(times.values), -1), moment[entries.when]
+        rows = np.full(len(times.values), -1)
+        moment = moment[entries.when]
         if long or len(steps) < len(values):
-            values, rows[steps] = _merged(name, entries, moment, len(steps), marks), np.arange(len(steps))
+            values = _merged(name, entries, moment, len(steps), marks)
+            rows[steps] = np.arange(len(steps))
         else:
             rows[steps[moment]] = np.arange(len(values))
         if labels:
@@ -105,7 +115,7 @@ def _require_one_order(name: str, entries: Entries, moment: Ints) -> None:
     """Of text labels in a long table: no sensor's rows may go against the order in which the labels first appear."""
     assert entries.sensor is not None and entries.labels is not None
     rows = np.argsort(entries.sensor, kind="stable")
-    for at in np.flatnonzero((np.diff(moment[rows]) < 0) & (np.diff(entries.sensor[rows]) == 0))[:1]:
+    if (at := first_true((np.diff(moment[rows]) < 0) & (np.diff(entries.sensor[rows]) == 0))) is not None:
         one, other = (entries.labels[entries.when[row]] for row in rows[at : at + 2])
         raise InputError(
             f"{name}, {entries.place(rows[at + 1])}: the labels are not understood as times, and the rows do not "
@@ -117,7 +127,8 @@ def _merged(name: str, entries: Entries, moment: Ints, count: int, marks: list[f
     """Entries of the same time and sensor must agree, or all but one be missing."""
     width = entries.values.shape[1] if entries.sensor is None else len(entries.names or [])
     require_entries(name, count * width)
-    table, last = np.full((count, width), np.nan), np.empty((count, width), np.int32)
+    table = np.full((count, width), np.nan)
+    last = np.empty((count, width), np.int32)
     parts = list(pieces(len(moment), BLOCK // entries.values.shape[1]))
 
     def given(part: slice) -> tuple[Ints, Ints, Floats]:
@@ -126,11 +137,13 @@ def _merged(name: str, entries: Entries, moment: Ints, count: int, marks: list[f
         return row + part.start, column if entries.sensor is None else entries.sensor[part][row], values[row, column]
 
     for row, column, values in map(given, parts):
-        table[moment[row], column], last[moment[row], column] = values, row
+        table[moment[row], column] = values
+        last[moment[row], column] = row
     for row, column, values in map(given, parts):
-        for at in np.flatnonzero(table[moment[row], column] != values)[:1]:
+        if (at := first_true(table[moment[row], column] != values)) is not None:
             assert entries.times is not None
-            cell, time = (moment[row[at]], column[at]), entries.when[row[at]]
+            cell = (moment[row[at]], column[at])
+            time = entries.when[row[at]]
             when = entries.labels[time] if entries.labels else entries.times.shown(entries.times.values[time])
             sensor = entries.names[column[at]] if entries.names else f"column {column[at]}"
             raise InputError(

@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dkf_mpi.arrays import listing
-from dkf_mpi.case.files.names import positions
+from dkf_mpi.arrays import first_true, listing
 from dkf_mpi.case.keys.schema import Settings
 from dkf_mpi.case.network import Network
 from dkf_mpi.case.readings.quality import Roles, silent_sensors, withheld_sensors
@@ -14,11 +13,13 @@ from dkf_mpi.case.readings.reader import read_series
 from dkf_mpi.case.readings.series import Series, in_sensor_order
 from dkf_mpi.case.sources import Sources, digest
 from dkf_mpi.errors import InputError
+from dkf_mpi.formats.names import positions
 from dkf_mpi.parallel.team import Team
 
 
 def read_values(team: Team, sources: Sources, settings: Settings, network: Network) -> Series | None:
-    section, count = settings.observations, network.H.shape[0]
+    section = settings.observations
+    count = network.H.shape[0]
     if section.values is None:
         return None
     values = read_series(team, sources, "observations.values", section.values, section.missing, section, network.ids)
@@ -55,7 +56,8 @@ def read_roles(
 
 
 def pairing_warnings(values: Series | None, inputs: Series | None) -> Iterator[str]:
-    times, driven = values and values.times, inputs and inputs.times
+    times = values and values.times
+    driven = inputs and inputs.times
     if (
         inputs
         and times
@@ -64,7 +66,7 @@ def pairing_warnings(values: Series | None, inputs: Series | None) -> Iterator[s
         and not (times.are_text or driven.are_text)
     ):
         shared = min(len(times.values), len(driven.values))
-        for row in np.flatnonzero(times.values[:shared] != driven.values[:shared])[:1]:
+        if (row := first_true(times.values[:shared] != driven.values[:shared])) is not None:
             differ = f"row {row} is at {driven.shown(driven.values[row])}, and in the observations at "
             yield f"{inputs.name}: {differ}{times.shown(times.values[row])}, yet their rows are paired by number."
 

@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from dkf_mpi.arrays import Array, Floats, Ints, listing, pieces
-from dkf_mpi.case.files.names import positions
-from dkf_mpi.case.files.times import Times
 from dkf_mpi.errors import InputError
+from dkf_mpi.formats.names import positions
+from dkf_mpi.formats.times import Times
 from dkf_mpi.kernels import hashing
 from dkf_mpi.parallel.team import Team
 
@@ -73,7 +73,8 @@ class Series:
         assert self.stored is not None
         rows = self.rows[steps]
         values = without_marks(self.stored[np.ix_(rows, picks)], self.marks)
-        values[rows < 0], values[:, picks < 0] = np.nan, np.nan
+        values[rows < 0] = np.nan
+        values[:, picks < 0] = np.nan
         return values
 
 

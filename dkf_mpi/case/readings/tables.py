@@ -6,14 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from dkf_mpi.arrays import Array, Ints, listing
-from dkf_mpi.case.files.bulk import read_columns
-from dkf_mpi.case.files.names import REMARK_NAMES, STATION_NAMES, plain, positions
-from dkf_mpi.case.files.numbers import is_number, parse_number
-from dkf_mpi.case.files.sheets import Sheet
-from dkf_mpi.case.files.times import BadLabel, Times, parse_times
-from dkf_mpi.case.keys.schema import Columns, Tables
+from dkf_mpi.case.keys.schema import Columns
 from dkf_mpi.case.readings.clock import APART, from_the_year_down, is_timelike, joined, time_columns
 from dkf_mpi.errors import InputError
+from dkf_mpi.formats.bulk import read_columns
+from dkf_mpi.formats.names import REMARK_NAMES, STATION_NAMES, plain, positions
+from dkf_mpi.formats.numbers import is_number, parse_number
+from dkf_mpi.formats.options import TableOptions
+from dkf_mpi.formats.sheets import Sheet
+from dkf_mpi.formats.times import BadLabel, Times, parse_times
 
 
 @dataclass(frozen=True)
@@ -29,13 +30,14 @@ class Entries:
     place: Callable[[int], str]  # a row, for messages
 
 
-def read_entries(sheet: Sheet, keys: Columns, options: Tables, gaps: Sequence[str]) -> Entries:
+def read_entries(sheet: Sheet, keys: Columns, options: TableOptions, gaps: Sequence[str]) -> Entries:
     if sheet.header is None:
         raise InputError(
             f"{sheet.path}, line {sheet.first_line}: the header is missing. "
             "Start with a line that names the time column and each other column."
         )
-    names, (line, cells) = [plain(name) for name in sheet.header], next(sheet.rows())
+    names = [plain(name) for name in sheet.header]
+    (line, cells) = next(sheet.rows())
     if keys.time_column:
         clock = from_the_year_down(_named(sheet, "time_column", keys.time_column), names)
     else:
@@ -111,7 +113,8 @@ def _station_column(sheet: Sheet, keys: Columns, rest: list[int]) -> tuple[int |
 def _value_column(sheet: Sheet, keys: Columns, rest: list[int]) -> list[int]:
     if keys.value_column is not None:
         return _named(sheet, "value_column", [keys.value_column])
-    header, first = sheet.header or [], next(sheet.rows())[1]
+    header = sheet.header or []
+    first = next(sheet.rows())[1]
     found = [at for at in rest if plain(header[at]) == "value"] or [
         at for at in rest if plain(header[at]) not in STATION_NAMES or is_number(first[at])
     ]

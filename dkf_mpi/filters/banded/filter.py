@@ -21,6 +21,7 @@ from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.filters.recursion import KalmanRecursion
 from dkf_mpi.kernels import band
 from dkf_mpi.models.sensors import SensorNoise
+from dkf_mpi.models.system import System
 from dkf_mpi.parallel.team import Team
 
 #: The greatest ratio of a state's variance to its variance given the others. Five digits are left there.
@@ -53,18 +54,29 @@ class Widths:
 
 class BandedFilter(KalmanRecursion):
     def __init__(
-        self, team: Team, subsystem: Subsystem, widths: Widths, noise: SensorNoise, settings: FilterSection
+        self,
+        team: Team,
+        system: System,
+        subsystem: Subsystem,
+        widths: Widths,
+        noise: SensorNoise,
+        settings: FilterSection,
     ) -> None:
-        system, (L, W, M) = subsystem.system, (widths.L, widths.W, widths.M)
+        L = widths.L
+        W = widths.W
+        M = widths.M
         super().__init__(team, system, subsystem.layout, subsystem.groups.sensors)
-        self._ordering, self._noise, self._widths = subsystem.ordering, noise, widths
+        self._ordering = subsystem.ordering
+        self._noise = noise
+        self._widths = widths
         self._strip = strip = Strip(team, subsystem.run, widths.margin)
         self._count = strip.last - strip.first
-        self._before, self._after = strip.ghosts(L, 0), strip.ghosts(0, L)
+        self._before = strip.ghosts(L, 0)
+        self._after = strip.ghosts(0, L)
         self._stencil = strip.ghosts(widths.reach.below, widths.reach.above)
         self._around = strip.ghosts(W, W)
 
-        H = system.H.rows(self.sensors)
+        H = system.model.H.rows(self.sensors)
         self._H = with_columns(H, self._ordering.positions(H.indices) - strip.origin, strip.rows)
         self._fuse = FUSIONS[settings.fusion](strip, distinct(self._H.indices))
         self._inverter: Schur | Overrelaxation = (
@@ -74,15 +86,17 @@ class BandedFilter(KalmanRecursion):
         )
 
         states = self._states_ahead(L)
-        self._F = Diagonals.of(system.F.rows(states), self._ordering.positions, strip, L)
-        self._E = None if system.E is None else ImplicitStep(strip, subsystem, system.E, widths.reach, L, W)
-        self._Q = system.Q.band(states, L)
+        self._F = Diagonals.of(system.model.F.rows(states), self._ordering.positions, strip, L)
+        self._E = None if system.model.E is None else ImplicitStep(strip, subsystem, system.model.E, widths.reach, L, W)
+        self._Q = system.model.Q.band(states, L)
         self._P = strip.band(L, diagonal=1)  # the prior covariance
-        self._P[strip.own] = system.initial_covariance.band(states, L)[: self._count]
+        self._P[strip.own] = system.initial.covariance.band(states, L)[: self._count]
         self._U = strip.band(L)  # the factor of its projection's inverse
-        self._Z, self._S = strip.band(W, diagonal=1), strip.band(M)
+        self._Z = strip.band(W, diagonal=1)
+        self._S = strip.band(M)
         self._J = strip.band(widths.reach.span)
-        self._x, self._increment = strip.vector(), strip.vector()
+        self._x = strip.vector()
+        self._increment = strip.vector()
 
     def covariance_places(self) -> Iterator[tuple[Ints, Ints]]:
         for part, inside in self._band_pieces():
@@ -101,18 +115,22 @@ class BandedFilter(KalmanRecursion):
         } | self._inverter.memory_of_iterates()
 
     def _held(self, first: Ints, second: Ints, prior: bool) -> Floats:
-        held, at = self._P if prior else self._S, self._ordering.positions(first)
+        held = self._P if prior else self._S
+        at = self._ordering.positions(first)
         lag = self._ordering.positions(second) - at
         inside = (lag > 0) & (lag < (held.shape[1] if prior else self._widths.W + 1))
         return np.where(inside, held[at - self._strip.origin, lag * inside], np.nan)
 
     def _conditionals(self) -> Sparse:
-        strip, L = self._strip, self._widths.L
-        held, U = strip.band(L, diagonal=1), strip.band(L)
+        strip = self._strip
+        L = self._widths.L
+        held = strip.band(L, diagonal=1)
+        U = strip.band(L)
         held[strip.own] = self._S[strip.own, : L + 1]
         self._after.fill(held)
         band.project(held, U, strip.first, strip.last)
-        weights, scale = U[strip.own], np.sqrt(U[strip.own, :1])
+        weights = U[strip.own]
+        scale = np.sqrt(U[strip.own, :1])
         weights[:, 0] = 1
         rows, lags = np.nonzero(strip.run.owned[:, None] + np.arange(L + 1) < strip.run.size)
         columns = self._ordering.states(strip.run.owned[rows] + lags)
@@ -123,7 +141,8 @@ class BandedFilter(KalmanRecursion):
         self._F.sandwich(self._S, self._Q, self._P)
 
     def _assimilate(self, values: Floats, present: Flags, steady: bool) -> Evidence:
-        strip, phase = self._strip, self.team.meter.phase
+        strip = self._strip
+        phase = self.team.meter.phase
         if not steady:
             with phase("project"):
                 self._after.fill(self._P)
@@ -203,7 +222,8 @@ class BandedFilter(KalmanRecursion):
         return self._S[self._strip.own, 0]
 
     def _posterior_entries(self) -> Iterator[tuple[Floats, Floats]]:
-        deviation, held = self._strip.vector(), self._S[self._strip.own, : self._widths.W + 1]
+        deviation = self._strip.vector()
+        held = self._S[self._strip.own, : self._widths.W + 1]
         deviation[self._strip.own] = np.sqrt(self._posterior_variance())
         self._around.fill(deviation)
         ahead = sliding_window_view(deviation[self._strip.first :], self._widths.W + 1)
@@ -217,6 +237,7 @@ class BandedFilter(KalmanRecursion):
         return self._ordering.states(np.arange(run.owned[0] if self._count else 0, stop))
 
     def _band_pieces(self) -> Iterator[tuple[slice, Flags]]:
-        run, lags = self._strip.run, np.arange(self._widths.L + 1)
+        run = self._strip.run
+        lags = np.arange(self._widths.L + 1)
         for part in pieces(self._count, 2**18 // len(lags)):
             yield part, run.owned[part, None] + lags < run.size

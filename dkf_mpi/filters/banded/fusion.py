@@ -33,7 +33,9 @@ class AveragingFusion(DirectFusion):
         self.shared.fill(self._holders)
 
     def __call__(self, array: Floats) -> None:
-        values, shared, own = array.reshape(len(array), -1), self.shared, self._strip.own
+        values = array.reshape(len(array), -1)
+        shared = self.shared
+        own = self._strip.own
         size = np.abs(values)
         super().__call__(size)
         allowed = self._AGREEMENT * shared.fetch(size)

@@ -16,8 +16,10 @@ class ImplicitStep:
     """All methods but `times` are collective."""
 
     def __init__(self, strip: Strip, subsystem: Subsystem, E: Operator, reach: Reach, L: int, W: int) -> None:
-        self._strip, self._around = strip, strip.ghosts(reach.above, reach.below)
-        ordering, start = subsystem.ordering, strip.origin + strip.first
+        self._strip = strip
+        self._around = strip.ghosts(reach.above, reach.below)
+        ordering = subsystem.ordering
+        start = strip.origin + strip.first
         stop = min(strip.run.size, strip.origin + strip.last + W) if strip.last > strip.first else start
         rows = E.rows(subsystem.layout.owned)
         self._rows = with_columns(rows, ordering.positions(rows.indices) - strip.origin, strip.rows)
@@ -30,9 +32,12 @@ class ImplicitStep:
         )
         transposed = columns.T.tocsr()[start - first + reach.below : stop - first + reach.below]
         self._transposed = Diagonals.of(transposed, lambda row: row + first, strip, W)
-        self._inner, self._no_sensors, self._addend = strip.band(L), strip.band(0), strip.band(W)
+        self._inner = strip.band(L)
+        self._no_sensors = strip.band(0)
+        self._addend = strip.band(W)
 
-        gram, self._inner[:, 0] = strip.band(W), 1
+        gram = strip.band(W)
+        self._inner[:, 0] = 1
         self._transposed.sandwich(self._inner, self._addend, gram)
         pivots = Schur(strip, W).invert(gram, strip.band(W))
         with strip.team.together():

@@ -32,8 +32,11 @@ class Overrelaxation(ABC):
     """All methods are collective."""
 
     def __init__(self, strip: Strip, W: int, M: int, settings: FilterSection) -> None:
-        self._strip, self._W, self._settings = strip, W, settings
-        self._near, self._far = strip.ghosts(W, W), strip.ghosts(2 * W, reach_of_collapse(W, M))
+        self._strip = strip
+        self._W = W
+        self._settings = settings
+        self._near = strip.ghosts(W, W)
+        self._far = strip.ghosts(2 * W, reach_of_collapse(W, M))
         self._S = strip.band(max(2 * W, M), diagonal=1)
         self._regression = strip.band(W, diagonal=1)
         self._started = np.zeros(strip.last - strip.first)  # by state, as a checkpoint needs
@@ -59,7 +62,8 @@ class Overrelaxation(ABC):
 
     def solve(self, Z: Floats, b: Floats, x: Floats) -> None:
         """The vector form, which needs no collapse."""
-        own, x[:] = self._strip.own, 0
+        own = self._strip.own
+        x[:] = 0
         deviation = np.sqrt(self._S[own, 0])
 
         def iterate() -> float:
@@ -83,9 +87,11 @@ class Overrelaxation(ABC):
 
     def _collapse(self) -> None:
         """Completes S beyond the band, on the owned rows and W more on either side."""
-        strip, W = self._strip, self._W
+        strip = self._strip
+        W = self._W
         self._far.fill(self._S)
-        first, last = strip.first - 2 * W, strip.last + self._S.shape[1] - 1
+        first = strip.first - 2 * W
+        last = strip.last + self._S.shape[1] - 1
         band.project(self._S, self._regression, first, last)
         band.collapse(self._regression, self._S, first, last)
 
@@ -98,7 +104,8 @@ class Overrelaxation(ABC):
         return self._regression[own, 0]
 
     def _repeat(self, iterate: Callable[[], float], what: str) -> None:
-        settings, previous = self._settings, np.inf
+        settings = self._settings
+        previous = np.inf
         with np.errstate(all="ignore"):
             for count in range(1, (settings.iterations or settings.max_iterations) + 1):
                 change = iterate()
@@ -170,14 +177,16 @@ class Jor(Overrelaxation):
 
     def _iterate(self, Z: Floats) -> float:
         self._near.fill(self._whole)
-        rows, step = self._whole[self._strip.own], -(self._rows @ self._whole)
+        rows = self._whole[self._strip.own]
+        step = -(self._rows @ self._whole)
         step[self._on_diagonal] += 1
         step *= (self._relaxation / self._diagonal)[:, None]
         rows += step
         return float(np.max(np.abs(step).max(axis=1) / np.abs(rows).max(axis=1), initial=0))
 
     def _finish(self, S: Floats) -> Floats:
-        strip, size = self._strip, self._strip.run.size
+        strip = self._strip
+        size = self._strip.run.size
         columns = strip.run.owned[:, None] + np.arange(self._W + 1)
         found = np.take_along_axis(self._whole[strip.own], np.minimum(columns, size - 1), axis=1)
         self._S[strip.own, : self._W + 1] = found * (columns < size)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dkf_mpi.arrays import Sparse, entry_rows
+from dkf_mpi.arrays import Sparse, entry_rows, first_true
 from dkf_mpi.case.keys.schema import FilterSection
 from dkf_mpi.case.load import Case
 from dkf_mpi.decomposition.ordering import Reach, by_position, choose_ordering, spans
@@ -24,23 +24,26 @@ _MATRICES_UP_TO = 12
 
 class BandedPlan(Plan):
     def __init__(self, team: Team, case: Case, settings: FilterSection) -> None:
-        system, self._team, self._settings = case.system, team, settings
+        system = case.system
+        self._team = team
+        self._settings = settings
+        self._system = system
         n = system.states
-        ordering, reach = choose_ordering(team, system, settings.ordering)
+        ordering, reach = choose_ordering(team, system.structure, settings.ordering)
         extent = case.neighborhood.extent
         L = min(
             n - 1,
             guessed_bandwidth(reach, extent.correlation_hops) if settings.bandwidth is None else settings.bandwidth,
         )
-        self._widths = Widths.of(L, reach, n, settings.inversion, system.E is not None)
-        self._subsystem = Subsystem(team, system, ordering, L)
+        self._widths = Widths.of(L, reach, n, settings.inversion, system.model.E is not None)
+        self._subsystem = Subsystem(team, system.structure, ordering, L)
         self.layout = self._subsystem.layout
         self.settings = settings.model_dump(include=_keys(settings), exclude_none=True)
         self.settings |= {"bandwidth": L, "ordering": ordering.name}
         self.memory = self._widths.bytes_a_row(n) * (len(self.layout.owned) + 2 * self._widths.margin)
         self._require_memory(reach)
         with team.together():
-            self._noise = SensorNoise(system, self._subsystem.groups, "banded")
+            self._noise = SensorNoise(system.model.R, self._subsystem.groups, "banded")
         needed = max(reach.below, reach.above) * (2 + extent.correlation_hops)
         if extent.dimension > 1 and min(n - 1, needed) > L:
             team.warn(
@@ -49,9 +52,11 @@ class BandedPlan(Plan):
             )
 
     def describe(self) -> dict[str, Any]:
-        subsystem, margin = self._subsystem, self._widths.margin
+        subsystem = self._subsystem
+        margin = self._widths.margin
         ghosts = Strip(self._team, subsystem.run, margin).ghosts(margin, margin)
-        states, model = subsystem.cut_point_set, subsystem.local_model()
+        states = subsystem.cut_point_set
+        model = subsystem.local_model(self._system.model)
         matrices = {"F": model.F, "D": model.D, "G": model.G, "H": model.H}
         facts = {
             "sensors": len(subsystem.groups.sensors),
@@ -68,7 +73,7 @@ class BandedPlan(Plan):
         return facts
 
     def build(self) -> BandedFilter:
-        return BandedFilter(self._team, self._subsystem, self._widths, self._noise, self._settings)
+        return BandedFilter(self._team, self._system, self._subsystem, self._widths, self._noise, self._settings)
 
     def _require_memory(self, reach: Reach) -> None:
         try:
@@ -78,21 +83,22 @@ class BandedPlan(Plan):
 
     def _widest_part(self, reach: Reach) -> str:
         """Collective."""
-        subsystem, culprit = self._subsystem, ""
+        subsystem = self._subsystem
+        culprit = ""
         if self._settings.inversion == "jor":
             return 'filter.inversion: "jor" holds whole rows of the covariance'
         if reach.width <= self._widths.L:
-            return f"filter.bandwidth is {self._widths.L} for {subsystem.system.states} states"
-        support = by_position(subsystem.groups, subsystem.ordering, subsystem.system.states)
-        for group in np.flatnonzero(spans(support) == reach.width)[:1]:
+            return f"filter.bandwidth is {self._widths.L} for {subsystem.structure.states} states"
+        support = by_position(subsystem.groups, subsystem.ordering, subsystem.structure.states)
+        if (group := first_true(spans(support) == reach.width)) is not None:
             culprit = f"observations.H: {subsystem.groups.name(group)} spans {reach.width + 1} states"
-        F: Sparse = subsystem.system.couplings(self.layout.owned)
+        F: Sparse = subsystem.structure.couplings(self.layout.owned)
         rows = entry_rows(F)
         distance = np.abs(subsystem.ordering.positions(F.indices) - subsystem.run.owned[rows])
-        for entry in np.flatnonzero(distance == reach.width)[:1]:
+        if (entry := first_true(distance == reach.width)) is not None:
             pair = f"{self.layout.owned[rows[entry]]} and {F.indices[entry]}"
             culprit = f"model: F couples states {pair}, which lie {reach.width} apart"
-        return next(found for found in self._team.collect(culprit) if found)
+        return next(found for found in self._team.allgather(culprit) if found)
 
     def _remedy(self, reach: Reach) -> str:
         if self._settings.inversion == "jor":

@@ -20,7 +20,8 @@ class Schur:
 
     def __init__(self, strip: Strip, width: int) -> None:
         self._strip = strip
-        self._before, self._after = strip.ghosts(width, 0), strip.ghosts(0, width)
+        self._before = strip.ghosts(width, 0)
+        self._after = strip.ghosts(0, width)
         self._factor = strip.band(width)
         self._halfway = strip.vector()
 

@@ -16,8 +16,10 @@ class Strip:
     """Ghost rows beyond either end of the domain keep their initial values. Making one is collective."""
 
     def __init__(self, team: Team, run: Layout, margin: int) -> None:
-        self.team, self.run = team, run
-        self.first, self.last = margin, margin + len(run.owned)
+        self.team = team
+        self.run = run
+        self.first = margin
+        self.last = margin + len(run.owned)
         self.own = slice(self.first, self.last)
         self.rows = self.last + margin + 1
         #: the position of row 0
@@ -41,7 +43,8 @@ class Ghosts:
     """Some ghost rows of a strip, and the exchange that fills them. Collective."""
 
     def __init__(self, strip: Strip, rows: Ints) -> None:
-        self.rows, self._own = rows, strip.own
+        self.rows = rows
+        self._own = strip.own
         self.halo = Halo(strip.team, strip.run, rows + strip.origin)
 
     def fetch(self, array: Floats) -> Floats:

@@ -34,21 +34,26 @@ class GainDesign:
     """All methods are collective."""
 
     def __init__(self, model: DenseModel, agents: LocalAgents) -> None:
-        self.model, self.agents, self._size = model, agents, len(model.A)
+        self.model = model
+        self.agents = agents
+        self._size = len(model.A)
         #: own agents × states × (all agents · states)
         self.prior = np.tile(model.prior, (len(agents.own), 1, agents.count))
         self.posterior = self.prior.copy()
         self.gains: list[AgentGain] = []
 
     def predict(self) -> None:
-        A, M = self.model.A, self._size
+        A = self.model.A
+        M = self._size
         for before, after in zip(self.posterior, self.prior, strict=True):
             blocks = ((A @ before).reshape(-1, M) @ A.T).reshape(M, -1, M)
             np.add(blocks, self.model.Q[:, None], out=after.reshape(M, -1, M))
 
     def update(self, present: Flags) -> None:
         """The covariance follows the gains in Joseph's form, so it is the true one whatever they are."""
-        agents, model, M = self.agents, self.model, self._size
+        agents = self.agents
+        model = self.model
+        M = self._size
         rows = agents.halo.gather(self.prior)
         self.gains = [self._optimal(number, rows, present) for number in range(len(agents.own))]
         maps = [self.error_map(number) for number in range(len(agents.own))]
@@ -68,35 +73,43 @@ class GainDesign:
 
     def variances(self, covariance: Floats) -> Floats:
         """Own agents × states."""
-        own, states = self.agents.own[:, None], np.arange(self._size)
+        own = self.agents.own[:, None]
+        states = np.arange(self._size)
         return np.maximum(covariance[np.arange(len(own))[:, None], states, own * self._size + states], 0)
 
     def entries(self) -> Iterator[tuple[Floats, Floats]]:
-        deviation = np.sqrt(self.agents.team.joined(self.variances(self.posterior)))
+        deviation = np.sqrt(self.agents.team.allgatherv(self.variances(self.posterior)))
         for block, agent in zip(self.posterior, self.agents.own, strict=True):
             yield block, np.outer(deviation[agent], deviation)
 
     def _innovation_map(self, number: int) -> Floats:
         """The new information of equation 57, less the sensors' noise, in terms of the circle's errors."""
-        agents, U = self.agents, self.model.U
-        degree, H = len(agents.circles[number]) - 1, self.model.H[agents.sensors[agents.own[number]]]
+        agents = self.agents
+        U = self.model.U
+        degree = len(agents.circles[number]) - 1
+        H = self.model.H[agents.sensors[agents.own[number]]]
         differences = np.kron(np.column_stack([np.ones(degree), -np.eye(degree)]), U)
         return np.vstack([differences, np.pad(H, ((0, 0), (0, degree * self._size)))])
 
     def _optimal(self, number: int, rows: Floats, present: Flags) -> AgentGain:
         """Theorem 4, with pseudo-inverses: neighbours that know the same have nothing to tell each other."""
-        agents, model, M = self.agents, self.model, self._size
-        circle, sensors = agents.circles[number], agents.sensors[agents.own[number]]
+        agents = self.agents
+        model = self.model
+        M = self._size
+        circle = agents.circles[number]
+        sensors = agents.sensors[agents.own[number]]
         joint = np.vstack([rows[place].reshape(M, -1, M)[:, circle].reshape(M, -1) for place in agents.places[number]])
         used = np.append(np.ones((len(circle) - 1) * len(model.U), bool), present[sensors])
         N = self._innovation_map(number)[used]
         noise = np.zeros((len(used), len(used)))
         noise[-len(sensors) :, -len(sensors) :] = model.R[np.ix_(sensors, sensors)]
-        noise, spread_of_errors = noise[np.ix_(used, used)], N @ joint
+        noise = noise[np.ix_(used, used)]
+        cross = N @ joint
         scale = np.sqrt(N**2 @ np.maximum(joint.diagonal(), 0) + noise.diagonal())
-        whiten = _whitening(spread_of_errors @ N.T + noise, scale)
-        explained = (whiten @ spread_of_errors[:, :M]).T  # the covariance of the state with the white innovations
-        B, seen = np.zeros((len(model.U), len(used))), model.U @ explained
+        whiten = _whitening(cross @ N.T + noise, scale)
+        explained = (whiten @ cross[:, :M]).T  # the covariance of the state with the white innovations
+        B = np.zeros((len(model.U), len(used)))
+        seen = model.U @ explained
         B[:, used] = seen @ whiten
         if len(model.U) == M:
             return AgentGain(B, model.U.T)
@@ -110,7 +123,8 @@ class GainDesign:
         return result
 
     def _transposed(self, blocks: Floats) -> Floats:
-        team, stacked = self.agents.team, self.agents.count * self._size
+        team = self.agents.team
+        stacked = self.agents.count * self._size
         bounds = even_bounds(self.agents.count, team.size) * self._size
         return transposed(team, blocks.reshape(-1, stacked), bounds).reshape(blocks.shape)
 

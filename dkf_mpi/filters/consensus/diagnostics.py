@@ -19,7 +19,8 @@ _DENSE_UP_TO = 600
 
 def undetected_growth(A: Floats, H: Floats) -> complex | None:
     """An eigenvalue of A that does not decay and whose mode H cannot see (Hautus's test), if there is one."""
-    sizes, values = np.linalg.norm(H, axis=1, keepdims=True), np.linalg.eigvals(A)
+    sizes = np.linalg.norm(H, axis=1, keepdims=True)
+    values = np.linalg.eigvals(A)
     for value in np.unique(np.round(values[(np.abs(values) > 1 - 1e-9) & (values.imag >= 0)], 12)):
         pencil = np.vstack([A - value * np.eye(len(A)), H / np.where(sizes > 0, sizes, 1)])
         if scipy.linalg.svdvals(pencil)[-1] < 1e-9 * max(1, abs(value)):
@@ -29,10 +30,11 @@ def undetected_growth(A: Floats, H: Floats) -> complex | None:
 
 def network_facts(model: DenseModel, agents: LocalAgents) -> dict[str, Any]:
     """Collective; it designs the gains until they settle."""
-    team, design = agents.team, GainDesign(model, agents)
+    team = agents.team
+    design = GainDesign(model, agents)
     with blas_threads(1):
         ratios, settled = _settle(design)
-    maps = [item for part in team.collect(_blocks(design)) for item in part]
+    maps = [item for part in team.allgather(_blocks(design)) for item in part]
     alone = sum(undetected_growth(model.A, model.H[agents.sensors[agent]]) is None for agent in agents.own)
     graph = sp.csr_array(laplacian(agents.links.astype(float)))
     facts = {
@@ -40,7 +42,7 @@ def network_facts(model: DenseModel, agents: LocalAgents) -> dict[str, Any]:
         "edges": agents.links.nnz // 2,
         "algebraic_connectivity": float(np.linalg.eigvalsh(graph.toarray())[1:2].sum()),
         "globally_detectable": True,  # or the plan would have been refused
-        "locally_detectable_agents": team.total(alone),
+        "locally_detectable_agents": team.integer_sum(alone),
         "rank_of_G": len(model.U),
         "norm_of_A": float(np.linalg.norm(model.A, 2)),
         "settled": settled,
@@ -52,8 +54,10 @@ def network_facts(model: DenseModel, agents: LocalAgents) -> dict[str, Any]:
 
 def _settle(design: GainDesign) -> tuple[Floats, bool]:
     """The agents' squared error over the central filter's, before and after an update; and whether it has settled."""
-    model, agents = design.model, design.agents
-    prior, last = model.prior, np.full(4, np.inf)
+    model = design.model
+    agents = design.agents
+    prior = model.prior
+    last = np.full(4, np.inf)
     for _ in range(_MOST_STEPS):
         design.update(np.ones(len(model.H), bool))
         design.predict()
@@ -62,7 +66,8 @@ def _settle(design: GainDesign) -> tuple[Floats, bool]:
         prior = model.A @ ((P + P.T) / 2) @ model.A.T + model.Q
         own = (design.variances(covariance).sum() / agents.count for covariance in (design.prior, design.posterior))
         errors = np.append(agents.team.sum(*own), [np.trace(prior), np.trace(P)])
-        settled, last = bool(np.all(np.abs(errors - last) <= _SETTLED * errors)), errors
+        settled = bool(np.all(np.abs(errors - last) <= _SETTLED * errors))
+        last = errors
         if agents.team.broadcast(settled or errors[0] > 1e100):
             break
     return np.maximum(last[:2], 1e-300) / np.maximum(last[2:], 1e-300), settled
@@ -75,7 +80,9 @@ def _blocks(design: GainDesign) -> list[tuple[Any, Floats, Floats]]:
 def _stability(
     model: DenseModel, agents: LocalAgents, maps: list[tuple[Any, Floats, Floats]], graph: Sparse
 ) -> dict[str, Any]:
-    A, U, M = model.A, model.U, len(model.A)
+    A = model.A
+    U = model.U
+    M = len(model.A)
     blocks = np.concatenate([matrix.reshape(M, -1, M).transpose(1, 0, 2) for _, matrix, _ in maps])
     circles = [circle for circle, _, _ in maps]
 

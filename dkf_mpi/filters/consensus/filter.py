@@ -25,8 +25,13 @@ class ConsensusFilter(DiagonalFilter):
     """`mean` and `variance` are the first agent's. A central filter runs beside the agents, for the likelihood."""
 
     def __init__(self, design: GainDesign, central: Filter, saved: SavedGains | None, trials: Trials | None) -> None:
-        self._model, self._agents, self._central, self._trials = design.model, design.agents, central, trials
-        self.layout, self.sensors, self.propagate = central.layout, central.sensors, central.propagate
+        self._model = design.model
+        self._agents = design.agents
+        self._central = central
+        self._trials = trials
+        self.layout = central.layout
+        self.sensors = central.sensors
+        self.propagate = central.propagate
         self._schedule = GainSchedule(design, saved)
         #: own agents × states × (the run, then the trials)
         self._estimates = np.tile(
@@ -59,7 +64,10 @@ class ConsensusFilter(DiagonalFilter):
     def update(self, values: Floats) -> Evidence:
         if not self._awaits_update:
             raise InputError('with method "consensus", agents talk once a step: call predict between two updates')
-        agents, model, phase, present = self._agents, self._model, self._agents.team.meter.phase, ~np.isnan(values)
+        agents = self._agents
+        model = self._model
+        phase = self._agents.team.meter.phase
+        present = ~np.isnan(values)
         with phase("design"), blas_threads(1):  # the same rounding on any ranks, since large gains magnify it
             self._schedule.advance(present)
         with phase("consensus"), blas_threads(1):
@@ -96,7 +104,8 @@ class ConsensusFilter(DiagonalFilter):
         return {"agents": self._agents.count} | ({"monte_carlo": self._trials.figures()} if self._trials else {})
 
     def extras(self) -> dict[str, Extra]:
-        shape, entries = (self._agents.count, len(self._model.A)), int(self._agents.gain_starts(self._model)[-1])
+        shape = (self._agents.count, len(self._model.A))
+        entries = int(self._agents.gain_starts(self._model)[-1])
         rows = max(1, int(_STORED_GAINS / (8 * entries)))
         extras = {f"agents/{name}": Extra("stored", shape, axes=("agent", "state")) for name in ("mean", "variance")}
         for name, size in (("matrices", (entries,)), ("variance", shape), ("status", ())):
@@ -104,7 +113,8 @@ class ConsensusFilter(DiagonalFilter):
         return extras | dict.fromkeys(_TRIAL_SERIES if self._trials else (), Extra("each", ()))
 
     def extra_values(self, name: str) -> Iterator[tuple[int, Array]]:
-        schedule, leads = self._schedule, self._agents.team.leads
+        schedule = self._schedule
+        leads = self._agents.team.leads
         first = int(self._agents.own[:1].sum()) * len(self._model.A)
         if name == "agents/mean":
             yield first, self._estimates[:, :, 0]

@@ -18,13 +18,17 @@ class DenseModel:
     """x ← A x + B u + f + w, with any E solved into it."""
 
     def __init__(self, system: System) -> None:
-        states, sensors = np.arange(system.states), np.arange(system.sensors)
-        inverse = np.eye(len(states)) if system.E is None else np.linalg.inv(whole(system.E).toarray())
-        self.A, self.Q = inverse @ whole(system.F), inverse @ system.Q.block(states, states) @ inverse.T
-        self.B = None if system.B is None else inverse @ whole(system.B)
-        self.forcing = np.zeros(len(states)) if system.forcing is None else inverse @ system.forcing(states)
-        self.H, self.R = whole(system.H).toarray(), system.R.block(sensors, sensors)
-        self.mean, self.prior = np.array(system.initial_mean), system.initial_covariance.block(states, states)
+        states = np.arange(system.states)
+        sensors = np.arange(system.sensors)
+        inverse = np.eye(len(states)) if system.model.E is None else np.linalg.inv(whole(system.model.E).toarray())
+        self.A = inverse @ whole(system.model.F)
+        self.Q = inverse @ system.model.Q.block(states, states) @ inverse.T
+        self.B = None if system.model.B is None else inverse @ whole(system.model.B)
+        self.forcing = np.zeros(len(states)) if system.model.forcing is None else inverse @ system.model.forcing(states)
+        self.H = whole(system.model.H).toarray()
+        self.R = system.model.R.block(sensors, sensors)
+        self.mean = np.array(system.initial.mean)
+        self.prior = system.initial.covariance.block(states, states)
 
     @cached_property
     def U(self) -> Floats:
@@ -42,7 +46,9 @@ class LocalAgents:
     """A run of agents for each rank. Making one is collective."""
 
     def __init__(self, team: Team, agents: Agents) -> None:
-        self.team, self.count, self.links = team, len(agents.names), agents.links
+        self.team = team
+        self.count = len(agents.names)
+        self.links = agents.links
         self.layout = even_runs(team, self.count)
         self.own = self.layout.owned
         by_agent = members(agents.of_sensor, self.count)
@@ -51,7 +57,8 @@ class LocalAgents:
         self.circles = [np.append(agent, row_indices(agents.links, agent)) for agent in self.own]
         heard = distinct(np.concatenate([self.own, *self.circles]))
         self.halo = Halo(team, self.layout, heard)
-        self.heard, self.places = len(heard), [np.searchsorted(heard, circle) for circle in self.circles]
+        self.heard = len(heard)
+        self.places = [np.searchsorted(heard, circle) for circle in self.circles]
 
     def gain_starts(self, model: DenseModel) -> Ints:
         """Where each agent's gain starts when all are stored end to end."""

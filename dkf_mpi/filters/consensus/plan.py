@@ -27,21 +27,22 @@ class ConsensusPlan(Plan):
                 'filter.network is missing: method "consensus" needs the edges. Give a CSV file with the columns '
                 'from,to, or a table such as { kind = "ring" }.'
             )
-        system, self._seed, self._trials = case.system, case.twin.seed, settings.trials
+        system = case.system
+        self._seed = case.twin.seed
+        self._trials = settings.trials
         self._agents = agents = LocalAgents(team, case.agents)
-        M, widest = system.states, max(map(len, agents.circles), default=0)
+        M = system.states
+        widest = max(map(len, agents.circles), default=0)
         rows = 6 * len(agents.own) + 3 * agents.heard + widest
         self.memory = 8.0 * (rows * M * (agents.count * M + (settings.trials or 0)) + 10 * (widest * M) ** 2)
         what = f'filter.method: designing the "consensus" gains of {agents.count} agents and {M} states'
         require_memory(team, self.memory, what, 'For a field of this size, use method "tiled".')
         self._central = ExactPlan(team, case, settings)
-        self.layout, self.settings, self._saved = (
-            self._central.layout,
-            {"trials": self._trials} if self._trials else {},
-            None,
-        )
+        self.layout = self._central.layout
+        self.settings = {"trials": self._trials} if self._trials else {}
+        self._saved = None
         with team.together():
-            SensorNoise(system, SensorGroups.reading(system, np.arange(M)), "consensus")
+            SensorNoise(system.model.R, SensorGroups.reading(system.structure, np.arange(M)), "consensus")
             try:
                 self._model = DenseModel(system)
             except np.linalg.LinAlgError:

@@ -17,14 +17,18 @@ class GainSchedule:
     """All methods are collective. Saved gains hold while no value is missing; the design then catches up."""
 
     def __init__(self, design: GainDesign, saved: SavedGains | None) -> None:
-        self._design, self._saved, agents = design, saved, design.agents
+        self._design = design
+        self._saved = saved
+        agents = design.agents
         self.steady = SteadyState(agents.team, _SLACK)
         self._starts = agents.gain_starts(design.model)[np.append(agents.own, agents.own[-1:] + 1)]
         self.gains: list[Floats] = []
         self.variance = design.variances(design.prior)
         #: this step's row of /gains/status, or 0
         self.status = 0
-        self._steps, self._designed, self._unbroken = 0, 0, True
+        self._steps = 0
+        self._designed = 0
+        self._unbroken = True
 
     @property
     def first_entry(self) -> int:
@@ -49,7 +53,9 @@ class GainSchedule:
 
     def restored(self) -> None:
         steps, designed, unbroken = self._design.agents.team.broadcast(self._counts)
-        self._steps, self._designed, self._unbroken = int(steps), int(designed), bool(unbroken)
+        self._steps = int(steps)
+        self._designed = int(designed)
+        self._unbroken = bool(unbroken)
         self._saved = None if self._designed else self._saved
 
     def _design_step(self, present: Flags) -> None:
@@ -59,7 +65,8 @@ class GainSchedule:
         self.steady.see_network(present)
         if not self.steady.reached:
             design.update(present)
-            self.gains, self.variance = [gain.total for gain in design.gains], design.variances(design.posterior)
+            self.gains = [gain.total for gain in design.gains]
+            self.variance = design.variances(design.posterior)
             if self.steady.watching:
                 self.steady.see_variance(self.variance, design.entries)
         self._designed += 1
@@ -67,7 +74,8 @@ class GainSchedule:
     def _replay(self) -> bool:
         if self._saved is None:
             return False
-        statuses, design = self._saved.read("status")[: self._saved.steps], self._design
+        statuses = self._saved.read("status")[: self._saved.steps]
+        design = self._design
         row = min([self._steps, *np.flatnonzero(statuses == FROZEN)])
         if row >= len(statuses) or np.isnan(statuses[row]):
             return False

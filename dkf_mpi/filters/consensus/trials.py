@@ -15,7 +15,11 @@ class Trials:
     """Every rank draws the same truths. Errors are squared, summed over the states and averaged over the agents."""
 
     def __init__(self, team: Team, model: DenseModel, count: int, seed: int) -> None:
-        self._team, self._model, self.count, self._seed, self._step = team, model, count, seed, 0
+        self._team = team
+        self._model = model
+        self.count = count
+        self._seed = seed
+        self._step = 0
         self._roots = symmetric_root(model.Q), symmetric_root(model.R)
         self._truth = model.mean[:, None] + self._draw(symmetric_root(model.prior), Purpose.TRIAL_STATE)
         self._totals = np.zeros(count + 1)  # over the steps: each trial's error, then the predicted one
@@ -31,7 +35,7 @@ class Trials:
     def score(self, estimates: Floats, variance: Floats, agents: int) -> None:
         """Collective."""
         errors = (
-            self._team.array_sum(np.append(((estimates - self._truth) ** 2).sum(axis=(0, 1)), variance.sum())) / agents
+            self._team.allreduce(np.append(((estimates - self._truth) ** 2).sum(axis=(0, 1)), variance.sum())) / agents
         )
         self._totals += errors
         self.latest = self._summary(errors)
@@ -47,8 +51,11 @@ class Trials:
         return self._saved
 
     def restored(self) -> None:
-        saved, size = self._team.broadcast(self._saved), self._truth.size
-        self._truth, self._totals, self._step = saved[:size].reshape(self._truth.shape), saved[size:-1], int(saved[-1])
+        saved = self._team.broadcast(self._saved)
+        size = self._truth.size
+        self._truth = saved[:size].reshape(self._truth.shape)
+        self._totals = saved[size:-1]
+        self._step = int(saved[-1])
 
     def _summary(self, errors: Floats) -> Floats:
         return np.array([errors[:-1].mean(), errors[:-1].std(ddof=1) / np.sqrt(self.count), errors[-1]])

@@ -51,18 +51,23 @@ class GlobalAnalysis:
     """Without localization every sensor reaches every state, so each rank settles all of them."""
 
     def __init__(self, team: Team, sensors: Layout) -> None:
-        self._team, self.sensors = team, sensors.owned
-        self._order = np.argsort(team.joined(sensors.owned))
+        self._team = team
+        self.sensors = sensors.owned
+        self._order = np.argsort(team.allgatherv(sensors.owned))
         self.neighbors = set(range(team.size)) - {team.rank}
 
     def __call__(self, X: Floats, mean: Floats, Y: Floats, excess: Floats) -> tuple[Floats, Floats]:
-        rows = self._team.joined(np.column_stack([Y, excess]))[self._order]
-        rows, members = rows[~np.isnan(rows[:, -1])], X.shape[1]
-        Y, excess, variance = rows[:, :-1], rows[:, -1].copy(), np.empty(len(rows))
+        rows = self._team.allgatherv(np.column_stack([Y, excess]))[self._order]
+        rows = rows[~np.isnan(rows[:, -1])]
+        members = X.shape[1]
+        Y = rows[:, :-1]
+        excess = rows[:, -1].copy()
+        variance = np.empty(len(rows))
         if len(rows) <= members:
             _untapered(X, mean, with_gains(Y), excess, variance)
         else:  # the update is linear in the members, so it is cheaper to find its matrix first
-            transform, weights = np.eye(members), np.zeros(members)
+            transform = np.eye(members)
+            weights = np.zeros(members)
             for part in pieces(len(rows), _BATCH):
                 excess[part] += Y[part] @ weights
                 _untapered(transform, weights, with_gains(Y[part] @ transform), excess[part], variance[part])
@@ -73,7 +78,9 @@ class GlobalAnalysis:
 
 
 def _untapered(X: Floats, mean: Floats, Y: Floats, excess: Floats, variance: Floats) -> None:
-    sensors, nowhere, periods = np.arange(len(Y)), np.empty((0, 0)), np.empty(0)
+    sensors = np.arange(len(Y))
+    nowhere = np.empty((0, 0))
+    periods = np.empty(0)
     ensemble.settle(Y, excess, nowhere, sensors, np.array([0, len(Y)]), periods, variance)
     for part in pieces(len(X), 4096 // X.shape[1] + 4):  # few enough rows to stay in the cache
         rows = np.arange(part.start, part.stop)

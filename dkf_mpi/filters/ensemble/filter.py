@@ -33,14 +33,21 @@ class EnsembleFilter(DiagonalFilter):
         analysis: Analysis,
         settings: FilterSection,
     ) -> None:
-        self.team, self.layout, self.sensors, self._settings = team, layout, sensors, settings
-        self._noise, self._analysis, self._taken = noise, analysis, np.searchsorted(sensors, analysis.sensors)
-        self.propagate, self._read = Propagator(team, layout, system), Product(team, layout, system.H.rows(sensors))
-        silent = isinstance(system.Q, Diagonal) and not team.any(system.Q.variance[layout.owned].any())
-        self._disturb = None if silent else system.Q.sampler(layout.owned)
-        self.step, self._inflated = 0, True
-        self._mean = np.array(system.initial_mean[layout.owned])
-        self.perturbations = self._draws(system.initial_covariance.sampler(layout.owned))
+        self.team = team
+        self.layout = layout
+        self.sensors = sensors
+        self._settings = settings
+        self._noise = noise
+        self._analysis = analysis
+        self._taken = np.searchsorted(sensors, analysis.sensors)
+        self.propagate = Propagator(team, layout, system.structure, system.model)
+        self._read = Product(team, layout, system.model.H.rows(sensors))
+        silent = isinstance(system.model.Q, Diagonal) and not team.any(system.model.Q.variance[layout.owned].any())
+        self._disturb = None if silent else system.model.Q.sampler(layout.owned)
+        self.step = 0
+        self._inflated = True
+        self._mean = np.array(system.initial.mean[layout.owned])
+        self.perturbations = self._draws(system.initial.covariance.sampler(layout.owned))
 
     @property
     def mean(self) -> Floats:
@@ -67,11 +74,13 @@ class EnsembleFilter(DiagonalFilter):
             members = np.ascontiguousarray(self.propagate(self.perturbations, inputs, noise, self.step - 1))
             self._mean = members.mean(axis=1)
             members -= self._mean[:, None]
-        self.perturbations, self._inflated = members, False
+        self.perturbations = members
+        self._inflated = False
 
     def update(self, values: Floats) -> Evidence:
         with self.team.meter.phase("update"):
-            present, X = ~np.isnan(values), self.perturbations
+            present = ~np.isnan(values)
+            X = self.perturbations
             # Inflation offsets the update's sampling error, so a row without values gets none.
             if not self._inflated and self._settings.inflation != 1 and self.team.any(present.any()):
                 X *= self._settings.inflation

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from dkf_mpi.arrays import Floats, Ints, distinct, offsets
 from dkf_mpi.filters.ensemble.analysis import Cells, with_gains
 from dkf_mpi.kernels import ensemble
-from dkf_mpi.models.geometry import Geometry, periods_of
+from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.models.operators import Readout, sensor_places, whole
 from dkf_mpi.parallel.halo import Halo
 from dkf_mpi.parallel.layout import Layout
@@ -41,18 +41,21 @@ class LocalAnalysis:
         self, team: Team, layout: Layout, H: Readout, readers: Layout, geometry: Geometry, radius: float
     ) -> None:
         unit = HALF_WIDTH * radius
-        self._periods = periods_of(geometry) / unit
+        self._periods = np.array(geometry.periods) / unit
         self._states = self._wrapped(geometry.points(layout.owned) / unit)
         places = self._wrapped(sensor_places(whole(H), geometry) / unit)
         colour, box = _boxes(places, self._periods)
         # From here on, a sensor goes by its turn.
         order = np.lexsort((box, colour))
-        places, colour, box = places[order], colour[order], box[order]
+        places = places[order]
+        colour = colour[order]
+        box = box[order]
         self._tree = KDTree(places, boxsize=np.where(np.isfinite(self._periods), self._periods, 0))
         firsts = np.flatnonzero(np.diff(box, prepend=-1))
         owner = np.repeat(readers.owner(order[firsts]), np.diff(firsts, append=len(box)))
         own = np.flatnonzero(owner == team.rank)
-        self.sensors, self._own_places = order[own], places[own]
+        self.sensors = order[own]
+        self._own_places = places[own]
 
         by_colour = {int(c): np.flatnonzero(colour[own] == c) for c in distinct(colour)}
         cells = self._cells(self._states, np.arange(len(self._states)), len(places))
@@ -63,7 +66,9 @@ class LocalAnalysis:
             return cells._replace(nearby=np.searchsorted(held, cells.nearby))
 
         turns = Layout(len(places), own, lambda items: owner[items])
-        self._held_places, self._state_cells, self._rounds = places[held], among_held(cells), []
+        self._held_places = places[held]
+        self._state_cells = among_held(cells)
+        self._rounds = []
         for c, rows in by_colour.items():
             starts = np.append(np.flatnonzero(np.diff(box[own[rows]], prepend=-1)), len(rows))
             arriving = np.flatnonzero(colour[held] == c)
@@ -83,7 +88,8 @@ class LocalAnalysis:
         return excess, variance
 
     def _wrapped(self, places: Floats) -> Floats:
-        places, ring = places.copy(), np.isfinite(self._periods)
+        places = places.copy()
+        ring = np.isfinite(self._periods)
         for _ in range(2):  # the remainder of a tiny negative number rounds to the period itself
             places[:, ring] %= self._periods[ring]
         return places
@@ -96,7 +102,8 @@ class LocalAnalysis:
             cell = _numbered(np.floor(places[rows] / side))
             if len(rows) >= _FEW_ROWS * (cell.max() + 1):
                 break
-        rows, starts = rows[np.argsort(cell, kind="stable")], offsets(np.bincount(cell))
+        rows = rows[np.argsort(cell, kind="stable")]
+        starts = offsets(np.bincount(cell))
         low, high = (extreme.reduceat(places[rows], starts[:-1]) for extreme in (np.minimum, np.maximum))
         reach = _SUPPORT + np.linalg.norm(high - low, axis=1) / 2
         found = self._tree.query_ball_point((low + high) / 2, reach, return_sorted=True)
@@ -107,7 +114,8 @@ class LocalAnalysis:
 
 def _boxes(places: Floats, periods: Floats) -> tuple[Ints, Ints]:
     """Each sensor's colour and box. A ring takes an even number of boxes, so that the colours alternate."""
-    ring, sides = np.isfinite(periods), np.full(len(periods), _SUPPORT)
+    ring = np.isfinite(periods)
+    sides = np.full(len(periods), _SUPPORT)
     counts = np.maximum(periods[ring] // (2 * _SUPPORT) * 2, 1)
     sides[ring] = periods[ring] / counts
     at = np.floor(places / sides)

@@ -23,30 +23,33 @@ _FEW_MEMBERS = 40
 class EnsemblePlan(Plan):
     def __init__(self, team: Team, case: Case, settings: FilterSection) -> None:
         if settings.rotate is None:
-            strays = case.system.flow is not None and settings.members > _FEW_MEMBERS
+            strays = case.system.model.flow is not None and settings.members > _FEW_MEMBERS
             settings = settings.model_copy(update={"rotate": strays})
-        self._team, self._system, self._settings = team, case.system, settings
-        system, radius = case.system, settings.localization
+        self._team = team
+        self._system = case.system
+        self._settings = settings
+        system = case.system
+        radius = settings.localization
         keys = {"members", "inflation", "localization", "seed", "rotate"}
         self.settings = settings.model_dump(include=keys, exclude_none=True)
         rows = 6 * system.states / team.size + 4 * system.sensors / (team.size if radius else 1)
         self.memory = 8.0 * (settings.members + 4) * rows
         require_memory(team, self.memory, f"filter.members: an ensemble of {settings.members}", "Lower it.")
         self.layout = even_runs(team, system.states)
-        readers = sensor_layout(self.layout, system.H)
+        readers = sensor_layout(self.layout, system.model.H)
         self._analysis: Analysis
         if radius is None:
             self._analysis = GlobalAnalysis(team, readers)
-        elif system.geometry is None:
+        elif not system.geometry.placed:
             raise InputError("filter.localization: it needs distances. Give model.coordinates, or leave it out.")
         else:
-            self._analysis = LocalAnalysis(team, self.layout, system.H, readers, system.geometry, radius)
-        self._groups = SensorGroups.around(system, distinct(self._analysis.sensors))
+            self._analysis = LocalAnalysis(team, self.layout, system.model.H, readers, system.geometry, radius)
+        self._groups = SensorGroups.around(system.structure, distinct(self._analysis.sensors))
         with team.together():
-            self._noise = SensorNoise(system, self._groups, "ensemble")
+            self._noise = SensorNoise(system.model.R, self._groups, "ensemble")
 
     def describe(self) -> dict[str, Any]:
-        stepping = Propagator(self._team, self.layout, self._system).neighbors
+        stepping = Propagator(self._team, self.layout, self._system.structure, self._system.model).neighbors
         return {"sensors": len(self._analysis.sensors), "neighbors": sorted(self._analysis.neighbors | stepping)}
 
     def build(self) -> EnsembleFilter:

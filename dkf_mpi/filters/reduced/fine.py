@@ -21,11 +21,14 @@ class FineModel:
     """All methods are collective. Coarse coordinates are orthonormal in the inner product."""
 
     def __init__(self, team: Team, layout: Layout, system: System, projector: Sparse, root: Floats) -> None:
-        self.team, self.layout, self.system = team, layout, system
-        self.propagate = Propagator(team, layout, system)
-        self._F = Matrix(team, layout, system.F.rows(layout.owned))
-        self._H = restricted(whole(system.H), layout.owned)
-        self._projector, self._root = projector, root
+        self.team = team
+        self.layout = layout
+        self.system = system
+        self.propagate = Propagator(team, layout, system.structure, system.model)
+        self._F = Matrix(team, layout, system.model.F.rows(layout.owned))
+        self._H = restricted(whole(system.model.H), layout.owned)
+        self._projector = projector
+        self._root = root
 
     def advance(self, block: Floats) -> Floats:
         """A = E⁻¹ F times the block."""
@@ -49,9 +52,9 @@ class FineModel:
 
     def _summed(self, matrix: Sparse, block: Floats) -> Floats:
         if block.ndim == 1:
-            return self.team.array_sum(matrix @ block)
+            return self.team.allreduce(matrix @ block)
         # Column by column, since SciPy would first copy the block into row-major order.
-        return self.team.array_sum(np.array([matrix @ column for column in block.T]).reshape(-1, matrix.shape[0])).T
+        return self.team.allreduce(np.array([matrix @ column for column in block.T]).reshape(-1, matrix.shape[0])).T
 
 
 def low_rank_factor(team: Team, layout: Layout, covariance: Covariance, most: int) -> tuple[Floats, float]:
@@ -59,12 +62,14 @@ def low_rank_factor(team: Team, layout: Layout, covariance: Covariance, most: in
     owned = layout.owned
     variance = covariance.diagonal(owned)
     variance = np.where(variance > PINNED_VARIANCE, variance, 0)
-    left, W, rank = variance.copy(), np.empty((len(owned), min(most, 16)), order="F"), 0
+    left = variance.copy()
+    W = np.empty((len(owned), min(most, 16)), order="F")
+    rank = 0
     # Symmetric models have tied pivots; rounding, which varies with the ranks, must not choose among them.
     preference = 1 + 1e-4 * uniform(0, owned)
     while rank < most:
         score = np.where(left > _EXHAUSTED * variance, left * preference, 0)
-        best, holder = max((value, rank) for rank, value in enumerate(team.collect(score.max(initial=0))))
+        best, holder = max((value, rank) for rank, value in enumerate(team.allgather(score.max(initial=0))))
         if not best > 0:
             break
         at = int(score.argmax()) if team.rank == holder else 0

@@ -47,7 +47,8 @@ class CoarseKalman:
     covariance: Floats = field(init=False)
 
     def __post_init__(self) -> None:
-        self.estimate, self.covariance = np.zeros(len(self.prior)), self.prior
+        self.estimate = np.zeros(len(self.prior))
+        self.covariance = self.prior
 
     def predict(self) -> None:
         self.estimate = self.transition @ self.estimate
@@ -62,8 +63,10 @@ class CoarseKalman:
         solved = scipy.linalg.solve_triangular(
             root, np.column_stack([HP, values[present] - H @ self.estimate]), lower=True
         )
-        W, white = solved[:, :-1], solved[:, -1]
-        self.estimate, self.covariance = self.estimate + white @ W, self.covariance - W.T @ W
+        W = solved[:, :-1]
+        white = solved[:, -1]
+        self.estimate = self.estimate + white @ W
+        self.covariance = self.covariance - W.T @ W
         return Evidence(len(white), 2 * np.log(root.diagonal()).sum(), float(white @ white))
 
     def lifted_variance(self, lift: Floats) -> Floats:
@@ -73,4 +76,5 @@ class CoarseKalman:
         return np.vstack([self.estimate, self.covariance])
 
     def restore(self, state: Floats) -> None:
-        self.estimate, self.covariance = state[0], state[1:]
+        self.estimate = state[0]
+        self.covariance = state[1:]

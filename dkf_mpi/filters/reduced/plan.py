@@ -26,22 +26,27 @@ _MOST_LEFT_OUT = 0.01  # of a covariance's trace, unless filter.rank is given
 
 class ReducedPlan(Plan):
     def __init__(self, team: Team, case: Case, settings: FilterSection) -> None:
-        self._team, self._case, self._settings = team, case, settings
+        self._team = team
+        self._case = case
+        self._settings = settings
         system = case.system
         self.layout = even_runs(team, system.states)
-        count, self._gains = len(self.layout.owned), None
+        count = len(self.layout.owned)
+        self._gains = None
         if settings.gains is not None:
             with team.together():
                 self._gains = ReducedGains(case.document.folder / settings.gains)
                 self._gains.require_designed_for(case)
-            self.settings, self.memory = {"stationary": self._gains.stationary}, 8.0 * count * (self._gains.coarse + 8)
+            self.settings = {"stationary": self._gains.stationary}
+            self.memory = 8.0 * count * (self._gains.coarse + 8)
             return
         if case.basis is None:
             raise InputError(
                 'filter.basis is missing: method "reduced" needs a coarse space. Give a matrix of states × coarse '
                 "states; or, on a mesh, model.refine or filter.coarse_mesh."
             )
-        basis, self._coarse = case.basis, case.basis.prolongation.shape[1]
+        basis = case.basis
+        self._coarse = case.basis.prolongation.shape[1]
         self._rank = settings.rank or min(system.states, max(64, min(2000, _FACTOR_ENTRIES // system.states)))
         self.settings = {"stationary": settings.stationary}
         self.memory = 8.0 * (
@@ -49,12 +54,12 @@ class ReducedPlan(Plan):
         )
         require_memory(team, self.memory, 'method "reduced"', "Use a smaller basis, fewer sensors or more nodes.")
         self._projector = (basis.inner_product.rows(self.layout.owned) @ basis.prolongation).T.tocsr()
-        gram = team.array_sum((self._projector @ basis.prolongation[self.layout.owned]).toarray())
+        gram = team.allreduce((self._projector @ basis.prolongation[self.layout.owned]).toarray())
         self._root = team.on_leader(lambda: coarse_root(gram))
 
     def describe(self) -> dict[str, Any]:
         system = self._case.system
-        neighbors = Product(self._team, self.layout, system.F.rows(self.layout.owned)).halo.neighbors
+        neighbors = Product(self._team, self.layout, system.model.F.rows(self.layout.owned)).halo.neighbors
         return {"sensors": system.sensors, "neighbors": [] if self._gains else sorted(neighbors)}
 
     def build(self) -> Filter:
@@ -62,13 +67,13 @@ class ReducedPlan(Plan):
             return SavedFilter(self._team, self.layout, self._gains)
         system = self._case.system
         fine = FineModel(self._team, self.layout, system, self._projector, self._root)
-        if isinstance(system.Q, Loaded):
-            noise = self._factor("process_noise", system.Q.inner)
+        if isinstance(system.model.Q, Loaded):
+            noise = self._factor("process_noise", system.model.Q.inner)
         else:
-            noise = fine.propagate.solve(self._factor("process_noise", system.Q))
+            noise = fine.propagate.solve(self._factor("process_noise", system.model.Q))
         if self._settings.stationary:
             return StationaryFilter(fine, self._coarse, noise, self._settings.max_iterations)
-        return VaryingFilter(fine, self._coarse, self._factor("initial", system.initial_covariance), noise)
+        return VaryingFilter(fine, self._coarse, self._factor("initial", system.initial.covariance), noise)
 
     def _factor(self, name: str, covariance: Covariance) -> Floats:
         factor, left_out = low_rank_factor(self._team, self.layout, covariance, self._rank)

@@ -21,7 +21,8 @@ class Replay:
 
     def __init__(self, gains: ReducedGains) -> None:
         self.gains, self.step = gains, -1  # the last step done
-        self._estimate, self._kalman = np.zeros(gains.coarse), None
+        self._estimate = np.zeros(gains.coarse)
+        self._kalman = None
         if gains.stationary:
             names = ("transition", "noise", "prediction", "sensor_noise", "prior")
             self._kalman = CoarseKalman(*(gains.read(name) for name in names))
@@ -31,7 +32,8 @@ class Replay:
         return self._estimate if self._kalman is None else self._kalman.estimate
 
     def advance(self, values: Floats) -> Evidence:
-        gains, step = self.gains, self.step + 1
+        gains = self.gains
+        step = self.step + 1
         if step >= gains.steps and not gains.resting:
             raise InputError(f"{gains.path}: its gains cover {gains.steps} steps. Design them for more.")
         if self._kalman is not None:
@@ -51,7 +53,9 @@ class Replay:
 
     def prediction(self) -> Floats:
         """Of the next row's values; NaN past the gains' end."""
-        gains, step, kalman = self.gains, self.step + 1, self._kalman
+        gains = self.gains
+        step = self.step + 1
+        kalman = self._kalman
         if step >= gains.steps and not gains.resting:
             return np.full(gains.sensors, np.nan)
         offset = 0 if gains.resting else gains.read("offset", step)
@@ -94,8 +98,11 @@ class Replay:
 
 class SavedFilter(DiagonalFilter):
     def __init__(self, team: Team, layout: Layout, gains: ReducedGains) -> None:
-        self._team, self.layout, self.sensors = team, layout, np.arange(gains.sensors)
-        self._replay, self._predicted = Replay(gains), True
+        self._team = team
+        self.layout = layout
+        self.sensors = np.arange(gains.sensors)
+        self._replay = Replay(gains)
+        self._predicted = True
         self._lifted: tuple[int, tuple[Floats, Floats]] | None = None
 
     @property
@@ -107,7 +114,8 @@ class SavedFilter(DiagonalFilter):
         return self._fields()[1]
 
     def predict(self, inputs: Floats | None) -> None:
-        gains, step = self._replay.gains, self._replay.step + 1
+        gains = self._replay.gains
+        step = self._replay.step + 1
         with self._in_turn(predicted=False):
             if inputs is not None and step < gains.steps and not np.array_equal(inputs, gains.read("inputs", step)):
                 raise InputError(f"model.inputs: row {step - 1} is not the one that {gains.path} was designed for.")

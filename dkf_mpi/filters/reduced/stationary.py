@@ -22,11 +22,14 @@ class StationaryFilter(DiagonalFilter):
     """The coarse coordinates have unit covariance under the model's stationary distribution."""
 
     def __init__(self, fine: FineModel, coarse: int, noise: Floats, most_steps: int) -> None:
-        system, self._fine, self._coarse = fine.system, fine, coarse
-        self.layout, self.sensors = fine.layout, np.arange(system.sensors)
+        system = fine.system
+        self._fine = fine
+        self._coarse = coarse
+        self.layout = fine.layout
+        self.sensors = np.arange(system.sensors)
         self.propagate = fine.propagate
-        self._prior_mean = np.array(system.initial_mean[self.layout.owned])
-        self._inputs: Floats = np.zeros(0 if system.B is None else system.B.shape[1])
+        self._prior_mean = np.array(system.initial.mean[self.layout.owned])
+        self._inputs: Floats = np.zeros(0 if system.model.B is None else system.model.B.shape[1])
 
         cross, variance = _stationary_covariance(fine, coarse, noise, most_steps)
         projected = fine.project(cross)
@@ -34,9 +37,11 @@ class StationaryFilter(DiagonalFilter):
         whiten = padded(vectors / np.sqrt(values), coarse, coarse)
         self._lift = cross @ whiten
         self._unresolved = np.maximum(variance - row_squares(self._lift), 0)
-        A, H = whiten.T @ fine.project(fine.advance(self._lift)), fine.observe(self._lift)
+        A = whiten.T @ fine.project(fine.advance(self._lift))
+        H = fine.observe(self._lift)
         # Π B U Bᵀ Πᵀ + Π A V̂ Aᵀ Πᵀ is just what keeps the coarse covariance at I.
-        Q, R = np.eye(coarse) - A @ A.T, system.R.block(self.sensors, self.sensors)
+        Q = np.eye(coarse) - A @ A.T
+        R = system.model.R.block(self.sensors, self.sensors)
         try:
             P = scipy.linalg.solve_discrete_are(A.T, H.T, (Q + Q.T) / 2, R)
         except (ValueError, np.linalg.LinAlgError) as error:
@@ -46,7 +51,7 @@ class StationaryFilter(DiagonalFilter):
         self._matrices = {"transition": A, "noise": Q, "prediction": H, "sensor_noise": R, "prior": P}
         self._online = CoarseKalman(**self._matrices)
         self._matrices["coefficients"] = padded(fine.in_basis(vectors * np.sqrt(values)), coarse, coarse)
-        resting = not fine.team.any(self._prior_mean.any()) and system.B is None and system.forcing is None
+        resting = not fine.team.any(self._prior_mean.any()) and system.model.B is None and system.model.forcing is None
         self._matrices["resting"] = np.array([float(resting)])
 
     @property
@@ -85,7 +90,8 @@ class StationaryFilter(DiagonalFilter):
         return {f"gains/{name}": extra for name, extra in (shapes | {"prior_mean": Extra("stored", (n,))}).items()}
 
     def extra_values(self, name: str) -> Iterator[tuple[int, Array]]:
-        name, first = name.removeprefix("gains/"), int(self.layout.owned[:1].sum())
+        name = name.removeprefix("gains/")
+        first = int(self.layout.owned[:1].sum())
         if name in ("lift", "unresolved", "prior_mean"):
             yield first * (self._coarse if name == "lift" else 1), getattr(self, f"_{name}")
         elif self._fine.team.leads:
@@ -101,7 +107,8 @@ def _principal_axes(covariance: Floats) -> tuple[Floats, Floats]:
 
 def _stationary_covariance(fine: FineModel, coarse: int, W: Floats, most_steps: int) -> tuple[Floats, Floats]:
     """S Πᵀ and diag S for S = Σ Aᵏ W Wᵀ Aᵏᵀ."""
-    cross, variance = np.zeros((len(W), coarse), order="F"), np.zeros(len(W))
+    cross = np.zeros((len(W), coarse), order="F")
+    variance = np.zeros(len(W))
     total = reviewed = 0.0
     for step in range(1, most_steps + 1):
         cross += fine.combine(W, fine.project(W))

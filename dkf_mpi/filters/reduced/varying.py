@@ -24,11 +24,14 @@ _UNSEEN = 1e-7  # of the largest singular value; S̃'s pseudo-inverse has its cu
 
 class VaryingFilter(DiagonalFilter):
     def __init__(self, fine: FineModel, coarse: int, initial: Floats, noise: Floats) -> None:
-        system, self._fine, self._coarse = fine.system, fine, coarse
-        self.layout, self.sensors = fine.layout, np.arange(system.sensors)
-        self._R = system.R.block(self.sensors, self.sensors)
+        system = fine.system
+        self._fine = fine
+        self._coarse = coarse
+        self.layout = fine.layout
+        self.sensors = np.arange(system.sensors)
+        self._R = system.model.R.block(self.sensors, self.sensors)
         self.propagate = fine.propagate
-        self._prior_mean = np.array(system.initial_mean[self.layout.owned])
+        self._prior_mean = np.array(system.initial.mean[self.layout.owned])
         self._lift: Floats = np.zeros((len(initial), 0), order="F")
         self._estimate: Floats = np.zeros(0)
         #: Aᵏ times the factors of the initial covariance and of the noise
@@ -38,7 +41,7 @@ class VaryingFilter(DiagonalFilter):
             np.zeros((len(initial), system.sensors), order="F"),
             np.zeros(len(initial)),
         )
-        self._inputs: Floats = np.zeros(0 if system.B is None else system.B.shape[1])
+        self._inputs: Floats = np.zeros(0 if system.model.B is None else system.model.B.shape[1])
 
     @property
     def mean(self) -> Floats:
@@ -50,13 +53,15 @@ class VaryingFilter(DiagonalFilter):
         return np.maximum(total - row_squares(self._lift), 0)
 
     def predict(self, inputs: Floats | None) -> None:
-        fine, noise = self._fine, self._factors[:, self._initial_rank :]
+        fine = self._fine
+        noise = self._factors[:, self._initial_rank :]
         with fine.team.meter.phase("offline"):
             self._inputs = self._inputs if inputs is None else inputs
             self._prior_mean = fine.propagate(self._prior_mean, inputs)
             self._noise_SHt += fine.combine(noise, fine.observe(noise))
             self._noise_variance += row_squares(noise)
-            self._factors, self._lift = fine.advance(self._factors), fine.advance(self._lift)
+            self._factors = fine.advance(self._factors)
+            self._lift = fine.advance(self._lift)
 
     def update(self, values: Floats) -> Evidence:
         with self._fine.team.meter.phase("offline"):
@@ -67,7 +72,8 @@ class VaryingFilter(DiagonalFilter):
         return evidence
 
     def snapshot(self) -> dict[str, Array]:
-        c, leads = self._coarse, self._fine.team.leads
+        c = self._coarse
+        leads = self._fine.team.leads
         self._saved = {
             "prior_mean": self._prior_mean,
             "lift": np.ascontiguousarray(padded(self._lift, len(self._lift), c)),
@@ -81,18 +87,21 @@ class VaryingFilter(DiagonalFilter):
     def restored(self) -> None:
         estimate = self._fine.team.broadcast(self._saved["estimate"])
         rank = int(estimate[-1])
-        self._estimate, self._lift = estimate[:rank], np.asfortranarray(self._saved["lift"][:, :rank])
+        self._estimate = estimate[:rank]
+        self._lift = np.asfortranarray(self._saved["lift"][:, :rank])
         self._factors, self._noise_SHt = (np.asfortranarray(self._saved[name]) for name in ("factors", "noise_SHt"))
 
     def extras(self) -> dict[str, Extra]:
-        c, m = self._coarse, len(self.sensors)
+        c = self._coarse
+        m = len(self.sensors)
         shapes = Gain.shapes(c, m) | {"inputs": self._inputs.shape}
         each = {f"gains/{name}": Extra("each", shape) for name, shape in shapes.items()}
         n = self.layout.size
         return each | {"gains/lift": Extra("stored", (n, c)), "gains/prior_mean": Extra("stored", (n,))}
 
     def extra_values(self, name: str) -> Iterator[tuple[int, Array]]:
-        name, first = name.removeprefix("gains/"), int(self.layout.owned[:1].sum())
+        name = name.removeprefix("gains/")
+        first = int(self.layout.owned[:1].sum())
         if name == "lift":
             yield first * self._coarse, padded(self._lift, len(self._lift), self._coarse)
         elif name == "prior_mean":
@@ -102,14 +111,19 @@ class VaryingFilter(DiagonalFilter):
 
     def _design(self, present: Array) -> Gain:
         """Also moves the lift on."""
-        fine, N, c, m = self._fine, self._lift, self._coarse, len(present)
-        initial, HN = self._factors[:, : self._initial_rank], fine.observe(N)
+        fine = self._fine
+        N = self._lift
+        c = self._coarse
+        m = len(present)
+        initial = self._factors[:, : self._initial_rank]
+        HN = fine.observe(N)
         cross = (self._noise_SHt + fine.combine(initial, fine.observe(initial)) - fine.combine(N, HN))[:, present]
-        spread = fine.observe(cross)[present] + self._R[np.ix_(present, present)]
+        Sigma = fine.observe(cross)[present] + self._R[np.ix_(present, present)]
         whitening = np.zeros((m, m))
-        whitening[np.ix_(present, present)] = _inverse_root(spread, row_squares(HN[present]))
-        columns = np.empty((len(N), N.shape[1] + len(spread)), order="F")
-        columns[:, : N.shape[1]], columns[:, N.shape[1] :] = N, fine.combine(cross, whitening[np.ix_(present, present)])
+        whitening[np.ix_(present, present)] = _inverse_root(Sigma, row_squares(HN[present]))
+        columns = np.empty((len(N), N.shape[1] + len(Sigma)), order="F")
+        columns[:, : N.shape[1]] = N
+        columns[:, N.shape[1] :] = fine.combine(cross, whitening[np.ix_(present, present)])
         seen = fine.project(columns)
         coarse, mix = fine.team.on_leader(lambda: _visible(seen))
         self._lift = fine.combine(columns, mix)
@@ -125,12 +139,12 @@ class VaryingFilter(DiagonalFilter):
         )
 
 
-def _inverse_root(spread: Floats, explained: Floats) -> Floats:
+def _inverse_root(Sigma: Floats, explained: Floats) -> Floats:
     """The inverse Cholesky factor of the innovations' covariance, a difference from which `explained` was taken."""
-    if not len(spread):
-        return spread
-    root, failed = scipy.linalg.lapack.dpotrf((spread + spread.T) / 2, lower=True)
-    if failed or not np.all(root.diagonal() ** 2 > 1e-11 * (explained + spread.diagonal())):
+    if not len(Sigma):
+        return Sigma
+    root, failed = scipy.linalg.lapack.dpotrf((Sigma + Sigma.T) / 2, lower=True)
+    if failed or not np.all(root.diagonal() ** 2 > 1e-11 * (explained + Sigma.diagonal())):
         raise NumericalError(
             'the innovations\' covariance is singular to rounding. Method "reduced" needs sensors with noise, a '
             "stable model and a prior that is not vastly wider than the sensors; otherwise use another method."

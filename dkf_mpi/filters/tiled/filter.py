@@ -40,23 +40,24 @@ class TiledFilter(KalmanRecursion):
         memory: float,
     ) -> None:
         super().__init__(team, system, subsystem.layout, sensors.groups.sensors)
-        self._subsystem, self._noise, self._patches, self._owns_sensor = (
-            subsystem,
-            noise,
-            patches,
-            sensors.owned,
-        )
-        self._H = restricted(system.H.rows(self.sensors), subsystem.states)
+        self._subsystem = subsystem
+        self._noise = noise
+        self._patches = patches
+        self._owns_sensor = sensors.owned
+        self._H = restricted(system.model.H.rows(self.sensors), subsystem.states)
         self._mean_halo = Halo(team, self.layout, subsystem.states)
 
-        sizes, own = subsystem.family_sizes, subsystem.own_tiles
+        sizes = subsystem.family_sizes
+        own = subsystem.own_tiles
         self._starts = offsets(sizes * (sizes + 1) // 2)
         self._exchange = RaggedHalo(team, subsystem.tile_halo, self._starts, own)
         self._own = slice(0, self._starts[own])
-        self._prior, self._forecast = np.empty(self._starts[-1]), np.zeros(self._starts[-1])
-        self._posterior, Q = np.zeros(self._starts[own]), np.empty(self._starts[own])
-        self._evaluate(system.initial_covariance, self._prior)
-        self._evaluate(system.Q, Q)
+        self._prior = np.empty(self._starts[-1])
+        self._forecast = np.zeros(self._starts[-1])
+        self._posterior = np.zeros(self._starts[own])
+        Q = np.empty(self._starts[own])
+        self._evaluate(system.initial.covariance, self._prior)
+        self._evaluate(system.model.Q, Q)
         tile = subsystem.tile_of[subsystem.owned]
         row = np.arange(len(tile)) - offsets(subsystem.tile_sizes)[tile + 1] + sizes[tile]
         self._diagonal = self._starts[tile] + row * (row + 3) // 2
@@ -69,8 +70,8 @@ class TiledFilter(KalmanRecursion):
             self._starts,
             subsystem.family_members,
             subsystem.tile_sizes,
-            subsystem.F,
-            subsystem.E,
+            restricted(system.model.F.rows(subsystem.states), subsystem.states),
+            None if system.model.E is None else restricted(system.model.E.rows(subsystem.states), subsystem.states),
             Q,
         )
         self._panel_sizes = [window.panel_size for window in windows]
@@ -120,7 +121,8 @@ class TiledFilter(KalmanRecursion):
     def _conditionals(self) -> Sparse:
         blocks = [sp.csr_array((0, self.layout.size))]
         for tile in range(self._subsystem.own_tiles):
-            family, size = self._subsystem.family(tile), self._subsystem.tile_sizes[tile]
+            family = self._subsystem.family(tile)
+            size = self._subsystem.tile_sizes[tile]
             lower = np.zeros((len(family), len(family)))
             lower[self._triangle(tile)] = self._packed(self._posterior, tile)
             lower[np.diag_indices(len(family))] *= 1 + 1e-10
@@ -132,7 +134,8 @@ class TiledFilter(KalmanRecursion):
         self._prior, self._forecast = self._forecast, self._prior
 
     def _assimilate(self, values: Floats, present: Flags, steady: bool) -> Evidence:
-        phase, subsystem = self.team.meter.phase, self._subsystem
+        phase = self.team.meter.phase
+        subsystem = self._subsystem
         # The first steady step still factors, and keeps the factors for those that follow.
         factor = not steady or self._kept_panels is None
         if factor:
@@ -147,7 +150,8 @@ class TiledFilter(KalmanRecursion):
                 )
                 self._log_determinant = self._whitening.log_variance[self._owns_sensor].sum()
                 families = self._exchange.start(self._prior)
-            innovation, misfit = self._whitening(values - self._H @ mean), np.zeros(len(values))
+            innovation = self._whitening(values - self._H @ mean)
+            misfit = np.zeros(len(values))
         with phase("windows"), blas_threads(1), self.team.together():
             try:
                 for number in sorted(range(len(self._patches)), key=lambda n: not self._patches[n].interior):
@@ -172,7 +176,8 @@ class TiledFilter(KalmanRecursion):
         except SingularFamily as failure:
             tile = failure.args[0]
             variance = self._packed(self._prior, tile)[np.equal(*self._triangle(tile))]
-            family, certain = self._subsystem.family(tile), ~(variance > 0)
+            family = self._subsystem.family(tile)
+            certain = ~(variance > 0)
             raise NumericalError(
                 f"the predicted covariance of states {listing(family[certain] if certain.any() else family)} stays "
                 f"singular with a nugget of {NUGGETS[-1]:g}. Give every state some variance under [initial] and "
@@ -195,7 +200,8 @@ class TiledFilter(KalmanRecursion):
 
     def _posterior_entries(self) -> Iterator[tuple[Floats, Floats]]:
         for tile in range(self._subsystem.own_tiles):
-            packed, (rows, columns) = self._packed(self._posterior, tile), self._triangle(tile)
+            packed = self._packed(self._posterior, tile)
+            (rows, columns) = self._triangle(tile)
             deviation = np.sqrt(packed[rows == columns])
             yield packed, deviation[rows] * deviation[columns]
 

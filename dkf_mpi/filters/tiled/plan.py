@@ -16,8 +16,6 @@ from dkf_mpi.errors import InputError
 from dkf_mpi.filters.base import Plan
 from dkf_mpi.filters.tiled.filter import TiledFilter
 from dkf_mpi.filters.tiled.symbolic import WindowSensors, plan_patches
-from dkf_mpi.models.fem.operators import Space
-from dkf_mpi.models.grid import Grid
 from dkf_mpi.models.sensors import SensorNoise
 from dkf_mpi.models.system import System
 from dkf_mpi.parallel.resources import require_memory
@@ -28,15 +26,17 @@ _SMALLER = "Lower filter.collar, filter.halo or filter.tile, or use more nodes."
 
 class TiledPlan(Plan):
     def __init__(self, team: Team, case: Case, settings: FilterSection) -> None:
-        self._team, self._system = team, case.system
-        system, near = case.system, case.neighborhood
+        self._team = team
+        self._system = case.system
+        system = case.system
+        near = case.neighborhood
         widths = guessed_widths(settings, near.extent)
         tiling = _tiling(team, system, near, widths)
         self._require_room(near, tiling, widths)
         # A default halo may grow to take in wide sensors.
         for halo in [widths.halo] if case.settings.filter.halo is not None else [widths.halo, 2 * widths.halo]:
             widths = replace(widths, halo=halo)
-            self._subsystem = TiledSubsystem(team, near, tiling, widths, system)
+            self._subsystem = TiledSubsystem(team, near, tiling, widths)
             self._sensors = WindowSensors(system, self._subsystem)
             if not team.any(self._sensors.too_wide):
                 break
@@ -46,8 +46,9 @@ class TiledPlan(Plan):
                     f"observations: {self._sensors.too_wide} reads states too far apart for a window with a halo of "
                     f'{halo} hops. Raise filter.halo, narrow the sensor, or set filter.method = "exact".'
                 )
-            self._noise = SensorNoise(system, self._sensors.groups, "tiled")
-        self.layout, self.settings = self._subsystem.layout, asdict(widths)
+            self._noise = SensorNoise(system.model.R, self._sensors.groups, "tiled")
+        self.layout = self._subsystem.layout
+        self.settings = asdict(widths)
         self._patches = plan_patches(self._subsystem, self._sensors)
         windows = [patch.window for patch in self._patches]
         scratch = max((w.stack_size + w.gram_size + w.panel_size + 2 * w.largest**2 for w in windows), default=0)
@@ -106,14 +107,15 @@ def guessed_widths(settings: FilterSection, extent: Extent) -> Widths:
 
 
 def _tiling(team: Team, system: System, near: Neighborhood, widths: Widths) -> Tiling:
-    geometry, n = system.geometry, system.states
-    if isinstance(geometry, Grid):
-        return GridTiling(geometry, widths.tile, widths.patch)
+    geometry = system.geometry
+    n = system.states
+    if geometry.lattice is not None:
+        return GridTiling(geometry.lattice, widths.tile, widths.patch)
 
     def bisect() -> Tiling:
-        if geometry is None:
+        if not geometry.placed:
             return ListedTiling(n, by_graph(near.graph), widths.tile, widths.patch)
-        if not isinstance(geometry, Space):
+        if geometry.elements is None:
             _require_matching_coordinates(system)
         return ListedTiling(n, by_coordinates(geometry.points(np.arange(n))), widths.tile, widths.patch)
 
@@ -122,9 +124,10 @@ def _tiling(team: Team, system: System, near: Neighborhood, widths: Widths) -> T
 
 def _require_matching_coordinates(system: System) -> None:
     """Coupled states that lie as far apart as any two betray rows in the wrong order."""
-    assert system.geometry is not None
-    F, n = system.couplings(np.arange(system.states)), system.states
-    rows, points = entry_rows(F), system.geometry.points(np.arange(n))
+    F = system.structure.couplings(np.arange(system.states))
+    n = system.states
+    rows = entry_rows(F)
+    points = system.geometry.points(np.arange(n))
     coupled = rows != F.indices
     if n >= 200 and n / 4 < coupled.sum() < n * n / 20:
         apart = np.median(np.linalg.norm(points[rows[coupled]] - points[F.indices[coupled]], axis=1))

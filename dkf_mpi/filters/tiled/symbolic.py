@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from dkf_mpi.arrays import Flags, Ints, Sparse, distinct, members, pattern, restricted, row_indices, with_columns
+from dkf_mpi.arrays import Flags, Ints, Sparse, distinct, members, restricted, row_indices, with_columns
 from dkf_mpi.decomposition.fronts import FrontTree, front_tree
 from dkf_mpi.decomposition.ordering import middles
 from dkf_mpi.decomposition.patches import TiledSubsystem
@@ -25,7 +25,8 @@ class WindowSensors:
     """The groups of sensors in a rank's windows. A window takes those that lie wholly inside it."""
 
     def __init__(self, system: System, subsystem: TiledSubsystem) -> None:
-        region, reading = subsystem.region, SensorGroups.reading(system, subsystem.states)
+        region = subsystem.region
+        reading = SensorGroups.reading(system.structure, subsystem.states)
         local = restricted(
             with_columns(reading.support, reading.states[reading.support.indices], system.states),
             region.states,
@@ -54,7 +55,9 @@ class WindowSensors:
 
 
 def plan_patches(subsystem: TiledSubsystem, sensors: WindowSensors) -> list[Patch]:
-    region, families, patches = subsystem.region, subsystem.family_pattern(), []
+    region = subsystem.region
+    families = subsystem.family_pattern()
+    patches = []
     trees: dict[object, FrontTree] = {}
     own_patch = subsystem.patch_of_tile[: subsystem.own_tiles] - subsystem.first
     tile_bounds = np.searchsorted(own_patch, np.arange(region.windows.shape[0] + 1))
@@ -62,20 +65,20 @@ def plan_patches(subsystem: TiledSubsystem, sensors: WindowSensors) -> list[Patc
     for patch, (first, last) in enumerate(pairwise(tile_bounds)):
         if first == last:
             continue
-        states, groups = row_indices(region.windows, patch), row_indices(sensors.inside, patch)
+        states = row_indices(region.windows, patch)
+        groups = row_indices(sensors.inside, patch)
         tiles = distinct(subsystem.tile_of[states])
         tiles = tiles[np.argsort(subsystem.tiles[tiles])]  # by global number, as on any other count of ranks
         clique_of = np.argsort(tiles)
-        own, anchors = (
-            clique_of[np.searchsorted(tiles, np.arange(first, last), sorter=clique_of)],
-            sensors.anchor[groups],
-        )
+        own = clique_of[np.searchsorted(tiles, np.arange(first, last), sorter=clique_of)]
+        anchors = sensors.anchor[groups]
         group_cliques = clique_of[np.searchsorted(tiles, subsystem.tile_of[anchors], sorter=clique_of)]
 
         cliques = restricted(families[tiles], states)
-        if subsystem.E is not None:
-            cliques = cliques + cliques @ pattern(restricted(subsystem.E[states], states))
-        membership, gram_sizes = cliques.toarray(), np.diff(cliques.indptr)
+        if subsystem.load_pattern is not None:
+            cliques = cliques + cliques @ restricted(subsystem.load_pattern[states], states)
+        membership = cliques.toarray()
+        gram_sizes = np.diff(cliques.indptr)
         _join(membership, own, restricted(subsystem.widened[first:last], states))
         _join(membership, group_cliques, restricted(sensors.support[groups], states))
         key = membership.shape, np.packbits(membership).tobytes()

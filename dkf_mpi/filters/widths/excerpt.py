@@ -8,17 +8,20 @@ from dkf_mpi.arrays import Floats, Ints, Sparse, distinct, restricted
 from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.models.covariance import Covariance, Diagonal
 from dkf_mpi.models.draws import Sampler
-from dkf_mpi.models.fem.operators import Space
-from dkf_mpi.models.geometry import Geometry, Points
+from dkf_mpi.models.geometry import Points, Unplaced
 from dkf_mpi.models.grid import Grid
+from dkf_mpi.models.model import Model
 from dkf_mpi.models.operators import Operator, StoredMatrix
-from dkf_mpi.models.system import System
+from dkf_mpi.models.system import Initial, System
 
 
 class _Part(Covariance):
     def __init__(self, whole: Covariance, index: Ints, linked: bool) -> None:
-        self._whole, self._index, self._linked = whole, index, linked
-        self.size, self.correlation = len(index), whole.correlation
+        self._whole = whole
+        self._index = index
+        self._linked = linked
+        self.size = len(index)
+        self.correlation = whole.correlation
 
     def block(self, rows: Ints, columns: Ints) -> Floats:
         return self._whole.block(self._index[rows], self._index[columns])
@@ -34,7 +37,7 @@ class _Part(Covariance):
         return None if links is None else links[self._index][:, self._index]
 
 
-def excerpt(system: System, states: Ints, geometry: Geometry | None) -> tuple[System, Ints]:
+def excerpt(system: System, states: Ints, box: Grid | None) -> tuple[System, Ints]:
     """The system on these states, in their order, and the sensors that read no others."""
     order = np.argsort(states)
 
@@ -47,39 +50,36 @@ def excerpt(system: System, states: Ints, geometry: Geometry | None) -> tuple[Sy
     def part(covariance: Covariance, index: Ints) -> Covariance:
         if isinstance(covariance, Diagonal):
             return Diagonal(covariance.variance[index])
-        return _Part(covariance, index, linked=index is not states or not isinstance(system.geometry, Space))
+        return _Part(covariance, index, linked=index is not states or system.geometry.elements is None)
 
-    sensors = system.H.readers(states)
-    rows = system.H.rows(sensors)
+    sensors = system.model.H.readers(states)
+    rows = system.model.H.rows(sensors)
     sensors = sensors[np.diff(within(rows).indptr) == np.diff(rows.indptr)]
-    if geometry is None and system.geometry is not None:
-        geometry = Points(system.geometry.points(states))
-    small = System(
-        F=matrix(system.F),
-        E=None if system.E is None else matrix(system.E),
-        geometry=geometry,
-        B=None,
-        Q=part(system.Q, states),
-        H=StoredMatrix(within(system.H.rows(sensors))),
-        R=part(system.R, sensors),
-        initial_mean=np.zeros(len(states)),
-        initial_covariance=part(system.initial_covariance, states),
-        solver_options="",
+    geometry = box or (Points(system.geometry.points(states)) if system.geometry.placed else Unplaced(len(states)))
+    model = system.model
+    small = Model(
+        F=matrix(model.F),
+        E=None if model.E is None else matrix(model.E),
+        Q=part(model.Q, states),
+        H=StoredMatrix(within(model.H.rows(sensors))),
+        R=part(model.R, sensors),
     )
-    return small, sensors
+    initial = Initial(np.zeros(len(states)), part(system.initial.covariance, states))
+    return System.constant(geometry, small, initial), sensors
 
 
 def surroundings(near: Neighborhood, system: System, centre: int, size: int) -> tuple[Ints, Grid | None]:
     """About so many states around one, sorted; on a grid they fill a box, which comes with them."""
-    grid = system.geometry
+    grid = system.geometry.lattice
     if size >= system.states:
-        return np.arange(system.states), grid if isinstance(grid, Grid) else None
-    if not isinstance(grid, Grid):
+        return np.arange(system.states), grid
+    if grid is None:
         states = np.array([centre])
         while len(states) < size and len(grown := near.grow(states, 1)) > len(states):
             states = distinct(np.concatenate([states, np.setdiff1d(grown, states)[: size - len(states)]]))
         return states, None
-    sides, room = [1] * len(grid.shape), float(size)
+    sides = [1] * len(grid.shape)
+    room = float(size)
     for done, axis in enumerate(np.argsort(grid.shape, kind="stable")):
         sides[axis] = min(grid.shape[axis], math.floor(room ** (1 / (len(sides) - done)) + 1e-9))
         room /= sides[axis]

@@ -39,7 +39,8 @@ def settle_widths(team: Team, case: Case, settings: FilterSection) -> tuple[Filt
 def _warn_if_too_small(team: Team, case: Case, search: Search, given: dict[str, int]) -> None:
     if all(value >= min(search.guess[key] * 0.75, case.system.states - 1) for key, value in given.items()):
         return
-    accuracy, target = search.accuracy(given), case.settings.locality
+    accuracy = search.accuracy(given)
+    target = case.settings.locality
     if accuracy.excess > _CLEARLY * target.excess or accuracy.calibration > _CLEARLY * target.calibration:
         named = " and ".join(f"filter.{key} = {value}" for key, value in given.items())
         team.warn(

@@ -31,7 +31,10 @@ class Sample:
     def __init__(self, case: Case, system: System, present: Flags, centre: int, patch: int | None) -> None:
         settings = case.settings.model_copy(update={"twin": Twin()})
         self.case = replace(case, system=system, settings=settings, values=None, inputs=None)
-        self.team, self.centre, self._present, self._patch = Team.alone(), centre, present, patch
+        self.team = Team.alone()
+        self.centre = centre
+        self._present = present
+        self._patch = patch
 
     @property
     def exact_covariance(self) -> Floats:
@@ -64,7 +67,9 @@ class Sample:
 
 
 def _filtered(estimator: Filter, rows: Floats) -> tuple[Floats, Floats]:
-    order, means, variances = np.argsort(estimator.layout.owned), [], []
+    order = np.argsort(estimator.layout.owned)
+    means = []
+    variances = []
     for step, row in enumerate(rows):
         if step:
             estimator.predict(None)

@@ -14,7 +14,6 @@ from dkf_mpi.filters.tiled.plan import guessed_widths
 from dkf_mpi.filters.widths.excerpt import excerpt, surroundings
 from dkf_mpi.filters.widths.sample import Accuracy, Sample
 from dkf_mpi.models.draws import Purpose, key_for, uniform
-from dkf_mpi.models.grid import Grid
 from dkf_mpi.models.operators import RandomSites
 from dkf_mpi.parallel.petsc import require_petsc
 from dkf_mpi.parallel.resources import blas_threads
@@ -46,13 +45,17 @@ class Search:
     """All methods are collective; the samples are dealt out to the ranks."""
 
     def __init__(self, team: Team, case: Case, settings: FilterSection) -> None:
-        self._team, self._case, self._settings = team, case, settings
-        system, self._near = case.system, case.neighborhood
-        self.steps, self.size = _STEPS[settings.method], _LARGEST_SAMPLE
-        if system.E is not None:
+        self._team = team
+        self._case = case
+        self._settings = settings
+        system = case.system
+        self._near = case.neighborhood
+        self.steps = _STEPS[settings.method]
+        self.size = _LARGEST_SAMPLE
+        if system.model.E is not None:
             require_petsc(team)
         if settings.method == "banded":
-            self._ordering, reach = choose_ordering(team, system, settings.ordering)
+            self._ordering, reach = choose_ordering(team, system.structure, settings.ordering)
             self.guess = {"bandwidth": guessed_bandwidth(reach, self._near.extent.correlation_hops)}
             spacing = system.states // system.sensors  # a sample should hold several sensors
             self.size = min(max(500, 8 * self.guess["bandwidth"], 8 * spacing), _LARGEST_SAMPLE)
@@ -60,8 +63,8 @@ class Search:
             guess = guessed_widths(settings.model_copy(update={"collar": None, "halo": None}), self._near.extent)
             self.guess = {"collar": guess.collar, "halo": guess.halo}
         self.size = system.states if system.states <= 1.25 * self.size else self.size
-        grid = system.geometry
-        self._uniform = isinstance(grid, Grid) and grid.mask is None and isinstance(system.H, RandomSites)
+        grid = system.geometry.lattice
+        self._uniform = grid is not None and grid.mask is None and isinstance(system.model.H, RandomSites)
         self.count = 1 if self.size == system.states or (self._uniform and settings.method == "tiled") else 3
         self._samples: list[Sample] | None = None
 
@@ -80,7 +83,8 @@ class Search:
 
     def accuracy(self, widths: dict[str, int], enough: tuple[float, ...] | None = None) -> Accuracy:
         """The worst of the samples; or, with `enough`, that of any sample which is worse than that."""
-        samples, settings = self.samples, self._settings.model_copy(update=widths)
+        samples = self.samples
+        settings = self._settings.model_copy(update=widths)
         with self._team.together(), blas_threads(1), np.errstate(all="ignore"):  # the same rounding on any ranks
             if any(not sample.case.system.sensors for sample in samples):
                 raise InputError("observations: the case is not local: no sensor fits in a sample of it.")
@@ -98,7 +102,8 @@ class Search:
             _CALIBRATION_MARGIN * target.calibration,
             _SINGLE_STATES * target.calibration,
         )
-        ladder, last_miss = self._ladder(), np.inf
+        ladder = self._ladder()
+        last_miss = np.inf
         for rung, widths in enumerate(ladder, 1):
             accuracy = self.accuracy(widths, allowed if "bandwidth" in widths and rung < len(ladder) else None)
             miss = float(np.max(np.divide(accuracy, allowed)))
@@ -116,7 +121,8 @@ class Search:
         return Outcome(widths, accuracy, met)
 
     def _ladder(self) -> list[dict[str, int]]:
-        n, dimension = self._case.system.states, self._near.extent.dimension
+        n = self._case.system.states
+        dimension = self._near.extent.dimension
         if self._settings.method == "banded":
             widest = n - 1 if self.size == n else self.size // 3
             return [{"bandwidth": L} for L in [*(L for L in _BANDWIDTHS if widest > L and n > 16), widest]]
@@ -128,15 +134,20 @@ class Search:
 
     def _sample(self, number: int | None, size: int, whole_patches: bool = False) -> Sample | None:
         """Ranks without a sample to make still take part in reading the observations."""
-        case, system, sensors = self._case, self._case.system, np.zeros(0, np.int64)
+        case = self._case
+        system = self._case.system
+        sensors = np.zeros(0, np.int64)
         if number is not None:
-            centre = int(system.H.rows(np.array([(2 * number + 1) * system.sensors // (2 * self.count)])).indices[0])
+            centre = int(
+                system.model.H.rows(np.array([(2 * number + 1) * system.sensors // (2 * self.count)])).indices[0]
+            )
             if self._settings.method == "banded":
                 first = min(
                     max(int(self._ordering.positions(np.array([centre]))[0]) - size // 2, 0),
                     max(system.states - size, 0),
                 )
-                states, box = self._ordering.states(np.arange(first, min(first + size, system.states))), None
+                states = self._ordering.states(np.arange(first, min(first + size, system.states)))
+                box = None
             else:
                 states, box = surroundings(self._near, system, centre, size)
             small, sensors = excerpt(system, states, box)

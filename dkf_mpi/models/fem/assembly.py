@@ -18,7 +18,9 @@ class Assembler:
     """
 
     def __init__(self, mesh: Mesh, diffusion: Floats, velocity: Floats) -> None:
-        self.mesh, self._diffusion, self._velocity = mesh, diffusion, velocity
+        self.mesh = mesh
+        self._diffusion = diffusion
+        self._velocity = velocity
         self._known = np.zeros(0, np.int64)
         self._rows = {name: sp.csr_array((0, len(mesh.nodes))) for name in ("mass", "transport")}
 
@@ -31,7 +33,8 @@ class Assembler:
         return self._rows[name][at]
 
     def _add(self, nodes: Ints) -> None:
-        size, cells = len(self.mesh.nodes), distinct(self.mesh.cells_at[nodes].indices)
+        size = len(self.mesh.nodes)
+        cells = distinct(self.mesh.cells_at[nodes].indices)
         parts: dict[str, list[Sparse]] = {name: [sp.coo_array((size, size))] for name in self._rows}
         for part in pieces(len(cells), _CELLS_AT_ONCE):
             used, local = np.unique(self.mesh.cells[cells[part]], return_inverse=True)
@@ -55,7 +58,8 @@ class Assembler:
             by_axis = values.T if len(values) == 1 else values[used].T
             return [axis[0] if len(values) == 1 else np.asarray(basis.interpolate(axis)) for axis in by_axis]
 
-        D, c = at_quadrature_points(self._diffusion), at_quadrature_points(self._velocity)
+        D = at_quadrature_points(self._diffusion)
+        c = at_quadrature_points(self._velocity)
 
         def transport(u: Any, v: Any, _: Any) -> Any:
             return sum(u.grad[k] * (D[k] * v.grad[k] + c[k] * v) for k in range(self.mesh.dimension))
@@ -66,6 +70,7 @@ class Assembler:
 
 def load_vector(mesh: Mesh, simplices: Ints, values: Floats) -> Floats:
     """∫ f v over some cells or facets, for f given at the nodes."""
-    corners, f = simplices.shape[1], values[simplices]
+    corners = simplices.shape[1]
+    f = values[simplices]
     shares = (f + f.sum(axis=1, keepdims=True)) * (mesh.measures(simplices) / (corners * (corners + 1)))[:, None]
     return np.bincount(simplices.ravel(), shares.ravel(), len(mesh.nodes)).astype(float)

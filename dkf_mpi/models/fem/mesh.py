@@ -54,7 +54,8 @@ class Mesh:
 
     def refined(self) -> tuple["Mesh", Sparse]:
         """Each edge halved, and the prolongation. The old nodes keep their numbers."""
-        coarse, old = self.for_skfem(self.cells, self.nodes), len(self.nodes)
+        coarse = self.for_skfem(self.cells, self.nodes)
+        old = len(self.nodes)
         fine = coarse.refined()
         # scikit-fem appends the midpoints in the order of its edges.
         edges = (coarse.t if self.dimension == 1 else coarse.facets if self.dimension == 2 else coarse.edges).T
@@ -73,7 +74,9 @@ class Mesh:
             ab = midpoint[a, b]
             if not third:
                 return np.hstack([[a, ab], [ab, b]]).T
-            c, bc, ca = third[0], midpoint[b, third[0]], midpoint[third[0], a]
+            c = third[0]
+            bc = midpoint[b, third[0]]
+            ca = midpoint[third[0], a]
             return np.hstack([[a, ab, ca], [b, bc, ab], [c, ca, bc], [ab, bc, ca]]).T
 
         return Mesh(fine.p.T, fine.t.T.astype(np.int64), {tag: split(f) for tag, f in self.tags.items()}), prolongation
@@ -81,10 +84,12 @@ class Mesh:
     def interpolation(self, points: Floats) -> tuple[Sparse, Flags]:
         """Points × nodes, and which points lie outside; those get empty rows."""
         corners = self.nodes[self.cells]
-        tree, found = KDTree(corners.mean(axis=1)), np.full(len(points), -1)
+        tree = KDTree(corners.mean(axis=1))
+        found = np.full(len(points), -1)
         weights = np.zeros((len(points), self.dimension + 1))
         for count in (8, 128, len(self.cells)):  # the cells with the nearest centres first
-            lost, count = np.flatnonzero(found < 0), min(count, len(self.cells))
+            lost = np.flatnonzero(found < 0)
+            count = min(count, len(self.cells))
             for part in pieces(len(lost), 2**18 // count):
                 at = lost[part]
                 near = tree.query(points[at], count)[1].reshape(len(at), count)
@@ -94,7 +99,8 @@ class Mesh:
                 barycentric = np.concatenate([1 - along.sum(axis=2, keepdims=True), along], axis=2)
                 best = np.arange(len(at)), barycentric.min(axis=2).argmax(axis=1)
                 inside = barycentric[best].min(axis=1) > -_ON_EDGE
-                found[at[inside]], weights[at[inside]] = near[best][inside], barycentric[best][inside]
+                found[at[inside]] = near[best][inside]
+                weights[at[inside]] = barycentric[best][inside]
         weights[np.abs(weights) < 1e-12] = 0
         starts = np.arange(len(points) + 1) * (self.dimension + 1)
         matrix = sp.csr_array((weights.ravel(), self.cells[found].ravel(), starts), (len(points), len(self.nodes)))
@@ -113,7 +119,8 @@ def box_mesh(bounds: list[list[float]], counts: list[int]) -> Mesh:
     kind: Any = (skfem.MeshLine1, skfem.MeshTri1, skfem.MeshTet1)[len(axes) - 1]
     built = kind.init_tensor(*axes)
     order = np.lexsort(built.p[::-1])
-    nodes, cells = built.p.T[order], np.argsort(order)[built.t.T]
+    nodes = built.p.T[order]
+    cells = np.argsort(order)[built.t.T]
     facets = np.argsort(order)[built.facets[:, built.boundary_facets()].T]
     tags = {
         SIDES[axis][end]: facets[np.all(nodes[facets, axis] == axes[axis][-end], axis=1)]

@@ -6,16 +6,17 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, entry_rows
+from dkf_mpi.arrays import Array, Flags, Floats, Ints, Sparse, entry_rows
 from dkf_mpi.models.fem.assembly import Assembler
 from dkf_mpi.models.fem.mesh import Mesh
+from dkf_mpi.models.geometry import Geometry
 
 #: For each field of equations and each of unknowns, the multiples of "identity", "mass" and "transport".
 Blocks = list[list[dict[str, float]]]
 
 
-@dataclass(frozen=True)
-class Space:
+@dataclass(frozen=True, kw_only=True)
+class Space(Geometry):
     """The states are the nodes, once for each field: the wave has displacement, then velocity."""
 
     mesh: Mesh
@@ -32,6 +33,25 @@ class Space:
     def points(self, index: Ints) -> Floats:
         return self.mesh.nodes[index % len(self.mesh.nodes)]
 
+    @property
+    def elements(self) -> "Space":
+        return self
+
+    @property
+    def solid(self) -> bool:
+        return self.mesh.dimension == 3
+
+    def for_kernel(self, wrap: bool) -> Geometry:
+        return FieldsApart(self) if len(self.fields) > 1 else self
+
+    def interpolation(self, places: Floats) -> tuple[Sparse, Flags]:
+        """Linear within each element. Sensors read the first field."""
+        weights, outside = self.mesh.interpolation(places)
+        return self.on_field(0, weights), outside
+
+    def description(self) -> dict[str, Array]:
+        return {"mesh/nodes": self.mesh.nodes, "mesh/cells": self.mesh.cells}
+
     @cached_property
     def adjacency(self) -> Sparse:
         return sp.kron(np.ones((len(self.fields),) * 2, bool), self.mesh.adjacency, format="csr").astype(bool)
@@ -42,10 +62,14 @@ class Space:
 
 
 @dataclass(frozen=True)
-class FieldsApart:
+class FieldsApart(Geometry):
     """Places for a kernel under which a space's fields are independent."""
 
     space: Space
+
+    @property
+    def size(self) -> int:
+        return self.space.size
 
     def points(self, index: Ints) -> Floats:
         nodes = self.space.mesh.nodes
@@ -68,7 +92,8 @@ class ElementMatrix:
         return self.space.size, self.space.size
 
     def rows(self, index: Ints) -> Sparse:
-        rows, fixed = self.unconstrained_rows(index), self.space.fixed
+        rows = self.unconstrained_rows(index)
+        fixed = self.space.fixed
         rows.data[fixed[rows.indices] | fixed[index][entry_rows(rows)]] = 0
         rows = rows + self._unit_rows(index, self.on_fixed * fixed[index] * self.fixed_scale)
         rows.eliminate_zeros()

@@ -9,10 +9,10 @@ from typing import IO, NoReturn
 import numpy as np
 import scipy.sparse as sp
 
-from dkf_mpi.arrays import Floats, Sparse
-from dkf_mpi.case.files.text import open_text
-from dkf_mpi.case.limits import require_shape
+from dkf_mpi.arrays import Floats, Sparse, first_true
 from dkf_mpi.errors import InputError
+from dkf_mpi.formats.limits import require_shape
+from dkf_mpi.formats.text import open_text
 
 _SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 
@@ -28,7 +28,8 @@ def read_market(path: Path) -> Sparse:
             _name_the_fault(path, line, columns)
     if len(entries) and (entries.shape[1] != columns or not np.isfinite(entries).all()):
         _name_the_fault(path, line, columns)
-    entries, shape = entries.reshape(-1, columns), (sizes[0], sizes[1])
+    entries = entries.reshape(-1, columns)
+    shape = (sizes[0], sizes[1])
     expected = sizes[2] if layout == "coordinate" else shape[0] * (shape[0] + sign) // 2 if sign else math.prod(shape)
     if len(entries) != expected:
         cause = "It is truncated; copy it again." if len(entries) < expected else "Correct the header."
@@ -59,7 +60,8 @@ def _header(path: Path, file: IO[str]) -> tuple[str, str, int, list[int], int]:
     if not known or field not in ("real", "double", "integer", "unsigned-integer", "pattern"):
         raise InputError(f"{path}, line {number}: expected a line like %%MatrixMarket matrix coordinate real general")
     number, text = next(((n, text) for n, text in lines if not text.lstrip().startswith("%")), (number + 1, ""))
-    words, count = text.split(), 3 if layout == "coordinate" else 2
+    words = text.split()
+    count = 3 if layout == "coordinate" else 2
     if len(words) != count or not all(word.isdecimal() and len(word) < 20 for word in words):
         raise InputError(f"{path}, line {number}: expected the {count} sizes. Is the file truncated?")
     if _SIGNS[symmetry] and words[0] != words[1]:
@@ -68,7 +70,7 @@ def _header(path: Path, file: IO[str]) -> tuple[str, str, int, list[int], int]:
 
 
 def _positions(path: Path, index: Floats, shape: tuple[int, int]) -> Floats:
-    for bad in np.flatnonzero(((index < 1) | (index > shape) | (index % 1 != 0)).any(axis=1))[:1]:
+    if (bad := first_true(((index < 1) | (index > shape) | (index % 1 != 0)).any(axis=1))) is not None:
         raise InputError(
             f"{path}: entry {bad + 1} is at ({index[bad, 0]:g}, {index[bad, 1]:g}), outside a matrix of "
             f"{shape[0]} × {shape[1]}. Matrix Market counts from 1."

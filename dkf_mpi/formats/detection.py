@@ -11,16 +11,16 @@ import scipy.sparse as sp
 from scipy.io.matlab import MatReadError
 
 from dkf_mpi.arrays import Array, Sparse
-from dkf_mpi.case.files.containers import petsc_integer, read_hdf5, read_matlab, read_petsc
-from dkf_mpi.case.files.market import read_market
-from dkf_mpi.case.files.names import choose_name
-from dkf_mpi.case.files.netcdf import Labelled, read_netcdf
-from dkf_mpi.case.files.sheets import Sheet
-from dkf_mpi.case.files.spreadsheets import is_workbook, sheet_as_text
-from dkf_mpi.case.files.text import open_binary, open_text
-from dkf_mpi.case.keys.schema import Tables
-from dkf_mpi.case.limits import require_shape, require_unpacked
 from dkf_mpi.errors import InputError
+from dkf_mpi.formats.containers import petsc_integer, read_hdf5, read_matlab, read_petsc
+from dkf_mpi.formats.limits import require_shape, require_unpacked
+from dkf_mpi.formats.market import read_market
+from dkf_mpi.formats.names import choose_name
+from dkf_mpi.formats.netcdf import Labelled, read_netcdf
+from dkf_mpi.formats.options import TableOptions
+from dkf_mpi.formats.sheets import Sheet
+from dkf_mpi.formats.spreadsheets import is_workbook, sheet_as_text
+from dkf_mpi.formats.text import open_binary, open_text
 
 _DAMAGE = (
     *(EOFError, IndexError, KeyError, MemoryError, OSError, SyntaxError, TypeError, ValueError),
@@ -29,7 +29,7 @@ _DAMAGE = (
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
-def read_numbers(path: Path, options: Tables, wanted: Sequence[str]) -> Array | Sparse | Sheet | Labelled:
+def read_numbers(path: Path, options: TableOptions, wanted: Sequence[str]) -> Array | Sparse | Sheet | Labelled:
     """An array, a sparse matrix, or a table whose columns the caller interprets.
 
     Of a file with several arrays, it takes the first of the wanted names that is there.

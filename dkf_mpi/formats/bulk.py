@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dkf_mpi.arrays import Floats, Ints
-from dkf_mpi.case.files.dialects import is_comment
-from dkf_mpi.case.files.numbers import MISSING
-from dkf_mpi.case.files.sheets import SUMMARIES, Sheet
-from dkf_mpi.case.limits import require_entries
+from dkf_mpi.formats.dialects import is_comment
+from dkf_mpi.formats.limits import require_entries
+from dkf_mpi.formats.numbers import MISSING
+from dkf_mpi.formats.sheets import SUMMARIES, Sheet
 
 _CHARACTERS = 2**22  # in a stretch, at least
 _WIDEST = 3000  # columns, past which pandas spends longer on each column than on its cells
@@ -33,7 +33,8 @@ class Columns(NamedTuple):
 
 def read_columns(sheet: Sheet, textual: Sequence[int], numeric: Sequence[int], gaps: Sequence[str]) -> Columns:
     known: list[dict[str, int]] = [{} for _ in textual]
-    parts, count = [], 0
+    parts = []
+    count = 0
     for part in _stretches(sheet, textual, numeric, gaps):
         require_entries(str(sheet.path), count := count + part.numbers.size)
         codes = [
@@ -46,18 +47,22 @@ def read_columns(sheet: Sheet, textual: Sequence[int], numeric: Sequence[int], g
 
 
 def _stretches(sheet: Sheet, textual: Sequence[int], numeric: Sequence[int], gaps: Sequence[str]) -> Iterator[Columns]:
-    first, size = sheet.first_line, max(_CHARACTERS, 10_000 * min(sheet.width, _WIDEST))
+    first = sheet.first_line
+    size = max(_CHARACTERS, 10_000 * min(sheet.width, _WIDEST))
     with sheet.body() as file:
         while text := file.read(size) + sheet.rest_of_line(file):
             count = text.count("\n") + (not text.endswith("\n"))
-            numbers, first = np.arange(first, first + count), first + count
-            part, quick = None, len(text) > _SMALL and sheet.width <= _WIDEST
+            numbers = np.arange(first, first + count)
+            first = first + count
+            part = None
+            quick = len(text) > _SMALL and sheet.width <= _WIDEST
             if quick:
                 part = _tidy(sheet, text, numbers, textual, numeric, gaps)
             if part is None:
                 lines = text.split("\n")[:count]
                 kept = [at for at, line in enumerate(lines) if line.strip(" \t,;|") and not is_comment(line)]
-                numbers, lines = numbers[kept], [lines[at] for at in kept]
+                numbers = numbers[kept]
+                lines = [lines[at] for at in kept]
                 if quick and 0 < len(kept) < count:
                     part = _tidy(sheet, "\n".join(lines), numbers, textual, numeric, gaps)
             yield part or _cell_by_cell(sheet, lines, numbers, textual, numeric, gaps)
@@ -78,7 +83,8 @@ def _tidy(
     """None unless pandas has certainly read what the careful way would."""
     import pandas as pd
 
-    spaced, lower = sheet.delimiter == " ", text.lower()
+    spaced = sheet.delimiter == " "
+    lower = text.lower()
     # pandas would read true and false as 1 and 0, and end a cell at a null.
     if any(word in lower for word in ("true", "false", "\0")) or text.count('"') % 2:
         return None

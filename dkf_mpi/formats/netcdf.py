@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from dkf_mpi.arrays import Array
-from dkf_mpi.case.files.names import AXIS_NAMES, STATION_NAMES, TIME_NAMES, choose_name
-from dkf_mpi.case.files.times import Times
-from dkf_mpi.case.limits import require_entries
 from dkf_mpi.errors import InputError
+from dkf_mpi.formats.limits import require_entries
+from dkf_mpi.formats.names import AXIS_NAMES, STATION_NAMES, TIME_NAMES, choose_name
+from dkf_mpi.formats.times import Times
 
 CF_ATTRIBUTES = (
     *("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"),
@@ -71,7 +71,8 @@ def read_netcdf(path: Path, wanted: Sequence[str], classic: bool) -> Labelled:
         main = [name for name in main if variables[name].ndim == max(variables[other].ndim for other in main)]
         chosen = variables[leaf if leaf in variables else choose_name(path, main, [leaf, *wanted[1:]])]
         require_entries(str(path), chosen.size)
-        values, axes = unpacked(chosen.to_numpy(), chosen.attrs), list(chosen.dims)
+        values = unpacked(chosen.to_numpy(), chosen.attrs)
+        axes = list(chosen.dims)
         along = {name: v for name, v in variables.items() if v.ndim and v.dims[0] in axes and v is not chosen}
         clocks = [v for name, v in along.items() if v.ndim == 1 and _is_time(name, v.attrs)]
         time_axis = axes.index(clocks[0].dims[0]) if clocks else 0
@@ -102,7 +103,8 @@ def _names(variable: Any) -> list[str]:
 def _times(path: Path, variable: Any) -> Times | None:
     import xarray
 
-    numbers, units = unpacked(variable.to_numpy(), variable.attrs), str(variable.attrs.get("units", ""))
+    numbers = unpacked(variable.to_numpy(), variable.attrs)
+    units = str(variable.attrs.get("units", ""))
     if numbers.dtype.kind not in "iuf":
         return None
     if not np.isfinite(numbers).all():

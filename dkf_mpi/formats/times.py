@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from dkf_mpi.arrays import Array, Floats
-from dkf_mpi.case.files.numbers import parse_number
-from dkf_mpi.case.keys.schema import Tables
+from dkf_mpi.arrays import Array, Floats, first_true
+from dkf_mpi.formats.numbers import parse_number
+from dkf_mpi.formats.options import TableOptions
 
 DATE_UNITS = "seconds since 1970-01-01 00:00:00"
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
@@ -60,7 +60,7 @@ def as_dates(seconds: Floats) -> Array:
     return np.round(seconds * 1e6).astype(np.int64).astype("datetime64[us]")
 
 
-def parse_times(labels: list[str], options: Tables, decimal: str = ".") -> Times:
+def parse_times(labels: list[str], options: TableOptions, decimal: str = ".") -> Times:
     """Numbers stay numbers, and dates follow the CF convention, in UTC. If few labels are either, all are text."""
     if options.date_format == "serial":  # days, as spreadsheets count them
         days = np.array([parse_number(label, decimal) for label in labels], float)
@@ -130,7 +130,7 @@ def _complete(dates: Array, what: str) -> Times:
     return Times.of_dates(dates)
 
 
-def _dates(labels: list[str], options: Tables) -> Array:
+def _dates(labels: list[str], options: TableOptions) -> Array:
     """NaT for a label that is not a date."""
     if all(re.match(r"\d{4}-\d\d-\d\d", label) for label in labels) and not np.isnat(dates := _to_dates(labels)).any():
         return dates
@@ -144,7 +144,7 @@ def _dates(labels: list[str], options: Tables) -> Array:
     fewest = min(np.isnat(dates).sum() for dates in readings.values())
     first, *others = (order for order in orders if np.isnat(readings[order]).sum() == fewest)
     for other in others if not fewest else ():
-        for at in np.flatnonzero(readings[first] != readings[other])[:1]:
+        if (at := first_true(readings[first] != readings[other])) is not None:
             one, two = (str(readings[order][at].astype("datetime64[D]")) for order in (first, other))
             raise BadLabel(
                 int(at),
@@ -172,9 +172,13 @@ def _year_first(label: str, order: str) -> str:
         year, month, day = (figures[letter] for letter in "ymd")
         year = full_year(year)
     elif parts := _MONTH_YEAR.match(label):
-        year, month, day = parts[2], parts[1], "1"
+        year = parts[2]
+        month = parts[1]
+        day = "1"
     elif parts := _QUARTER.match(label):
-        year, month, day = parts[1], str(3 * int(parts[2]) - 2), "1"
+        year = parts[1]
+        month = str(3 * int(parts[2]) - 2)
+        day = "1"
     else:
         return ""
     if int(month) > 12:

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from dkf_mpi.case.files.names import STATION_NAMES, TIME_NAMES, plain
-from dkf_mpi.case.files.numbers import MISSING, is_number
 from dkf_mpi.errors import InputError
+from dkf_mpi.formats.names import STATION_NAMES, TIME_NAMES, plain
+from dkf_mpi.formats.numbers import MISSING, is_number
 
 Row = tuple[int, list[str]]  # a line number and its cells
 

@@ -10,10 +10,10 @@ import scipy.io
 import scipy.sparse as sp
 
 from dkf_mpi.arrays import Array, Sparse
-from dkf_mpi.case.files.names import choose_name
-from dkf_mpi.case.files.netcdf import CF_ATTRIBUTES, Labelled, read_netcdf, unpacked
-from dkf_mpi.case.limits import require_entries, require_shape
 from dkf_mpi.errors import InputError
+from dkf_mpi.formats.limits import require_entries, require_shape
+from dkf_mpi.formats.names import choose_name
+from dkf_mpi.formats.netcdf import CF_ATTRIBUTES, Labelled, read_netcdf, unpacked
 
 _PETSC_MATRIX, _PETSC_VECTOR = 1211216, 1211214  # the class numbers that start a file
 
@@ -70,11 +70,13 @@ def petsc_integer(start: bytes) -> np.dtype | None:
 
 def read_petsc(path: Path, integer: np.dtype) -> Array | Sparse:
     """As MatView and VecView write them, for real numbers in double precision."""
-    data, position = np.memmap(path, np.uint8, "r"), 0
+    data = np.memmap(path, np.uint8, "r")
+    position = 0
 
     def take(kind: Any, count: int) -> Array:
         nonlocal position
-        start, position = position, position + int(count) * np.dtype(kind).itemsize
+        start = position
+        position = position + int(count) * np.dtype(kind).itemsize
         if not start <= position <= len(data):
             raise EOFError("it ends before its entries do")
         return np.frombuffer(data[start:position], kind).astype(np.dtype(kind).newbyteorder("="))
@@ -87,7 +89,8 @@ def read_petsc(path: Path, integer: np.dtype) -> Array | Sparse:
         if entries == -1:
             result = take(">f8", int(rows) * int(columns)).reshape(rows, columns)
         else:
-            starts, indices = np.concatenate([[0], np.cumsum(take(integer, rows))]), take(integer, entries)
+            starts = np.concatenate([[0], np.cumsum(take(integer, rows))])
+            indices = take(integer, entries)
             result = _checked(path, sp.csr_array, (take(">f8", entries), indices, starts), (rows, columns))
     if position != len(data):
         raise InputError(f"{path}: it holds complex numbers or several objects. Write one real matrix to a file.")

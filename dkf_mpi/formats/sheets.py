@@ -12,14 +12,15 @@ from typing import IO
 import numpy as np
 
 from dkf_mpi.arrays import Floats
-from dkf_mpi.case.files.dialects import DELIMITERS, Row, find_delimiter, find_header, split, trimmed
-from dkf_mpi.case.files.numbers import decimal_mark, is_number, parse_number
-from dkf_mpi.case.files.text import open_text
-from dkf_mpi.case.keys.schema import Tables
-from dkf_mpi.case.limits import LINE_CHARACTERS
 from dkf_mpi.errors import InputError
+from dkf_mpi.formats.dialects import DELIMITERS, Row, find_delimiter, find_header, split, trimmed
+from dkf_mpi.formats.limits import LINE_CHARACTERS
+from dkf_mpi.formats.numbers import decimal_mark, is_number, parse_number
+from dkf_mpi.formats.options import TableOptions
+from dkf_mpi.formats.text import open_text
 
-_SAMPLE_LINES, _SAMPLE_CHARACTERS = 300, 2**22
+_SAMPLE_LINES = 300
+_SAMPLE_CHARACTERS = 2**22
 SUMMARIES = frozenset({"total", "totals", "grand total", "subtotal", "sum", "mean", "average"})
 
 
@@ -35,7 +36,7 @@ class Sheet:
     text: str | None = None  # in place of the file's own, for a spreadsheet
 
     @classmethod
-    def of_labels(cls, path: Path, options: Tables, names: Sequence[str]) -> "Sheet":
+    def of_labels(cls, path: Path, options: TableOptions, names: Sequence[str]) -> "Sheet":
         """A table of words, whose header is the first row that has these names."""
         lines = _sample(path, options, None)
         for delimiter in DELIMITERS:
@@ -47,7 +48,7 @@ class Sheet:
         )
 
     @classmethod
-    def open(cls, path: Path, options: Tables, text: str | None = None) -> "Sheet":
+    def open(cls, path: Path, options: TableOptions, text: str | None = None) -> "Sheet":
         lines = _sample(path, options, text)
         delimiter = find_delimiter(path, lines) if text is None else "\t"
         rows = list(split(path, lines, delimiter))
@@ -96,7 +97,8 @@ class Sheet:
     def possible_thousands(self) -> str | None:
         """A cell such as 1.013, if the first rows have semicolons, no other decimals, and cells such as 998."""
         rows = itertools.islice(self.rows(), _SAMPLE_LINES if (self.delimiter, self.decimal) == (";", ".") else 0)
-        first, hundreds = None, False
+        first = None
+        hundreds = False
         for cell in (cell.strip(" -") for _, cells in rows for cell in cells[1:]):
             if "." in cell and is_number(cell):
                 if not re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell):
@@ -145,7 +147,8 @@ class Sheet:
 
     def complete_numbers(self, skipped: Sequence[int] = ()) -> Floats:
         """All rows, in a table that may have no gaps."""
-        values, columns = [], [column for column in range(self.width) if column not in skipped]
+        values = []
+        columns = [column for column in range(self.width) if column not in skipped]
         for row in self.rows():
             values.append(self.numbers(row, columns))
             if np.isnan(values[-1]).any():
@@ -169,8 +172,9 @@ def _line(path: Path, file: IO[str]) -> str:
     return line
 
 
-def _sample(path: Path, options: Tables, text: str | None) -> list[tuple[int, str]]:
-    lines, size = [], 0
+def _sample(path: Path, options: TableOptions, text: str | None) -> list[tuple[int, str]]:
+    lines = []
+    size = 0
     with _opened(path, options.encoding, text) as file:
         for number, line in enumerate(iter(lambda: _line(path, file), ""), 1):
             lines.append((number, line))

@@ -6,9 +6,9 @@ import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 
-from dkf_mpi.case.files.names import choose_name
-from dkf_mpi.case.limits import require_unpacked
 from dkf_mpi.errors import InputError
+from dkf_mpi.formats.limits import require_unpacked
+from dkf_mpi.formats.names import choose_name
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
@@ -31,7 +31,8 @@ def sheet_as_text(path: Path, wanted: Sequence[str]) -> str:
         with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as workbook:
             sheets = {name: workbook.get_sheet_by_name(name) for name in workbook.sheet_names}
             name = choose_name(path, (name for name, sheet in sheets.items() if sheet.start), wanted)
-            rows, (above, _) = sheets[name].to_python(), sheets[name].start or (0, 0)
+            rows = sheets[name].to_python()
+            (above, _) = sheets[name].start or (0, 0)
     except CalamineError as error:
         raise InputError(f"{path}: the workbook cannot be read ({error}). Save it again, or as CSV.") from None
     text = io.StringIO()
