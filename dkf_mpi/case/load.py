@@ -10,7 +10,7 @@ import numpy as np
 from dkf_mpi.arrays import Flags, Floats
 from dkf_mpi.case.agents import Agents, read_agents
 from dkf_mpi.case.basis import Basis, read_basis
-from dkf_mpi.case.coordinates import read_places
+from dkf_mpi.case.coordinates import Places, read_places
 from dkf_mpi.case.covariances import read_covariance
 from dkf_mpi.case.document import Document
 from dkf_mpi.case.dynamics import read_dynamics, read_input_matrix
@@ -20,9 +20,10 @@ from dkf_mpi.case.network import Network, read_network
 from dkf_mpi.case.readings.baseline import Baseline, fit_baseline
 from dkf_mpi.case.readings.quality import Roles
 from dkf_mpi.case.readings.reader import read_series
-from dkf_mpi.case.readings.record import pairing_warnings, read_roles, read_values, require_width
+from dkf_mpi.case.readings.record import matched_values, pairing_warnings, read_roles, read_values, require_width
 from dkf_mpi.case.readings.series import Series
 from dkf_mpi.case.sources import Sources
+from dkf_mpi.case.stations import read_stations, sensors_of
 from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.errors import InputError
 from dkf_mpi.formats.limits import require_steps
@@ -46,6 +47,7 @@ class Case:
     basis: Basis | None
     agents: Agents | None
     sources: Sources
+    stations: Places | None
 
     @property
     def sensor_names(self) -> list[str] | None:
@@ -96,10 +98,17 @@ def load_case(document: Document, team: Team) -> Case:
     with team.together():
         settings = document.settings()
         sources = Sources(document.folder, settings.tables)
-        system, network = _read_system(sources, settings)
+        listed = read_stations(sources, settings.observations)
+    known = listed.known if listed else {}
+    # The readings decide which sensors a table of stations gives. Otherwise they can wait until the model is checked.
+    values = read_values(team, sources, settings, known) if known else None
+    with team.together():
+        stations = sensors_of(sources, listed, values)
+        system, network = _read_system(sources, settings, stations)
         basis = read_basis(sources, settings.filter, system)
         require_steps("twin.steps", (settings.twin or Twin()).steps)
-    values = read_values(team, sources, settings, network)
+    values = values or read_values(team, sources, settings, known)
+    values = values and matched_values(sources, values, network)
     inputs = None
     baseline = None
     if system.model.B is not None and settings.model.inputs is not None:
@@ -119,13 +128,19 @@ def load_case(document: Document, team: Team) -> Case:
     with team.together():
         agents = read_agents(sources, settings.filter, system, names)
     team.warn(*sources.warnings)
-    return Case(document, settings, system, values, inputs, network.ids, roles, baseline, basis, agents, sources)
+    return Case(
+        document, settings, system, values, inputs, network.ids, roles, baseline, basis, agents, sources, stations
+    )
 
 
 def with_parameters(case: Case, document: Document) -> Case:
     """The case under other numbers. Its data are not read again, and it gives no warnings."""
     settings = document.settings()
-    system, network = _read_system(Sources(document.folder, settings.tables), settings)
+    sources = Sources(document.folder, settings.tables)
+    stations = case.stations
+    if isinstance(settings.observations.stations, list):
+        stations = read_places(sources, "observations.stations", settings.observations.stations)
+    system, network = _read_system(sources, settings, stations)
     if (system.states, system.sensors) != (case.system.states, case.system.sensors) or not np.array_equal(
         network.outside, case.roles.outside
     ):
@@ -136,9 +151,8 @@ def with_parameters(case: Case, document: Document) -> Case:
     return replace(case, document=document, settings=settings, system=system, baseline=baseline)
 
 
-def _read_system(sources: Sources, settings: Settings) -> tuple[System, Network]:
+def _read_system(sources: Sources, settings: Settings, stations: Places | None) -> tuple[System, Network]:
     section = settings.observations
-    stations = None if section.stations is None else read_places(sources, "observations.stations", section.stations)
     dynamics = read_dynamics(sources, settings.model, stations and stations.in_named_axes)
     states = dynamics.F.shape[0]
     geometry = dynamics.geometry

@@ -26,6 +26,7 @@ class Network(NamedTuple):
     R: Covariance
     ids: list[str] | None
     outside: Ints  # the stations beyond the domain, which read nothing
+    sites: list[str] | None = None  # each sensor's station, if some station has several
 
 
 def read_network(
@@ -53,7 +54,8 @@ def read_network(
     if stations is not None and section.matrix is None:
         section = section.model_copy(update={"variance": _by_station(sources, section, stations, ids, H.shape[0])})
     R = read_covariance(sources, "observations", section, H.shape[0], "sensors", lambda: _as_points(H, geometry))
-    return Network(StoredMatrix(_anchored(H.matrix, R)) if isinstance(H, StoredMatrix) else H, R, ids, outside)
+    sites = stations.sites + ids[len(stations.sites) :] if stations and stations.sites and ids else None
+    return Network(StoredMatrix(_anchored(H.matrix, R)) if isinstance(H, StoredMatrix) else H, R, ids, outside, sites)
 
 
 def _by_station(sources: Sources, section: Observations, stations: Places, ids: list[str] | None, count: int) -> object:
@@ -64,6 +66,8 @@ def _by_station(sources: Sources, section: Observations, stations: Places, ids: 
     if ids and isinstance(table, Sheet) and table.width == 2:
         names = [cells[0].strip() for _, cells in table.rows()]
         rows = np.array(positions(ids, names))
+        if stations.sites:  # a station's row serves all its instruments
+            rows = np.where(rows < 0, positions(stations.sites + ids[len(stations.sites) :], names), rows)
         if rows.min() >= 0:
             variance = table.complete_numbers(skipped=[0])[rows, 0]
         elif rows.max() >= 0 and names != [str(number) for number in range(count)]:

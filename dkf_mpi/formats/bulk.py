@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkf_mpi.arrays import Floats, Ints
+from dkf_mpi.arrays import Flags, Floats, Ints
 from dkf_mpi.formats.dialects import is_comment
+from dkf_mpi.formats.headings import IdColumn
 from dkf_mpi.formats.limits import require_entries
 from dkf_mpi.formats.numbers import MISSING
 from dkf_mpi.formats.sheets import SUMMARIES, Sheet
@@ -23,6 +24,10 @@ class Words(NamedTuple):
 
     codes: Ints
     cells: list[str]
+
+    def only(self, rows: Flags) -> "Words":
+        used, codes = np.unique(self.codes[rows], return_inverse=True)
+        return Words(codes, [self.cells[code] for code in used])
 
 
 class Columns(NamedTuple):
@@ -44,6 +49,29 @@ def read_columns(sheet: Sheet, textual: Sequence[int], numeric: Sequence[int], g
         parts.append((part.lines, part.numbers, *codes))
     lines, numbers, *codes = map(np.concatenate, zip(*parts, strict=True))
     return Columns(lines, [Words(each, list(seen)) for each, seen in zip(codes, known, strict=True)], numbers)
+
+
+def combined(columns: Sequence[Words]) -> tuple[Ints, list[tuple[str, ...]]]:
+    """Each row's position in a list of the distinct combinations of its cells."""
+    codes = np.zeros(len(columns[0].codes), np.int64)
+    for column in columns:
+        _, first, codes = np.unique(codes * len(column.cells) + column.codes, return_index=True, return_inverse=True)
+    return codes, list(zip(*([column.cells[code] for code in column.codes[first]] for column in columns), strict=True))
+
+
+def padded_ids(parts: Sequence[Words], widths: Sequence[int]) -> Words:
+    """One id from its parts, each with zeros in front up to its width."""
+    if len(parts) == 1:
+        return parts[0]
+    codes, cells = combined(parts)
+    ids, merged = np.unique(["".join(map(str.zfill, each, widths)) for each in cells], return_inverse=True)
+    return Words(merged[codes], ids.tolist())
+
+
+def read_ids(sheet: Sheet, columns: Sequence[IdColumn]) -> list[Words]:
+    needed = list(dict.fromkeys(at for column in columns for at in column.parts))
+    words = dict(zip(needed, read_columns(sheet, needed, [], ()).words, strict=True)) if needed else {}
+    return [padded_ids([words[at] for at in column.parts], column.widths) for column in columns]
 
 
 def _stretches(sheet: Sheet, textual: Sequence[int], numeric: Sequence[int], gaps: Sequence[str]) -> Iterator[Columns]:

@@ -18,6 +18,9 @@ Row = tuple[int, list[str]]  # a line number and its cells
 DELIMITERS = "\t;|, "
 _COMMENT = ("#", "%", "//", '"#', "```")
 _FIRST_NAMES = (*TIME_NAMES[:5], "year", *STATION_NAMES[:7])
+_QUOTED = re.compile(r'"[^"]*"')
+_RULE = re.compile(r"-{2,}|={2,}")
+_FIELD_FORMAT = re.compile(r"\d+[sdn]")  # below the header of a USGS table
 _DATE_START = re.compile(r"\d{1,4}[-/.]\d|\d\d?:\d\d|\d\d?\W[A-Za-z]{3,9}\W+\d\d|[A-Za-z]{3,9} \d\d?, \d{4}")
 
 
@@ -54,7 +57,9 @@ def find_delimiter(path: Path, lines: list[tuple[int, str]]) -> str:
         rows = list(split(path, lines, candidate))
         width = _usual_width(rows)
         if width > 1 and candidate not in ", ":
-            return candidate
+            if any(candidate in _QUOTED.sub("", line) for _, line in lines if not is_comment(line)):
+                return candidate
+            continue
         if width > 1 and not (merits and rows[-1][1][0].endswith(",")):
             even = [cells for _, cells in rows if len(cells) == width]
             numbers = np.mean([is_number(cell) for cells in even[-20:] for cell in cells[:50]])
@@ -67,6 +72,13 @@ def _holds_data(cells: list[str]) -> bool:
     return any(is_number(cell) for cell in cells[len(cells) > 1 :])
 
 
+def _is_ornament(cells: list[str]) -> bool:
+    """A row of gaps may be dashes too, but those are short."""
+    cells = trimmed(cells)
+    ruled = all(map(_RULE.fullmatch, cells)) and max(map(len, cells)) > 3
+    return ruled or (len(cells) > 1 and all(map(_FIELD_FORMAT.fullmatch, cells)))
+
+
 def find_header(
     path: Path, rows: list[Row], lines: list[tuple[int, str]], delimiter: str
 ) -> tuple[list[str] | None, list[Row]]:
@@ -75,7 +87,10 @@ def find_header(
     def labelled(cells: list[str]) -> bool:
         return is_number(cells[0]) or bool(_DATE_START.match(cells[0].strip()))
 
+    rows = [row for at, row in enumerate(rows) if not (0 < at < 5 and _is_ornament(row[1]))]
     width = _usual_width(rows)
+    if len(rows[0][1]) == width > 1 and is_number(rows[0][1][0]) and set(map(plain, rows[0][1])) & set(TIME_NAMES):
+        return trimmed(rows[0][1]), rows[1:]  # the first sensor's name is a number
     titles = itertools.takewhile(lambda row: not labelled(row[1]), rows[:-1])
     named_rows = [at for at, (_, cells) in enumerate(titles) if len(cells) == width and plain(cells[0]) in _FIRST_NAMES]
     # A title may hold a number and look like a row, but then a name that headers start with comes after it.

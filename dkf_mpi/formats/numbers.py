@@ -4,6 +4,8 @@ import math
 import re
 from collections.abc import Iterable
 
+import numpy as np
+
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "nil", "missing"}
     | {"-", "--", "---", "–", "—", ".", "?", "\\n"}
@@ -13,6 +15,7 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ ,.'’\xa0\u202f\u2009])\d{3}(\1\d{3
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _COMMA_DECIMAL = re.compile(r"[+-]?[\d.'’ \xa0\u202f]*,\d+([eE][+-]?\d+)?")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[,.]\d{3}")
+_ANGLE = re.compile(r"([+-]?)([\d.,]+)(?:[°º: ]\s*(?:([\d.,]+)\s*(?:['′’: ]\s*(?:([\d.,]+)\s*(?:[\"″”]|'')?)?)?)?)?")
 
 
 def parse_number(cell: str, decimal: str = ".") -> float | None:
@@ -27,6 +30,26 @@ def parse_number(cell: str, decimal: str = ".") -> float | None:
     if decimal == ",":
         text = text.replace(".", "!").replace(",", ".")
     return float(text) if _NUMBER.fullmatch(text) and math.isfinite(float(text)) else None
+
+
+def parse_degrees(cell: str, decimal: str, hemispheres: str, sign: int = 1) -> float | None:
+    """As parse_number, but also as in 50°30'15" and 10.5 W. `hemispheres` are two letters, the positive first.
+
+    `sign` is for an angle without a letter.
+    """
+    if (number := parse_number(cell, decimal)) is not None:
+        return sign * number
+    text = cell.strip().upper().replace("−", "-")
+    bare = text.strip(hemispheres + " ")
+    letters = text.replace(bare, "").strip()
+    if (angle := _ANGLE.fullmatch(bare)) is None or len(letters) > 1 or (letters and angle[1]):
+        return None
+    parts = np.array([parse_number(part.replace(",", ".")) for part in angle.groups("0")[1:]], float)
+    if np.isnan(parts).any() or parts[1:].max() >= 60:
+        return None
+    if letters:
+        sign = 1 if letters == hemispheres[0] else -1
+    return (-sign if angle[1] == "-" else sign) * float(parts @ [1, 1 / 60, 1 / 3600])
 
 
 def is_number(cell: str) -> bool:

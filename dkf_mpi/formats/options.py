@@ -10,3 +10,5 @@ class TableOptions(NamedTuple):
     encoding: str | None = None
     date_order: str | None = None
     date_format: str | None = None
+    time_zone: str | None = None
+    first_year: int | None = None

@@ -133,7 +133,9 @@ class Sheet:
             sign = '"' if self.delimiter == "," else ","
             telling = ((number, line) for number, line in lines if sign in line or "." in line)
             rows = split(self.path, telling, self.delimiter) if self._contains(sign) else ()
-            decimal, doubtful = decimal_mark(cell for _, cells in rows for cell in cells[self.width > 1 :])
+            # A point in the first column may be part of a label, as in 01.2024.
+            cells = (cell for _, row in rows for cell in row[self.width > 1 and "," not in row[0] :])
+            decimal, doubtful = decimal_mark(cells)
         if doubtful:
             raise InputError(
                 f"{self.path}: the comma in {doubtful!r} could mark decimals or thousands. "

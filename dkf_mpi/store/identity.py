@@ -13,6 +13,7 @@ _FREE = {
     "observations.missing",
     *("observations.genuine", "observations.time_column", "observations.station_column", "observations.value_column"),
     *("observations.columns", "observations.time_step", "tables.date_order", "tables.date_format"),
+    *("observations.instrument_column", "observations.where"),
     "model.inputs",
     "model.petsc",
     "twin.steps",

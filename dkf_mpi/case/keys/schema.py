@@ -48,6 +48,8 @@ class Columns(Section):
     time_column: Annotated[list[str], Field(min_length=1, max_length=6), Listed] | None = None
     station_column: str | None = None
     value_column: str | None = None
+    instrument_column: str | None = None
+    where: dict[str, Annotated[list[str | int], Field(min_length=1), Listed]] | None = None
     columns: Annotated[list[str | int], Field(min_length=1), Listed] | None = None
     time_step: Positive | Literal["row"] | str | None = None
 
@@ -181,6 +183,8 @@ class Tables(Section):
     encoding: str | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     date_format: str | None = None
+    time_zone: str | None = None
+    first_year: Annotated[int, Field(ge=1000, le=9000)] | None = None
 
 
 class Settings(Section):

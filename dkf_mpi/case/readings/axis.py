@@ -9,6 +9,7 @@ from dkf_mpi.arrays import Floats, Ints, first_true, offsets
 from dkf_mpi.errors import InputError
 from dkf_mpi.formats.limits import require_steps
 from dkf_mpi.formats.times import Times, as_dates
+from dkf_mpi.formats.zones import HOUR
 
 _DAY = 86_400.0
 _SECONDS = {"s": 1.0, "sec": 1.0, "second": 1.0, "min": 60.0, "minute": 60.0, "h": 3600.0, "hour": 3600.0}
@@ -17,6 +18,7 @@ _MONTHS = {"month": 1, "quarter": 3, "year": 12}
 _JITTER = 0.1  # of a step
 _SPARSE = 100  # steps a row, past which an absence more likely is a mistyped time
 KEY = "observations.time_step"
+ZONE_ADVICE = ' If the clock follows summer time, name its place in tables.time_zone, as in "Europe/Berlin".'
 
 
 class Axis(NamedTuple):
@@ -31,8 +33,10 @@ def regular_axis(name: str, times: Times, step: float | str | None) -> Axis:
     count = len(times.values)
     if count < 2 or step == "row":
         return Axis(np.arange(count), times, None)
-    length, monthly = _stated(name, times, step) if step is not None else (None, _are_monthly(times))
-    ticks = _month_numbers(times) if monthly else values
+    stated = None if step is None else _stated(name, times, step)
+    clock = _even_clock(times, stated)
+    length, monthly = stated or (None, _are_monthly(clock))
+    ticks = _month_numbers(clock) if monthly else clock.values
     gaps = np.diff(ticks).astype(float)
     length = length or _usual_step(gaps, 1 if monthly or not times.are_dates else _DAY)
     multiples = np.maximum(np.round(gaps / length), 1)
@@ -41,9 +45,11 @@ def regular_axis(name: str, times: Times, step: float | str | None) -> Axis:
         length = refined if np.all(np.abs(gaps / refined - multiples) <= _JITTER) else length
     if (at := first_true(np.abs(gaps / length - multiples) > _JITTER)) is not None:
         fault = f"{name}: the time advances unevenly from {times.shown(values[at])} to {times.shown(values[at + 1])}"
+        off = abs(gaps[at] - multiples[at] * length)
+        hint = ZONE_ADVICE if times.are_dates and abs(off - HOUR) < 600 else ""
         if step is not None:
-            raise InputError(f"{fault}, which is no multiple of {KEY}. Correct the one or the other.")
-        remedy = f'Correct it, or set {KEY} to the length of a step, or to "row" to keep this.'
+            raise InputError(f"{fault}, which is no multiple of {KEY}. Correct the one or the other.{hint}")
+        remedy = f'Correct it, or set {KEY} to the length of a step, or to "row" to keep this.{hint}'
         return Axis(np.arange(count), times, f"{fault}, so each row is taken as one step, however long. {remedy}")
     require_steps(name, total := int(multiples.sum()) + 1)
     if total == count:
@@ -57,7 +63,35 @@ def regular_axis(name: str, times: Times, step: float | str | None) -> Axis:
         )
     steps = offsets(multiples)
     remark = f"{name}: {total - count} absent rows are steps without data; the longest gap is {longest}"
-    return Axis(steps, _filled(times, steps, ticks if monthly else None), remark if step is None else None)
+    filled = _filled(clock, steps, ticks if monthly else None)
+    if clock is not times:
+        before = np.searchsorted(steps, np.arange(total), "right") - 1
+        filled = Times(filled.values + (values - clock.values)[before], times.attributes)
+    return Axis(steps, filled, remark if step is None else None)
+
+
+def _even_clock(times: Times, stated: tuple[float, bool] | None) -> Times:
+    """The times in UTC; or on the local clock, if the steps are that clock's hours, days or months."""
+    if not times.are_dates:
+        return times
+    if times.ahead is not None and times.ahead.any():
+        local = Times(times.values + times.ahead, times.attributes)
+    else:  # local midnights, written in UTC, keep to two hours of the day
+        midnights = np.round(times.values / _DAY) * _DAY
+        if np.ptp(times.values - midnights) != HOUR:
+            return times
+        local = Times(midnights, times.attributes)
+    if np.diff(local.values).min() <= 0:
+        return times
+    if _are_monthly(local) if stated is None else stated[1]:
+        return local
+    length = _usual_step(np.diff(local.values), _DAY) if stated is None else stated[0]
+
+    def misfit(clock: Times) -> float:
+        steps = np.diff(clock.values) / length
+        return np.abs(steps - np.round(steps)).max()
+
+    return local if length > HOUR and misfit(local) <= _JITTER and misfit(local) < misfit(times) else times
 
 
 def _stated(name: str, times: Times, step: float | str) -> tuple[float, bool]:

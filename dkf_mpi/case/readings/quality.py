@@ -72,21 +72,27 @@ def _stands_apart(value: float, number: int, low: float, high: float, others: in
     return distance > max(high - low, abs(value) / 2) or value < 0 <= low
 
 
-def withheld_sensors(section: Validation, ids: list[str] | None, available: Flags) -> Ints:
-    """`available` flags the sensors inside the domain that have data."""
+def withheld_sensors(section: Validation, ids: list[str] | None, available: Flags, sites: list[str] | None) -> Ints:
+    """`available` flags the sensors inside the domain that have data. A station goes with all its instruments."""
+    site = np.arange(len(available))
+    if sites:
+        _, first, inverse = np.unique(sites, return_index=True, return_inverse=True)
+        site = first[inverse]
     if section.stations is None:
-        pool = np.flatnonzero(available)
+        pool = np.unique(site[available])
         count = max(1, round((section.fraction or 0) * len(pool)))
-        withheld = np.sort(pool[np.argsort(uniform(key_for(section.seed, Purpose.WITHHELD), pool))[:count]])
+        drawn = pool[np.argsort(uniform(key_for(section.seed, Purpose.WITHHELD), pool))[:count]]
+        withheld = np.flatnonzero(np.isin(site, drawn) & available)
     else:
         wanted = [str(name) for name in section.stations]
         found = np.array(positions(wanted, ids or [str(number) for number in range(len(available))]))
-        if found.min() < 0:
+        whole = np.array(positions(wanted, sites or []))
+        if (unknown := (found < 0) & (whole < 0)).any():
             how = "ids" if ids else "numbers, from 0"
-            raise InputError(
-                f"validation.stations: there is no {listing(np.array(wanted)[found < 0])}. Use their {how}."
-            )
-        withheld = np.unique(found[available[found]])
+            raise InputError(f"validation.stations: there is no {listing(np.array(wanted)[unknown])}. Use their {how}.")
+        chosen = np.isin(site, site[whole[whole >= 0]])
+        chosen[found[found >= 0]] = True
+        withheld = np.flatnonzero(chosen & available)
         if not len(withheld):
             raise InputError("validation.stations: none of them has data inside the domain. Name others.")
     if len(withheld) >= available.sum():

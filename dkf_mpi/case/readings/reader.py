@@ -5,20 +5,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from dkf_mpi.arrays import Floats, Ints, dense, first_true, pieces
+from dkf_mpi.arrays import Floats, Ints, dense, first_true, listing, pieces
 from dkf_mpi.case.keys.schema import Columns
 from dkf_mpi.case.readings.arrays import array_entries
-from dkf_mpi.case.readings.axis import KEY, regular_axis
+from dkf_mpi.case.readings.axis import KEY, ZONE_ADVICE, regular_axis
+from dkf_mpi.case.readings.layout import Known
 from dkf_mpi.case.readings.series import BLOCK, Series, without_marks
+from dkf_mpi.case.readings.summer_time import with_second_passes
 from dkf_mpi.case.readings.tables import Entries, read_entries
 from dkf_mpi.case.sources import Sources, is_path
 from dkf_mpi.errors import InputError
+from dkf_mpi.formats.dates import resembles_date
 from dkf_mpi.formats.limits import require_entries
 from dkf_mpi.formats.names import positions
 from dkf_mpi.formats.netcdf import Labelled
 from dkf_mpi.formats.numbers import parse_number
 from dkf_mpi.formats.sheets import Sheet
-from dkf_mpi.formats.times import Times, resembles_date
+from dkf_mpi.formats.times import Times, as_dates
 from dkf_mpi.parallel.team import Team
 
 
@@ -29,13 +32,14 @@ def read_series(
     value: object,
     missing: Sequence[float | str] | None,
     keys: Columns | None = None,
-    ids: list[str] | None = None,
+    known: Known | None = None,
 ) -> Series:
-    """Collective. With `missing` None, the series may have no gaps. `ids` are the stations'."""
+    """Collective. With `missing` None, the series may have no gaps. `known` are the stations' names."""
     words = [mark.strip() for mark in missing or () if isinstance(mark, str)]
     marks = [m for m in (parse_number(m) if isinstance(m, str) else m for m in missing or ()) if m is not None]
     name = sources.name(key, value)
     keys = keys or Columns()
+    ids = next(iter(known.values())) if known else None
     stored = None
 
     def parse() -> Series:
@@ -43,7 +47,7 @@ def read_series(
         loaded = sources.load_labelled(key, value)
         shared = isinstance(loaded, np.memmap) or not is_path(value)
         if isinstance(loaded, Sheet):
-            entries = read_entries(loaded, keys, sources.options, words)
+            entries = read_entries(loaded, keys, sources.options, words, known or {}, sources.warnings)
             if sources.options.decimal is None and (cell := loaded.possible_thousands()):
                 sources.warnings.append(
                     f'{name}: {cell} is read as a decimal. Set tables.decimal to "." to keep this, or to "," if the '
@@ -68,6 +72,8 @@ def read_series(
 
 def _arranged(name: str, team: Team, entries: Entries, keys: Columns, marks: list[float], notes: list[str]) -> Series:
     """Sorts the entries by time, and gathers those of one time in one row."""
+    notes += [f"{name}: {doubt}" for doubt in (entries.times.doubts if entries.times else ())]
+    entries = with_second_passes(name, entries, notes)
     times = entries.times
     values = entries.values
     labels = entries.labels
@@ -81,7 +87,7 @@ def _arranged(name: str, team: Team, entries: Entries, keys: Columns, marks: lis
         if keys.time_step not in (None, "row"):
             raise InputError(f"{KEY}: {name} has no times to lay on an axis. Leave the key out.")
         rows = np.arange(len(values))
-        times = times and Times(times.values[entries.when], times.attributes)
+        times = times and times.taken(entries.when)
         labels = labels and [labels[at] for at in entries.when]
     else:
         assert times is not None
@@ -92,8 +98,8 @@ def _arranged(name: str, team: Team, entries: Entries, keys: Columns, marks: lis
             times = Times(times.values[first], {})
             _require_one_order(name, entries, moment[entries.when])
         else:
-            distinct, first, moment = np.unique(times.values, return_index=True, return_inverse=True)
-            steps, times, remark = regular_axis(name, Times(distinct, times.attributes), keys.time_step)
+            _, first, moment = np.unique(times.values, return_index=True, return_inverse=True)
+            steps, times, remark = regular_axis(name, times.taken(first), keys.time_step)
             notes += [remark] if remark else []
         rows = np.full(len(times.values), -1)
         moment = moment[entries.when]
@@ -106,9 +112,9 @@ def _arranged(name: str, team: Team, entries: Entries, keys: Columns, marks: lis
             spelt = np.full(len(rows), "", object)
             spelt[steps] = np.array(labels, object)[first]
             labels = spelt.tolist()
-    return Series(
-        name, team, values, False, marks, rows, np.arange(values.shape[1]), times, labels, entries.names, not long
-    )
+    picks = np.arange(values.shape[1])
+    series = Series(name, team, values, False, marks, rows, picks, times, labels, entries.names, not long)
+    return replace(series, station_heading=entries.station_heading, instruments=entries.instruments)
 
 
 def _require_one_order(name: str, entries: Entries, moment: Ints) -> None:
@@ -148,20 +154,46 @@ def _merged(name: str, entries: Entries, moment: Ints, count: int, marks: list[f
             sensor = entries.names[column[at]] if entries.names else f"column {column[at]}"
             raise InputError(
                 f"{name}: conflicting duplicates of {when} for {sensor}: {values[at]:g} at {entries.place(row[at])}, "
-                f"and {table[cell]:g} at {entries.place(last[cell])}. Keep one"
-                + "; or, if more columns tell the time, name them all in observations.time_column"
-                * bool(entries.labels)
-                + (f'; or set {KEY} = "row" if each row is a step.' if entries.sensor is None else ".")
+                f"and {table[cell]:g} at {entries.place(last[cell])}. {_remedy(entries, row[at], last[cell])}"
             )
     return table
 
 
+def _remedy(entries: Entries, one: int, other: int) -> str:
+    """For two rows that give a sensor different values at one time."""
+    assert entries.times is not None
+    remedy = "Keep one"
+    if entries.labels:
+        remedy += "; or, if more columns tell the time, name them all in observations.time_column"
+    if entries.sensor is None:
+        remedy += "; or, if a column tells the stations, name it in observations.station_column" * bool(entries.labels)
+        remedy += f'; or set {KEY} = "row" if each row is a step'
+    elif differing := entries.differences(one, other):
+        remedy = (
+            f"The rows differ in {listing(np.array(differing))}. If that tells instruments apart, name it in "
+            f"observations.instrument_column; to take some rows only, set observations.where. Or {remedy.lower()}"
+        )
+    if entries.times.are_dates and entries.times.ahead is None:
+        date = as_dates(entries.times.values[entries.when[[one]]])[0].item()
+        remedy += "." + ZONE_ADVICE[:-1] if date.weekday() == 6 and 1 <= date.hour <= 3 else ""
+    return remedy + "."
+
+
 def _only(series: Series, wanted: list[str]) -> Series:
-    found = positions(wanted, series.columns or [str(number) for number in range(series.width)])
-    if -1 in found or len(set(found)) < len(found):
-        fault = f"has no {wanted[found.index(-1)]!r}" if -1 in found else "would be read twice"
-        raise InputError(f"observations.columns: {series.name} {fault}. Correct the list.")
-    return replace(series, picks=series.picks[found], columns=series.columns and wanted, ordered=True)
+    """A station's name stands for all its instruments."""
+    names = series.columns or [str(number) for number in range(series.width)]
+    sites = np.array(positions(series.sites, wanted) if series.instruments else [])
+    found = []
+    for number, at in enumerate(positions(wanted, names)):
+        own = [at] if at >= 0 else np.flatnonzero(sites == number).tolist()
+        if not own:
+            raise InputError(f"observations.columns: {series.name} has no {wanted[number]!r}. Correct the list.")
+        found += own
+    if len(set(found)) < len(found):
+        raise InputError(f"observations.columns: {series.name} would be read twice. Correct the list.")
+    instruments = series.instruments and [series.instruments[at] for at in found]
+    columns = [names[at] for at in found] if instruments else series.columns and wanted
+    return replace(series, picks=series.picks[found], columns=columns, ordered=True, instruments=instruments)
 
 
 def _require_finite(series: Series, gaps: bool) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from dkf_mpi.arrays import first_true, listing
 from dkf_mpi.case.keys.schema import Settings
 from dkf_mpi.case.network import Network
+from dkf_mpi.case.readings.layout import Known
 from dkf_mpi.case.readings.quality import Roles, silent_sensors, withheld_sensors
 from dkf_mpi.case.readings.reader import read_series
 from dkf_mpi.case.readings.series import Series, in_sensor_order
@@ -17,12 +18,18 @@ from dkf_mpi.formats.names import positions
 from dkf_mpi.parallel.team import Team
 
 
-def read_values(team: Team, sources: Sources, settings: Settings, network: Network) -> Series | None:
+def read_values(team: Team, sources: Sources, settings: Settings, known: Known) -> Series | None:
     section = settings.observations
-    count = network.H.shape[0]
     if section.values is None:
         return None
-    values = read_series(team, sources, "observations.values", section.values, section.missing, section, network.ids)
+    if settings.twin is not None and settings.twin.dropout:
+        sources.warnings.append("twin.dropout has no effect on a run, since observations.values is given")
+    return read_series(team, sources, "observations.values", section.values, section.missing, section, known)
+
+
+def matched_values(sources: Sources, values: Series, network: Network) -> Series:
+    """With a column for each sensor, in their order."""
+    count = network.H.shape[0]
     if values.columns and (network.ids or not values.ordered):
         numbers = [str(number) for number in range(0 if network.ids else count)]
         if not network.ids and -1 in positions(values.columns, numbers):
@@ -32,8 +39,6 @@ def read_values(team: Team, sources: Sources, settings: Settings, network: Netwo
             )
         values = in_sensor_order(values, network.ids or numbers, sources.warnings)
     require_width(values, count, "sensors")
-    if settings.twin is not None and settings.twin.dropout:
-        sources.warnings.append("twin.dropout has no effect on a run, since observations.values is given")
     return values
 
 
@@ -50,7 +55,8 @@ def read_roles(
                 f"{values.name}: {len(roles.silent)} of {values.width} sensors have no data: {which}"
             )
     if settings.validation is not None:
-        roles = replace(roles, withheld=withheld_sensors(settings.validation, names, roles.heard(network.H.shape[0])))
+        withheld = withheld_sensors(settings.validation, names, roles.heard(network.H.shape[0]), network.sites)
+        roles = replace(roles, withheld=withheld)
         sources.digests["validation.stations"] = digest(roles.withheld)
     return roles
 

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,11 @@ from dkf_mpi.kernels import hashing
 from dkf_mpi.parallel.team import Team
 
 BLOCK = 2**20  # values looked at together
+
+
+class Instrument(NamedTuple):
+    site: str
+    name: str  # empty if the site has no other
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,13 @@ class Series:
     labels: list[str] | None
     columns: list[str] | None  # their names
     ordered: bool  # whether the columns have an order, which those of a long table have not
+    station_heading: str | None = None  # of a long table's column of stations
+    instruments: list[Instrument] | None = None  # of each column, if some station has several
+
+    @property
+    def sites(self) -> list[str]:
+        """Each column's station."""
+        return [each.site for each in self.instruments] if self.instruments else self.columns or []
 
     @property
     def steps(self) -> int:
@@ -92,13 +105,15 @@ def in_sensor_order(series: Series, ids: list[str], warnings: list[str]) -> Seri
     if sensors.min() < 0:
         raise InputError(
             f"{series.name}: the columns {listing(np.array(names)[sensors < 0])} name no station. Use the stations' "
-            "ids, or list the columns to take in observations.columns."
+            "ids, or list the columns to take in observations.columns"
+            + "; or, if a column holds the stations, name it in observations.station_column" * bool(series.ordered)
+            + "."
         )
     if len(set(sensors)) < len(sensors):
         raise InputError(f"{series.name}: two columns name the station {ids[np.bincount(sensors).argmax()]}. Keep one.")
     picks = np.full(len(ids), -1)
     picks[sensors] = series.picks
-    return replace(series, picks=picks, columns=ids, ordered=True)
+    return replace(series, picks=picks, columns=ids, ordered=True, instruments=None)
 
 
 def without_marks(stored: Array, marks: list[float]) -> Floats:
