@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 from dkf_mpi.case.document import Document
 from dkf_mpi.case.load import load_case
-from dkf_mpi.feeds import with_drawn_values
+from dkf_mpi.loop.feeds import with_drawn_values
 from dkf_mpi.models.operators import whole
 from dkf_mpi.parallel.team import Team
 

@@ -13,14 +13,14 @@ from dkf_mpi.arrays import Floats, Ints
 from dkf_mpi.case.document import CaseSource, Document
 from dkf_mpi.case.load import load_case
 from dkf_mpi.errors import InputError, NumericalError
-from dkf_mpi.filters.reduced.saved import Replay
-from dkf_mpi.filters.registry import choose
+from dkf_mpi.filters.reduced.replay import Replay
+from dkf_mpi.loop.choice import choose
 from dkf_mpi.loop.run import Request, run_case
 from dkf_mpi.parallel.launch import require_sound_launch
 from dkf_mpi.parallel.resources import CoreShare
 from dkf_mpi.parallel.team import Communicator, Team
 from dkf_mpi.store import result as stored
-from dkf_mpi.store.gains import ReducedGains
+from dkf_mpi.store.gains import SavedGains
 from dkf_mpi.store.result import Result
 
 __all__ = ["Filter", "OnlineFilter", "Result", "open_result", "run"]
@@ -35,10 +35,23 @@ def run(
     resume: bool = False,
     overwrite: bool = False,
 ) -> Result:
-    """Filters a case: a TOML file's path, or a dict of the same shape that may hold arrays.
+    """Filters a case. Collective.
 
-    With `output`, a folder, the result and checkpoints are written there. Without it, every rank gets
-    the whole result in memory. `steps`, `resume` and `overwrite` act as on the command line.
+    Args:
+        case: The path of a TOML file, or a dict of the same shape that may hold arrays.
+        output: The folder for the result and the checkpoints. Without it, every rank gets the whole result in memory.
+        comm: An mpi4py communicator; by default the world.
+        steps: Stop once so many rows in all are done, ready to resume.
+        resume: Go on from the checkpoint in `output`, if there is one.
+        overwrite: Replace a result that `output` holds.
+
+    Returns:
+        The result, on every rank.
+
+    Raises:
+        InputError: The case, a file that it names, or an argument is wrong.
+        NumericalError: The filter cannot go on with these numbers.
+        StorageError: The result or a checkpoint could not be written.
     """
     team = _team(comm)
     with team.ending_together():
@@ -53,12 +66,23 @@ def run(
 
 
 def open_result(path: str | os.PathLike[str]) -> Result:
-    """Opens a run's folder or its result.h5. Not collective."""
+    """Opens what a run stored, finished or not. Not collective.
+
+    Args:
+        path: The run's folder, or its result.h5.
+    """
     return stored.open_result(Path(path))
 
 
 class Filter:
-    """A filter to step by hand. It starts at [initial], so the first call is normally `update`."""
+    """A filter to step by hand. It starts at [initial], so the first call is normally `update`.
+
+    Making one is collective. After a `NumericalError` it takes no more steps.
+
+    Args:
+        case: As for `run`; it needs neither `values` nor `inputs`.
+        comm: An mpi4py communicator; by default the world.
+    """
 
     def __init__(self, case: CaseSource, comm: Communicator | None = None) -> None:
         self._team = team = _team(comm)
@@ -74,6 +98,8 @@ class Filter:
             choice = choose(team, loaded)
             self._system = loaded.system
             self._filter = choice.plan.build()
+            self._belief = self._filter.initial()
+            self._step = 0
         self.method: str = choice.method
 
     @property
@@ -83,25 +109,30 @@ class Filter:
 
     @property
     def local_mean(self) -> Floats:
-        return self._filter.mean.copy()
+        """Of the states in `owned`."""
+        return self._filter.mean(self._belief).copy()
 
     @property
     def local_variance(self) -> Floats:
-        """Collective after `predict` on an implicit model."""
-        return self._filter.variance.copy()
+        """Of the states in `owned`. Collective between `predict` and `update` on an implicit model."""
+        return self._filter.variance(self._belief).copy()
 
     @property
     def mean(self) -> Floats:
         """Collective. All states, in the user's order, on every rank."""
-        return self._gathered(self._filter.mean)
+        return self._gathered(self.local_mean)
 
     @property
     def variance(self) -> Floats:
         """Collective. All states, in the user's order, on every rank."""
-        return self._gathered(self._filter.variance)
+        return self._gathered(self.local_variance)
 
     def predict(self, u: ArrayLike | None = None) -> None:
-        """Collective. Advances one step; `u` has a value for each column of B."""
+        """Advances one step. Collective.
+
+        Args:
+            u: The input that drives this step, with a value for each column of B; only if the model has a B.
+        """
         with self._working():
             B = self._system.model.B
             inputs = None
@@ -112,16 +143,25 @@ class Filter:
                     inputs = _vector("u", u, B.shape[1], "columns of model.B")
                     if np.isnan(inputs).any():
                         raise InputError("u: inputs can have no gaps")
-            self._filter.predict(inputs)
+            self._belief = self._filter.predict(self._belief, self._system.model_at(self._step), inputs)
+            self._step += 1
 
     def update(self, y: ArrayLike) -> float:
-        """Collective. Takes a value for every sensor, NaN in a gap, and returns the row's log-likelihood."""
+        """Takes in a row of readings. Collective.
+
+        Args:
+            y: A value for every sensor, with NaN in a gap; the same on every rank.
+
+        Returns:
+            The row's log-likelihood, given the earlier rows.
+        """
         with self._working():
             with self._team.together():
                 values = _vector("y", y, self._system.sensors, "sensors")
             sensors = self._filter.sensors
-            evidence = self._filter.update(np.where(np.isin(sensors, self._outside), np.nan, values[sensors]))
-            if self._team.any(not np.isfinite(self._filter.mean + self._filter.variance).all()):
+            values = np.where(np.isin(sensors, self._outside), np.nan, values[sensors])
+            self._belief, evidence = self._filter.update(self._belief, self._system.model_at(self._step), values)
+            if self._team.any(not np.isfinite(self.local_mean + self.local_variance).all()):
                 raise NumericalError("the estimate has overflowed. Check that the model is stable.")
             return evidence.loglikelihood
 
@@ -143,26 +183,40 @@ class Filter:
 
 
 class OnlineFilter:
-    """The reduced filter's online stage, from the gains in an earlier result. Needs no PETSc, and no ranks."""
+    """The reduced filter's online stage, from the gains in an earlier result. Needs no PETSc, and no ranks.
+
+    Args:
+        result: A stored result of method "reduced", or its folder.
+    """
 
     def __init__(self, result: Result | str | os.PathLike[str]) -> None:
         path = result.path if isinstance(result, Result) else result
         if path is None:
             raise InputError("a result in memory keeps no gains; run the case with an output folder")
-        self._replay = Replay(ReducedGains(Path(path)))
+        self._replay = Replay(SavedGains(Path(path), "reduced"))
+        self._belief = self._replay.initial()
 
     def step(self, y: ArrayLike) -> float:
-        """Takes the next row, NaN in a gap, and returns its log-likelihood. The cost is of coarse size."""
-        return self._replay.advance(_vector("y", y, self._replay.gains.sensors, "sensors")).loglikelihood
+        """Takes in the next row, at a cost of coarse size.
+
+        Args:
+            y: A value for every sensor, with NaN in a gap.
+
+        Returns:
+            The row's log-likelihood, given the earlier rows.
+        """
+        values = _vector("y", y, self._replay.sensors, "sensors")
+        self._belief, evidence = self._replay.advance(self._belief, values)
+        return evidence.loglikelihood
 
     @property
     def coefficients(self) -> Floats:
         """Of the basis, for the departure from the prior mean."""
-        return self._replay.coefficients()
+        return self._replay.coefficients(self._belief)
 
     def lift(self) -> tuple[Floats, Floats]:
         """The mean and variance on the fine model, at a step that the earlier run stored."""
-        return self._replay.lifted(slice(None))
+        return self._replay.lifted(self._belief, slice(None))
 
 
 def _team(comm: Communicator | None) -> Team:

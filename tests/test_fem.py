@@ -7,7 +7,7 @@ from support.commands import assert_refused, called, facts
 from dkf_mpi import Filter, InputError, run
 from dkf_mpi.case.document import Document
 from dkf_mpi.case.load import load_case
-from dkf_mpi.filters.registry import choose
+from dkf_mpi.loop.choice import choose
 from dkf_mpi.models.operators import whole
 from dkf_mpi.parallel.team import Team
 

@@ -1,29 +1,20 @@
 """The agents of a sensor network, and the edges along which they talk."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from dkf_mpi.arrays import Floats, Ints, Sparse, first_true, listing, members, row_indices
+from dkf_mpi.arrays import Floats, Ints, first_true, listing, members, row_indices
 from dkf_mpi.case.keys.schema import FilterSection, GeneratedNetwork
 from dkf_mpi.case.sources import Sources, digest, is_path
 from dkf_mpi.errors import InputError
+from dkf_mpi.filters.consensus.network import Agents
 from dkf_mpi.formats.sheets import Sheet
 from dkf_mpi.models.operators import sensor_places, whole
 from dkf_mpi.models.system import System
-
-
-@dataclass(frozen=True)
-class Agents:
-    """They stand in the order of their first sensors."""
-
-    names: list[str]
-    of_sensor: Ints
-    links: Sparse  # symmetric, with sorted rows and no loops
 
 
 def read_agents(sources: Sources, section: FilterSection, system: System, ids: list[str] | None) -> Agents | None:

@@ -1,7 +1,5 @@
 """The coarse space of the reduced filter."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -10,27 +8,23 @@ from dkf_mpi.case.keys.schema import FilterSection
 from dkf_mpi.case.meshes import read_mesh
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
+from dkf_mpi.filters.reduced.fine import Basis
+from dkf_mpi.filters.registry import METHODS
 from dkf_mpi.models.fem.assembly import Assembler
 from dkf_mpi.models.fem.operators import Blocks, ElementMatrix, Space
 from dkf_mpi.models.operators import Operator, StoredMatrix
 from dkf_mpi.models.system import System
 
 
-@dataclass(frozen=True)
-class Basis:
-    prolongation: Sparse  # states × coarse states
-    inner_product: Operator
-
-
 def read_basis(sources: Sources, section: FilterSection, system: System) -> Basis | None:
     space = system.geometry.elements
-    reduced = section.method == "reduced"
+    needed = section.method in METHODS and METHODS[section.method].can.use_coarse_space
     if section.basis is not None:
         prolongation = sources.matrix("filter.basis", section.basis, vector_is_column=True)
         if prolongation.shape[0] != system.states:
             name = sources.name("filter.basis", section.basis)
             raise InputError(f"{name}: {prolongation.shape[0]} rows for {system.states} states. It needs one for each.")
-    elif space is not None and (section.coarse_mesh is not None or (reduced and space.prolongation is not None)):
+    elif space is not None and (section.coarse_mesh is not None or (needed and space.prolongation is not None)):
         prolongation = _from_meshes(sources, section, space)
     else:
         return None

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dkf_mpi.arrays import Flags, Floats
+from dkf_mpi.arrays import Flags, Floats, Ints, distinct
 from dkf_mpi.case.agents import Agents, read_agents
 from dkf_mpi.case.basis import Basis, read_basis
 from dkf_mpi.case.coordinates import Places, read_places
@@ -24,10 +24,11 @@ from dkf_mpi.case.readings.record import matched_values, pairing_warnings, read_
 from dkf_mpi.case.readings.series import Series
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.case.stations import read_stations, sensors_of
-from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.errors import InputError
+from dkf_mpi.filters.problem import Problem, Target
 from dkf_mpi.formats.limits import require_steps
 from dkf_mpi.models.covariance import Loaded, Pinned
+from dkf_mpi.models.draws import Purpose, key_for, uniform
 from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.models.model import Model
 from dkf_mpi.models.system import Initial, System
@@ -54,8 +55,16 @@ class Case:
         return self.sensor_ids or (self.values.columns if self.values else None)
 
     @cached_property
-    def neighborhood(self) -> Neighborhood:
-        return Neighborhood(self.system.structure)
+    def problem(self) -> Problem:
+        target = Target(self.settings.locality.excess, self.settings.locality.calibration)
+        return Problem(self.system, self._reporting, target)
+
+    def _reporting(self, sensors: Ints, count: int) -> Flags:
+        if self.values is None:
+            chances = [uniform(key_for(0, Purpose.DROPOUT, step), sensors) for step in range(count)]
+            return np.array(chances) >= self.twin.dropout
+        rows = np.resize(distinct(np.linspace(0, self.steps - 1, count).astype(np.int64)), count)
+        return self.routine[sensors] & ~np.isnan([self.values.row(int(row), sensors) for row in rows])
 
     @cached_property
     def routine(self) -> Flags:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from dkf_mpi.cli.common import method_line, read_case, table
-from dkf_mpi.filters.registry import choose
 from dkf_mpi.formats.times import Times
+from dkf_mpi.loop.choice import choose
 from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.parallel.resources import in_units
 from dkf_mpi.parallel.team import Team
@@ -18,11 +18,15 @@ def execute(team: Team, arguments: Namespace) -> dict[str, Any]:
     case.require_data()
     choice = choose(team, case)
     plan = choice.plan
+    share = plan.describe()
     subsystem = {
         "rank": team.rank,
         "states": len(plan.layout.owned),
         "memory": int(plan.memory),
-    } | plan.describe()
+        "sensors": share.sensors,
+        "neighbors": share.neighbors,
+        **share.details,
+    }
     return {
         "method": choice.method,
         "reason": choice.reason,

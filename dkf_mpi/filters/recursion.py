@@ -1,93 +1,115 @@
-"""The Kalman recursion that exact, banded and tiled share."""
+"""The Kalman recursion (Kalman, 1960), as exact, banded and tiled share it.
+
+    predict   E x⁻ = F x + B u + f       Cov(E x⁻) = F S Fᵀ + Q
+    update    S⁻¹ = P⁻¹ + Hᵀ R⁻¹ H       x = x⁻ + S Hᵀ R⁻¹ (y − H x⁻)
+
+P is the prior covariance and S the posterior one. The methods differ in which of their entries they hold.
+"""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, pieces
-from dkf_mpi.filters.base import Filter
+from dkf_mpi.arrays import Floats, Ints, Sparse, pieces
+from dkf_mpi.filters.belief import Belief, Packed
 from dkf_mpi.filters.evidence import Evidence
+from dkf_mpi.filters.method import Method
+from dkf_mpi.filters.plan import Plan
 from dkf_mpi.filters.steady import SteadyState
-from dkf_mpi.models.propagator import Propagator
+from dkf_mpi.models.model import Model
 from dkf_mpi.models.readings import Readings
-from dkf_mpi.models.system import System
-from dkf_mpi.parallel.layout import Layout
-from dkf_mpi.parallel.team import Team
 
 
-class KalmanRecursion(Filter):
-    """The order of events that the deterministic filters share, with the pause once they are steady."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Gaussian(Belief):
+    """The owned states' mean, and their entries of the covariance in the method's own packing."""
 
-    def __init__(self, team: Team, system: System, layout: Layout, sensors: Ints) -> None:
-        self.team = team
-        self.system = system
-        self.layout = layout
-        self.sensors = sensors
-        self._mean = np.array(system.initial.mean[layout.owned])
-        self.steady = SteadyState(team)
-        self.propagate = self._propagate = Propagator(team, layout, system.structure, system.model)
-        self._awaits_update = True
-        #: whether the prior is that of E x, as after an implicit step, and not that of x
-        self.prior_is_loaded = False
+    mean: Floats
+    covariance: Floats
+    #: after an implicit step, the model whose E makes `covariance` that of E x, and not that of x
+    of_E_x: Model | None = None
+    #: what else the method carries from one step to the next
+    carried: dict[str, Floats] = field(default_factory=dict)
 
-    @property
-    def mean(self) -> Floats:
-        return self._mean
+    def pack(self) -> Packed:
+        return Packed({"mean": self.mean, "covariance": self.covariance} | self.carried, {})
 
-    @property
-    def variance(self) -> Floats:
-        """Collective between an implicit prediction and its update, where it takes an inversion."""
-        if self._awaits_update and self.prior_is_loaded:
-            nothing = np.full(len(self.sensors), np.nan)
-            self.steady.forget()
-            self._assimilate(nothing, ~np.isnan(nothing), steady=False)
-            return self._posterior_variance()
-        return self._prior_variance() if self._awaits_update else self._posterior_variance()
 
-    def predict(self, inputs: Floats | None) -> None:
-        if self._awaits_update:
-            self.update(np.full(len(self.sensors), np.nan))
+class KalmanRecursion(Method[Gaussian]):
+    """The order of events, with the pause once the covariance is steady.
+
+    A subclass works in arrays of its own for P and S. The beliefs that it returns are views of these, and any
+    other belief is first copied into them.
+    """
+
+    #: whether an implicit prediction leaves the covariance of E x
+    predicts_E_x = True
+
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan)
+        self.steady = SteadyState(self.team)
+        self.propagators(self.system.model)  # a singular E is refused before the first step
+        self._latest: Gaussian | None = None
+        self._revision = self.system.model.revision
+
+    def initial(self) -> Gaussian:
+        self._evaluate_initial()
+        self.steady.forget()
+        return self._prior_belief(np.array(self.system.initial.mean[self.layout.owned]), None)
+
+    def restore(self, read: Callable[[Packed], None]) -> Gaussian:
+        self.steady.forget()
+        belief = self._posterior_belief(np.empty(len(self.layout.owned)))
+        read(belief.pack())
+        return belief
+
+    def predict(self, belief: Gaussian, model: Model, inputs: Floats | None) -> Gaussian:
+        if not belief.updated:
+            belief, _ = self.update(belief, model, self.no_values())
+        self._take_up(belief, model)
         with self.team.meter.phase("predict"):
-            self._mean = self._propagate(self._mean, inputs)
+            mean = self.propagators(model)(belief.mean, inputs)
             if not self.steady.reached:
-                self._predict_covariance()
-                self.prior_is_loaded = self._leaves_prior_loaded
-        self._awaits_update = True
+                self._predict_covariance(model)
+        return self._prior_belief(mean, model if self.predicts_E_x and model.E is not None else None)
 
-    def update(self, values: Floats) -> Evidence:
-        if not self._awaits_update:
+    def update(self, belief: Gaussian, model: Model, values: Floats) -> tuple[Gaussian, Evidence]:
+        self._take_up(belief, model)
+        if belief.updated:
             self._posterior_as_prior()
-            self.prior_is_loaded = False
             self.steady.forget()
-        present = ~np.isnan(values)
-        self.steady.see_network(present)
-        evidence = self._assimilate(values, present, self.steady.reached)
+            belief = self._prior_belief(belief.mean, None)
+        self.steady.see_network(~np.isnan(values))
+        mean, evidence = self._assimilate(belief, model, values, self.steady.reached)
+        belief = self._posterior_belief(mean)
         if self.steady.watching:
             with self.team.meter.phase("watch"):
-                self.steady.see_variance(self._posterior_variance(), self._posterior_entries)
-        self._awaits_update = False
-        return evidence
+                self.steady.see_variance(self._diagonal(belief), self._posterior_entries)
+        return belief, evidence
 
-    def predicted(self, readings: Readings, insist: bool) -> tuple[Floats, Floats]:
-        if self.prior_is_loaded and self._awaits_update and not insist:
-            return readings.of(self.mean), np.full(len(readings.sensors.owned), np.nan)
-        return super().predicted(readings, insist)
+    def mean(self, belief: Gaussian) -> Floats:
+        return belief.mean
 
-    def reading_variance(self, readings: Readings) -> Floats:
-        prior = self._awaits_update and not self.prior_is_loaded
-        return readings.variance(self.variance, lambda first, second: self._held(first, second, prior))
+    def variance(self, belief: Gaussian) -> Floats:
+        return self._diagonal(self._of_x(belief))
 
-    def _held(self, first: Ints, second: Ints, prior: bool) -> Floats:
-        """The covariance of pairs of states, of which the first are owned; NaN unless it is held in that order."""
-        raise NotImplementedError
+    def predicted(self, belief: Gaussian, readings: Readings, insist: bool) -> tuple[Floats, Floats]:
+        if belief.of_E_x is not None and not insist:
+            return readings.of(belief.mean), np.full(len(readings.sensors.owned), np.nan)
+        return super().predicted(belief, readings, insist)
 
-    def covariance_among(self, states: Ints) -> Floats:
-        """Collective, after an update. The maximum-entropy completion of what the filter holds; the cost is global."""
+    def reading_variance(self, belief: Gaussian, readings: Readings) -> Floats:
+        of_x = self._of_x(belief)
+        return readings.variance(self._diagonal(of_x), lambda first, second: self._held(of_x, first, second))
+
+    def covariance_among(self, belief: Gaussian, states: Ints) -> Floats:
+        """The maximum-entropy completion of what the belief holds; the cost is global."""
         order = self.team.allgatherv(self.layout.owned)
-        W = sp.vstack(self.team.allgather(self._conditionals()), format="csc")[:, order]
+        W = sp.vstack(self.team.allgather(self._conditionals(belief)), format="csc")[:, order]
         solver = splu(W, "NATURAL", diag_pivot_thresh=0)
         at = np.argsort(order)[states]
         own = np.array_split(at, self.team.size)[self.team.rank]
@@ -98,35 +120,73 @@ class KalmanRecursion(Filter):
             rows[part] = solver.solve(solver.solve(picked, "T"))[at].T
         return self.team.allgatherv(rows)
 
-    def _conditionals(self) -> Sparse:
-        """The owned rows of W, which is triangular in the layout's order, with Wᵀ W the posterior's inverse."""
-        raise NotImplementedError
-
-    def restored(self) -> None:
+    def _of_x(self, belief: Gaussian) -> Gaussian:
+        """With the covariance of x itself. From that of E x, this takes an update without values."""
+        if belief.of_E_x is None:
+            return belief
+        self._take_up(belief, belief.of_E_x)
         self.steady.forget()
-        self._awaits_update = False
+        self._assimilate(belief, belief.of_E_x, self.no_values(), steady=False)
+        return Gaussian(mean=belief.mean, covariance=self._posterior(), updated=True)
 
-    @property
-    def _leaves_prior_loaded(self) -> bool:
-        return self.system.model.E is not None
+    def _take_up(self, belief: Gaussian, model: Model) -> None:
+        """The pause holds only while the model stays and each belief is the last that was returned."""
+        if belief is not self._latest:
+            (self._posterior() if belief.updated else self._prior())[...] = belief.covariance
+            for name, array in self._carried(belief.updated).items():
+                array[...] = belief.carried[name]
+        if belief is not self._latest or model.revision != self._revision:
+            self.steady.forget()
+        self._revision = model.revision
+
+    def _prior_belief(self, mean: Floats, of_E_x: Model | None) -> Gaussian:
+        self._latest = Gaussian(mean=mean, covariance=self._prior(), of_E_x=of_E_x, carried=self._carried(False))
+        return self._latest
+
+    def _posterior_belief(self, mean: Floats) -> Gaussian:
+        self._latest = Gaussian(mean=mean, covariance=self._posterior(), updated=True, carried=self._carried(True))
+        return self._latest
 
     @abstractmethod
-    def _predict_covariance(self) -> None:
-        """Leaves the posterior as it is."""
+    def _prior(self) -> Floats:
+        """The owned part of the work array for P."""
 
     @abstractmethod
-    def _assimilate(self, values: Floats, present: Flags, steady: bool) -> Evidence:
-        """Corrects the mean and, unless steady, turns the prior into the posterior. Leaves the prior as it is."""
+    def _posterior(self) -> Floats:
+        """The owned part of the work array for S."""
+
+    def _carried(self, updated: bool) -> dict[str, Floats]:
+        """The other work arrays that belong to a belief."""
+        return {}
 
     @abstractmethod
-    def _posterior_as_prior(self) -> None: ...
+    def _evaluate_initial(self) -> None:
+        """P ← the initial covariance."""
 
     @abstractmethod
-    def _prior_variance(self) -> Floats: ...
+    def _predict_covariance(self, model: Model) -> None:
+        """P ← F S Fᵀ + Q, leaving S as it is."""
 
     @abstractmethod
-    def _posterior_variance(self) -> Floats: ...
+    def _assimilate(self, prior: Gaussian, model: Model, values: Floats, steady: bool) -> tuple[Floats, Evidence]:
+        """Returns the corrected mean and, unless steady, turns P into S. Leaves P as it is."""
+
+    @abstractmethod
+    def _posterior_as_prior(self) -> None:
+        """P ← S."""
+
+    @abstractmethod
+    def _diagonal(self, belief: Gaussian) -> Floats:
+        """Of the belief's covariance."""
 
     @abstractmethod
     def _posterior_entries(self) -> Iterator[tuple[Floats, Floats]]:
-        """The posterior in pieces, each with the products of standard deviations that give it a scale."""
+        """S in pieces, each with the products of standard deviations that give it a scale."""
+
+    def _held(self, belief: Gaussian, first: Ints, second: Ints) -> Floats:
+        """The covariance of pairs of states, of which the first are owned; NaN unless it is held in that order."""
+        raise NotImplementedError
+
+    def _conditionals(self, belief: Gaussian) -> Sparse:
+        """The owned rows of W, which is triangular in the layout's order, with Wᵀ W the inverse of S."""
+        raise NotImplementedError

@@ -1,35 +1,29 @@
-"""The table of methods, and the choice among them."""
+"""The table of methods, and the choice among them when a case leaves it open."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Collection
 
 import numpy as np
 
-from dkf_mpi.case.keys.schema import FilterSection
-from dkf_mpi.case.load import Case
-from dkf_mpi.errors import InputError
 from dkf_mpi.filters.banded.plan import BandedPlan
-from dkf_mpi.filters.base import Plan
 from dkf_mpi.filters.consensus.plan import ConsensusPlan
 from dkf_mpi.filters.ensemble.plan import EnsemblePlan
-from dkf_mpi.filters.exact import ExactPlan
+from dkf_mpi.filters.exact.plan import ExactPlan
+from dkf_mpi.filters.plan import Plan
+from dkf_mpi.filters.problem import Problem
 from dkf_mpi.filters.reduced.plan import ReducedPlan
 from dkf_mpi.filters.tiled.plan import TiledPlan
-from dkf_mpi.filters.widths.policy import settle_widths
-from dkf_mpi.filters.widths.search import WIDTH_KEYS
 from dkf_mpi.models.covariance import Factored, Pinned
 from dkf_mpi.models.sensors import SensorGroups
 from dkf_mpi.models.system import System
-from dkf_mpi.parallel.team import Team
 
-METHODS: dict[str, Callable[[Team, Case, FilterSection], Plan]] = {
+#: Where a case sets keys of several methods, the first here wins.
+METHODS: dict[str, type[Plan]] = {
     "exact": ExactPlan,
     "banded": BandedPlan,
     "tiled": TiledPlan,
-    "reduced": ReducedPlan,
-    "consensus": ConsensusPlan,
     "ensemble": EnsemblePlan,
+    "consensus": ConsensusPlan,
+    "reduced": ReducedPlan,
 }
 
 _SMALL = 1500  # states, up to which a dense step takes a fraction of a second
@@ -37,73 +31,30 @@ DENSE_AFFORDABLE = 10_000
 _WIDE_SENSOR = 64
 
 
-@dataclass(frozen=True)
-class Choice:
-    method: str
-    reason: str
-    plan: Plan
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        return {"method": self.method} | self.plan.settings
-
-
-def choose(team: Team, case: Case, earlier: dict[str, Any] | None = None) -> Choice:
-    """Collective. A resumed run keeps its `earlier` settings, whatever the defaults are now."""
-    settings = case.settings.filter.model_copy(update=earlier)
-    method = settings.method
-    reason = "as before the checkpoint" if earlier else "as the case asks"
-    if method == "auto":
-        method, reason = _automatic(case)
-    if case.system.model.flow is not None and method != "ensemble":
-        raise InputError(f'filter.method: "{method}" needs a linear model. Set it to "ensemble", or leave it out.')
-    if method in WIDTH_KEYS and not earlier:
-        settings, remark = settle_widths(team, case, settings.model_copy(update={"method": method}))
-        reason += remark
-    return Choice(method, reason, METHODS[method](team, case, settings))
-
-
-def with_filter(case: Case, settings: FilterSection) -> Case:
-    return replace(case, settings=case.settings.model_copy(update={"filter": settings}))
-
-
-def with_covariance(case: Case) -> Case:
-    """The case under a method that keeps a covariance or an ensemble, if its own keeps neither."""
-    settings = case.settings.filter
-    method = _automatic(case)[0] if settings.method == "auto" else settings.method
-    return with_filter(case, FilterSection()) if method in ("reduced", "consensus") else case
-
-
-def _automatic(case: Case) -> tuple[Any, str]:
-    system = case.system
-    given = case.settings.filter.model_fields_set
-    if system.model.flow is not None:
+def automatic(problem: Problem, given: Collection[str]) -> tuple[str, str]:
+    """A method and the reason for it, from the problem and the keys of [filter] that the case sets."""
+    system = problem.system
+    if not system.structure.linear:
         return "ensemble", "the model's step is a function, not a matrix"
-    for method, keys in (
-        ("banded", ("bandwidth", "inversion")),
-        ("tiled", ("tile", "patch", "collar", "halo")),
-        ("ensemble", ("members", "localization", "inflation")),
-    ):
-        for key in (key for key in keys if key in given):
-            return method, f"the case sets filter.{key}"
-    if "network" in given:
-        return "consensus", "the case gives a network of agents"
-    if "basis" in given or "coarse_mesh" in given or "gains" in given:
-        return "reduced", "the case gives a coarse space"
+    for method, plan in METHODS.items():
+        for key in plan.implied_by:
+            if key in given:
+                return method, f"the case sets filter.{key}"
     if system.states <= _SMALL:
         return "exact", f"{system.states} states are few enough for a dense covariance"
-    extent = case.neighborhood.extent
+    extent = problem.neighborhood.extent
     if system.states <= DENSE_AFFORDABLE:
         if not extent.local:
             return "exact", "the model couples distant states, and a dense covariance is affordable"
         if obstacle := _obstacle_to_local_methods(system):
             return "exact", f"{obstacle}, and a dense covariance is affordable"
-    if extent.dimension == 1:
-        return "banded", f"{system.states} states are too many for a dense covariance, and lie along a line"
-    return (
-        "tiled",
-        f"{system.states} states are too many for a dense covariance, and fill {extent.dimension} dimensions",
-    )
+    shape = "lie along a line" if extent.dimension == 1 else f"fill {extent.dimension} dimensions"
+    return local_method(problem), f"{system.states} states are too many for a dense covariance, and {shape}"
+
+
+def local_method(problem: Problem) -> str:
+    """The method of linear cost that suits the problem."""
+    return "banded" if problem.neighborhood.extent.dimension == 1 else "tiled"
 
 
 def _obstacle_to_local_methods(system: System) -> str | None:

@@ -1,4 +1,5 @@
 from collections.abc import Sequence
+from typing import Any
 
 from dkf_mpi.arrays import Floats, Ints, Sparse
 
@@ -32,18 +33,8 @@ class Window:
 
 class Engine:
     nugget: float
-    def __init__(
-        self,
-        windows: Sequence[Window],
-        states: int,
-        family_starts: Ints,
-        packed_starts: Ints,
-        members: Ints,
-        tile_sizes: Ints,
-        F: Sparse,
-        E: Sparse | None,
-        Q: Floats,
-    ) -> None: ...
-    def use(self, prior: Floats, posterior: Floats, forecast: Floats, H: Sparse, loaded: bool) -> None: ...
+    def __init__(self, windows: Sequence[Window], subsystem: Any, packed_starts: Ints, widest_row: int) -> None: ...
+    def use_model(self, F: Sparse, E: Sparse | None, Q: Floats, H: Sparse) -> None: ...
+    def use_covariances(self, prior: Floats, posterior: Floats, forecast: Floats) -> None: ...
     def assimilate(self, window: Window, panels: Floats) -> float: ...
     def solve(self, window: Window, panels: Floats, innovation: Floats, misfit: Floats) -> Floats: ...

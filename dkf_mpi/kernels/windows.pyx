@@ -86,7 +86,7 @@ cdef class Window:
 
 
 cdef class Engine:
-    """A rank's families and F, with the scratch space that its windows share."""
+    """A rank's families, with the scratch space that its windows share."""
 
     cdef const int64_t[::1] family_starts, packed_starts
     cdef const int[::1] members, tile_sizes, F_starts, F_columns, E_starts, E_columns, H_starts, H_columns
@@ -97,19 +97,17 @@ cdef class Engine:
     cdef int[::1] column_kinds
     cdef int[3] reporting
     cdef int columns
-    cdef bint loaded
+    cdef bint of_E_x
     cdef readonly double nugget  # the largest used so far
 
-    def __init__(self, windows, states, family_starts, packed_starts, members, tile_sizes, F, E, Q):
+    def __init__(self, windows, subsystem, packed_starts, widest_row):
+        """No row of F has more than `widest_row` entries."""
         def most(name):
             return max([getattr(window, name) for window in windows], default=0) + 1
 
-        self.family_starts, self.packed_starts = family_starts, packed_starts
-        self.members, self.tile_sizes = members.astype(np.intc), tile_sizes.astype(np.intc)
-        self.F_starts, self.F_columns = F.indptr.astype(np.intc), F.indices.astype(np.intc)
-        self.F_values, self.Q = F.data, Q
-        if E is not None:
-            self.E_starts, self.E_columns, self.E_values = E.indptr.astype(np.intc), E.indices.astype(np.intc), E.data
+        states = len(subsystem.states)
+        self.family_starts, self.packed_starts = subsystem.family_starts, packed_starts
+        self.members, self.tile_sizes = subsystem.family_members.astype(np.intc), subsystem.tile_sizes.astype(np.intc)
         largest = most("largest")
         self.stack, self.grams = np.empty(most("stack_size")), np.empty(most("gram_size"))
         self.scratch, self.vector, self.rhs = np.empty(2 * largest**2), np.empty(largest), np.zeros(states + 1)
@@ -117,15 +115,24 @@ cdef class Engine:
         self.slots, self.kept, self.family_rows = (np.empty(largest + 1, np.intc) for _ in range(3))
         self.responses = np.empty(most("path_size") * FEW_SENSORS)
         self.residual, self.column_kinds = np.empty(2 * FEW_SENSORS**2), np.empty(FEW_SENSORS, np.intc)
-        entries = largest * int(np.diff(F.indptr).max(initial=1)) + 1
+        entries = largest * widest_row + 1
         self.family_slots, self.family_values = np.empty(entries, np.intc), np.empty(entries)
 
-    def use(self, prior, posterior, forecast, H, loaded):
-        """The arrays of the coming step. H is whitened, and has empty rows for sensors without a value.
-        A loaded prior is that of E x."""
-        self.loaded = loaded
+    def use_model(self, F, E, Q, H):
+        """With E, the prior is that of E x. H is whitened, and has empty rows for sensors without a value."""
+        def indices(matrix):
+            return np.asarray(matrix.indptr, np.intc), np.asarray(matrix.indices, np.intc)
+
+        self.F_starts, self.F_columns = indices(F)
+        self.H_starts, self.H_columns = indices(H)
+        self.F_values, self.H_values, self.Q = F.data, H.data, Q
+        self.of_E_x = E is not None
+        if self.of_E_x:
+            self.E_starts, self.E_columns = indices(E)
+            self.E_values = E.data
+
+    def use_covariances(self, prior, posterior, forecast):
         self.prior, self.posterior, self.forecast = prior, posterior, forecast
-        self.H_starts, self.H_columns, self.H_values = H.indptr.astype(np.intc), H.indices.astype(np.intc), H.data
 
     def assimilate(self, Window window, double[::1] panels):
         """Factors the window, and writes its own families' posterior and forecast.
@@ -206,7 +213,7 @@ cdef class Engine:
     cdef int project(self, Window window, int front) except -1:
         """Wᵀ W for each tile of this front, from its family without the states outside the window.
 
-        For a loaded prior, W E takes the place of W.
+        For a prior of E x, W E takes the place of W.
         """
         cdef int size = self.enter(window, front), entry, tile, i, j, e, n, collar, rows, state, slot, count, turn
         cdef int* slots
@@ -231,12 +238,12 @@ cdef class Engine:
             for turn in range(2):
                 for j in range(n):
                     state = family[self.kept[j]]
-                    for e in range(self.E_starts[state] if self.loaded else 0, self.E_starts[state + 1] if self.loaded else 1):
-                        slot = self.slot_in(window, front, self.E_columns[e] if self.loaded else state)
+                    for e in range(self.E_starts[state] if self.of_E_x else 0, self.E_starts[state + 1] if self.of_E_x else 1):
+                        slot = self.slot_in(window, front, self.E_columns[e] if self.of_E_x else state)
                         if slot >= 0 and turn == 0:
                             self.slots[slot] = 0
                         elif slot >= 0:
-                            weight = self.E_values[e] if self.loaded else 1
+                            weight = self.E_values[e] if self.of_E_x else 1
                             source, target = &self.scratch[<idx>j * n + n - rows], W + <idx>self.slots[slot] * rows
                             for i in range(max(j - n + rows, 0), rows):
                                 target[i] += weight * source[i]

@@ -6,6 +6,7 @@ import uuid
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,8 @@ import numpy as np
 from dkf_mpi.arrays import listing
 from dkf_mpi.case.load import Case
 from dkf_mpi.errors import InputError, NumericalError
-from dkf_mpi.filters.registry import Choice, choose
 from dkf_mpi.formats.times import Times
+from dkf_mpi.loop.choice import Choice, choose
 from dkf_mpi.loop.pace import CheckpointClock, StopRequest
 from dkf_mpi.loop.start import starting_point
 from dkf_mpi.loop.steps import Stepper, at_step, finite_loglikelihood
@@ -80,11 +81,10 @@ class _Run:
         self.choice = choose(team, case, earlier.filter if earlier else None)
         request.announce(self.choice)
         self.stepper = Stepper(team, case, self.choice, recording=True)
-        self.filter = self.stepper.filter
+        self.method = self.stepper.method
         self.feed = self.stepper.feed
         if earlier is not None:
-            earlier.restore(team, self.filter.layout.owned, self.stepper.snapshot())
-            self.stepper.restored(self.done)
+            self.stepper.restore(partial(earlier.restore, team, self.method.layout.owned))
             set_aside_damaged(team, earlier)
         self.recorder = self._open_recorder(earlier.run if earlier else team.broadcast(uuid.uuid4().hex), cleanup)
         self.setup_seconds = time.perf_counter() - began
@@ -126,18 +126,18 @@ class _Run:
                 "loglikelihood": finite_loglikelihood(evidence),
                 "observed": evidence.values,
                 "chi_square": evidence.chi_square,
-            } | self.stepper.screen.review()
+            } | self.stepper.screen.review(self.stepper.belief)
         self.recorder.record_series(step, row | twin)
 
     def _score(self) -> dict[str, float]:
         """Also where an overflow is caught, since it shows in these sums."""
-        mean = self.filter.mean
-        variance = self.filter.variance
+        mean = self.method.mean(self.stepper.belief)
+        variance = self.method.variance(self.stepper.belief)
         truth = self.feed.truth
         error = mean if truth is None else mean - truth
         sums = self.team.sum(error @ error, variance.sum())
         if not np.isfinite(sums).all():
-            worst = self.filter.layout.owned[~(np.abs(error) + variance < 1e150)]
+            worst = self.method.layout.owned[~(np.abs(error) + variance < 1e150)]
             raise NumericalError(
                 f"the estimate has overflowed at states {listing(self.team.allgatherv(worst[:6]))}. "
                 "Check that the model is stable where no sensor sees it."
@@ -146,15 +146,17 @@ class _Run:
         return {} if truth is None else {"rmse": rmse, "spread": spread}
 
     def _record(self, step: int) -> None:
-        self.recorder.record_fields(step, self.stepper.fields)
-        self.recorder.record_covariance(step, self.filter.covariance_values())
+        self.recorder.record_fields(step, partial(self.stepper.fields, step))
+        self.recorder.record_covariance(step, self.method.covariance_values(self.stepper.belief))
         rows = self.stepper.screen.rows()
         if "sensors/place" in self.recorder.contents.extras and not self.recorder.constants_written:
             own = even_runs(self.team, self.case.system.sensors).owned
             places = placed_sensors(self.case, own)
             rows["sensors/place"] = self.team.exclusive_scan(places.size), places
         self.recorder.record_extras(
-            step, lambda name: [rows[name]] if name in rows else self.filter.extra_values(name), step < self.first
+            step,
+            lambda name: [rows[name]] if name in rows else self.method.extra_values(self.stepper.belief, name),
+            step < self.first,
         )
 
     def _secure(self) -> None:
@@ -165,10 +167,10 @@ class _Run:
             run = self.recorder.contents.run
             identity = self.identity.up_to(self.done)
             checkpoint = Checkpoint(folder / CHECKPOINTS[0], run, self.done, self.choice.settings, identity)
-            write_checkpoint(self.team, checkpoint, self.filter.layout.owned, self.stepper.snapshot())
+            write_checkpoint(self.team, checkpoint, self.method.layout.owned, self.stepper.pack())
             self.discard_replaced()
             spent = {"ranks": self.team.size, **costs(self.team, self.team.meter, self.done - self.first)}
-            self.team.on_leader(lambda: write_notes(folder, run, spent, self.filter.layout))
+            self.team.on_leader(lambda: write_notes(folder, run, spent, self.method.layout))
         if self.done == self.case.steps:
             self.recorder.secure(self.done, complete=True)
 
@@ -179,7 +181,7 @@ class _Run:
         gains = output.gains and self.request.folder
         of_twin = ("rmse", "spread") if case.values is None else ()
         gated = ("rejected",) if case.settings.observations.gate else ()
-        extras = {name: e for name, e in self.filter.extras().items() if gains or not name.startswith("gains/")}
+        extras = {name: e for name, e in self.method.extras().items() if gains or not name.startswith("gains/")}
         if case.system.geometry.placed:
             extras["sensors/place"] = Extra("once", (case.system.sensors, len(case.system.geometry.axis_names)))
         return Contents(
@@ -190,37 +192,36 @@ class _Run:
             states=case.system.states,
             steps=self.last,
             times=times,
-            fields=("mean", "variance", *self.feed.snapshot()),
+            fields=("mean", "variance") if self.feed.truth is None else ("mean", "variance", "truth"),
             extras=extras | self.stepper.screen.extras(),
             source=case,
             series=("loglikelihood", "observed", "chi_square", *of_twin, *gated),
             stored=stored_steps(output.every, self.last),
             covariance_stored=stored_steps(output.covariance_every, self.last)[: None if output.covariance else 0],
-            own_entries=self.filter.covariance_count() if output.covariance else 0,
+            own_entries=self.method.covariance_count() if output.covariance else 0,
         )
 
     def _open_recorder(self, run: str, cleanup: ExitStack) -> Recorder:
-        layout = self.filter.layout
+        layout = self.method.layout
         folder = self.request.folder
         contents = self._contents(run)
         if folder is None:
-            return MemoryRecorder(self.team, layout, contents, self.filter.covariance_places())
+            return MemoryRecorder(self.team, layout, contents, self.method.covariance_places())
         if not self.done:
             self.discard_replaced = cleanup.enter_context(replacing(self.team, folder))
         recorder = FileRecorder(self.team, layout, contents, folder / RESULT, cleanup)
-        recorder.open(self.filter.covariance_places(), self.done)
+        recorder.open(self.method.covariance_places(), self.done)
         return recorder
 
     def _summary(self, meter: Meter, stopped: bool) -> dict[str, Any]:
         figures = scores(self.recorder.series, self.done)
         if figures["innovations_fit"] is False:
-            self.team.warn(misfit_warning(figures["innovation_ratio"], self.choice.method))
+            self.team.warn(misfit_warning(figures["innovation_ratio"], self.choice.plan.remedy_for_overconfidence))
         if (rejected := figures.get("rejected", 0)) > _MANY_REJECTED * (rejected + figures["observed"]):
             self.team.warn(
                 f"observations.gate has rejected {rejected} of {rejected + figures['observed']} values. The variances "
                 "are probably too small, and the filter may have lost the field: raise them, or widen the gate."
             )
-        self.team.warn(*self.filter.notes())
         system = self.case.system
         folder = self.request.folder
         return {
@@ -237,7 +238,7 @@ class _Run:
             "oversubscribed": self.team.crowded,
             "output": None if folder is None else str(folder),
             **figures,
-            **self.filter.figures(),
+            **self.method.figures(self.stepper.belief),
             "setup_seconds": self.setup_seconds,
             **costs(self.team, meter, self.done - self.first),
         }

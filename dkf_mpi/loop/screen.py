@@ -2,13 +2,14 @@
 
 from enum import IntEnum
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from dkf_mpi.arrays import Array, Flags, Floats
 from dkf_mpi.case.load import Case
-from dkf_mpi.errors import InputError
-from dkf_mpi.filters.base import Filter
+from dkf_mpi.filters.belief import Belief
+from dkf_mpi.filters.method import Method
 from dkf_mpi.models.extras import Extra
 from dkf_mpi.models.readings import Readings
 from dkf_mpi.parallel.halo import Halo
@@ -30,19 +31,15 @@ _FLAGS = {"flag_values": np.array(list(Status), np.int8), "flag_meanings": " ".j
 class Screen:
     """Works on this rank's own sensors. Everything here is collective."""
 
-    def __init__(self, team: Team, case: Case, method: str, estimator: Filter, recording: bool) -> None:
+    def __init__(self, team: Team, case: Case, method: Method[Any], recording: bool) -> None:
         settings = case.settings
-        if case.baseline and method in ("reduced", "consensus"):
-            raise InputError(f'[baseline] does not go with method "{method}". Give initial.mean instead.')
-        if settings.observations.gate and settings.filter.gains and method == "reduced":
-            raise InputError("observations.gate: saved gains do not give the innovations' variance. Leave it out.")
         self._team = team
         self._case = case
-        self._filter = estimator
+        self._method = method
         self.gate = settings.observations.gate
-        self._readings = Readings(team, estimator.layout, case.system.model.H)
+        self._readings = Readings(team, method.layout, case.system.model)
         self.sensors = own = self._readings.sensors.owned
-        self._deliver = Halo(team, self._readings.sensors, estimator.sensors)
+        self._deliver = Halo(team, self._readings.sensors, method.sensors)
         self._noise = case.system.model.R.diagonal(own)
         self._role = np.full(len(own), Status.USED, np.int8)
         self._role[np.isin(own, case.roles.withheld)] = Status.WITHHELD
@@ -51,14 +48,12 @@ class Screen:
         self._validates = recording and len(case.roles.withheld) > 0
         self._shapes = case.baseline.on_sensors(own) if case.baseline else np.zeros(0)
         self._row: dict[str, Array] = {}
-        self.step = 0
         #: by step; where an entry is there already, it takes the gate's place
         self.verdicts: dict[int, Flags] | None = None
 
-    def admit(self, step: int, values: Floats) -> Floats:
+    def admit(self, step: int, belief: Belief, values: Floats) -> Floats:
         """After the prediction. Takes the own sensors' values, and returns those that the filter is to use."""
         baseline = self._case.baseline
-        self.step = step
         level = np.zeros(len(values)) if baseline is None else self._shapes @ baseline.weights(step)
         status = np.where(np.isnan(values), np.int8(Status.MISSING), self._role)
         self._row = {"status": status, "validation/value": values, "validation/baseline": level}
@@ -66,7 +61,7 @@ class Screen:
         rejected = None if self.verdicts is None else self.verdicts.get(step)
         gating = self.gate is not None and rejected is None
         if gating or self._keeps_innovations:
-            mean, variance = self._filter.predicted(self._readings, insist=gating)
+            mean, variance = self._method.predicted(belief, self._readings, insist=gating)
             innovation = np.where(status == Status.OUTSIDE, np.nan, values - mean)
             variance = variance + self._noise
             self._row |= {"innovation": innovation, "innovation_variance": variance}
@@ -80,11 +75,11 @@ class Screen:
                 self.verdicts[step] = rejected
         return self._deliver.gather(np.where(status == Status.USED, values, np.nan))
 
-    def review(self) -> dict[str, float]:
+    def review(self, belief: Belief) -> dict[str, float]:
         """After the update. Returns the row's own series."""
         if self._validates:
-            mean = self._readings.of(self._filter.mean) + self._row["validation/baseline"]
-            variance = self._filter.reading_variance(self._readings) + self._noise
+            mean = self._readings.of(self._method.mean(belief)) + self._row["validation/baseline"]
+            variance = self._method.reading_variance(belief, self._readings) + self._noise
             self._row |= {"validation/mean": mean, "validation/variance": variance}
         return {"rejected": self._team.sum(np.sum(self._row["status"] == Status.REJECTED))[0]} if self.gate else {}
 

@@ -12,8 +12,8 @@ import scipy.io
 from dkf_mpi.arrays import Floats
 from dkf_mpi.case.load import Case
 from dkf_mpi.errors import InputError, NumericalError
-from dkf_mpi.feeds import TwinFeed, inputs_into
 from dkf_mpi.formats.names import FORMULA_STARTS
+from dkf_mpi.loop.feeds import inputs_into, twin_in_even_runs
 from dkf_mpi.loop.steps import at_step
 from dkf_mpi.models.operators import whole
 from dkf_mpi.parallel.layout import even_runs
@@ -37,7 +37,7 @@ def simulate_case(
             raise InputError(f"{taken} is there already. Choose another folder, or replace it with --overwrite.")
         states = even_runs(team, system.states)
         sensors = even_runs(team, system.sensors).owned
-        twin = TwinFeed(team, case, states, sensors)
+        twin = twin_in_even_runs(team, case)
         files = {name: open_files.enter_context(_Spooled(team, path).published()) for name, path in paths.items()}
         files["H"].add_on_leader(lambda file: scipy.io.mmwrite(file, whole(system.model.H), symmetry="general"))
         files["truth"].add_row("step", [f"x{state}" for state in states.owned])

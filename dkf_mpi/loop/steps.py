@@ -9,9 +9,10 @@ import numpy as np
 from dkf_mpi.arrays import Array
 from dkf_mpi.case.load import Case
 from dkf_mpi.errors import InputError, NumericalError
-from dkf_mpi.feeds import inputs_into, open_feed
+from dkf_mpi.filters.belief import Packed
 from dkf_mpi.filters.evidence import Evidence
-from dkf_mpi.filters.registry import Choice
+from dkf_mpi.loop.choice import Choice
+from dkf_mpi.loop.feeds import inputs_into, open_feed
 from dkf_mpi.loop.screen import Screen
 from dkf_mpi.parallel.team import Team
 
@@ -26,25 +27,33 @@ def at_step(step: int) -> Iterator[None]:
 
 
 class Stepper:
-    """A filter with its data. Everything here is collective."""
+    """A method with its data and its latest belief. Everything here is collective."""
 
     def __init__(self, team: Team, case: Case, choice: Choice, recording: bool) -> None:
+        if case.baseline and not choice.plan.can.take_baseline:
+            raise InputError(f'[baseline] does not go with method "{choice.method}". Give initial.mean instead.')
+        if case.settings.observations.gate and not choice.plan.can.gate:
+            raise InputError("observations.gate: saved gains do not give the innovations' variance. Leave it out.")
         self._team = team
         self._case = case
-        self.filter = choice.plan.build()
-        self.screen = Screen(team, case, choice.method, self.filter, recording)
-        self.feed = open_feed(team, case, self.filter.layout, self.screen.sensors, self.filter.propagate)
+        self.method = choice.plan.build()
+        self.belief = self.method.initial()
+        self.screen = Screen(team, case, self.method, recording)
+        self.feed = open_feed(case, self.method.propagators, self.screen.sensors)
 
     def step(self, step: int) -> Evidence:
+        """Steps must come in order."""
+        system = self._case.system
         with at_step(step), np.errstate(over="ignore", invalid="ignore"):  # the outcome is checked
             with self._team.meter.phase("data"):
                 inputs = inputs_into(self._case, step)
                 values = self.feed.observe(step, inputs)
             if step:
-                self.filter.predict(inputs)
+                self.belief = self.method.predict(self.belief, system.model_at(step - 1), inputs)
             with self._team.meter.phase("screen"):
-                values = self.screen.admit(step, values)
-            return self.filter.update(values)
+                values = self.screen.admit(step, self.belief, values)
+            self.belief, evidence = self.method.update(self.belief, system.model_at(step), values)
+        return evidence
 
     def run(self, steps: int, progress: Callable[[int, int], None] = lambda done, total: None) -> Evidence:
         """Does the first steps without storing them, and returns their evidence in sum."""
@@ -58,26 +67,30 @@ class Stepper:
             progress(step + 1, steps)
         return total
 
-    def fields(self) -> dict[str, Array]:
-        """On the owned states, with the baseline put back."""
-        mean = self.filter.mean
-        baseline = self._case.baseline
-        if baseline is not None:
-            mean = mean + baseline.on_states(self.filter.layout.owned) @ baseline.weights(self.screen.step)
-        return {"mean": mean, "variance": self.filter.variance} | self.feed.snapshot()
+    def fields(self, step: int) -> dict[str, Array]:
+        """At the latest step, on the owned states, with the baseline put back."""
+        mean = self.method.mean(self.belief)
+        if (baseline := self._case.baseline) is not None:
+            mean = mean + baseline.on_states(self.method.layout.owned) @ baseline.weights(step)
+        return {"mean": mean, "variance": self.method.variance(self.belief)} | self._beside_the_belief().own
 
-    def snapshot(self) -> dict[str, Array]:
-        baseline = self._case.baseline
-        own = slice(None if self._team.leads else 0)
-        kept = {} if baseline is None else {"baseline": baseline.coefficients[own]}
-        return self.filter.snapshot() | self.feed.snapshot() | kept
+    def pack(self) -> Packed:
+        """All that a checkpoint holds."""
+        belief = self.belief.pack()
+        rest = self._beside_the_belief()
+        return Packed(belief.own | rest.own, belief.shared | rest.shared)
 
-    def restored(self, done: int) -> None:
-        self.filter.restored()
-        self.screen.step = done - 1
+    def restore(self, read: Callable[[Packed], None]) -> None:
+        """`read` fills arrays from a checkpoint."""
+        self.belief = self.method.restore(read)
+        read(self._beside_the_belief())
+
+    def _beside_the_belief(self) -> Packed:
+        truth = self.feed.truth
         baseline = self._case.baseline
-        if baseline is not None:
-            baseline.coefficients[:] = self._team.broadcast(baseline.coefficients)
+        return Packed(
+            {} if truth is None else {"truth": truth}, {} if baseline is None else {"baseline": baseline.coefficients}
+        )
 
 
 def finite_loglikelihood(evidence: Evidence) -> float:

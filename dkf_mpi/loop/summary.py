@@ -37,13 +37,12 @@ def innovations_fit(count: float, chi_square: float) -> bool:
     return bool(by_chance or _HARMLESS[0] * count <= chi_square <= _HARMLESS[1] * count)
 
 
-def misfit_warning(ratio: float, method: str) -> str:
+def misfit_warning(ratio: float, other_remedy: str) -> str:
     size, change = ("small", "Raise") if ratio > 1 else ("large", "Lower")
-    other = "filter.inflation or filter.members, or localize" if method == "ensemble" else "widen the filter"
     return (
         f"the innovations do not fit their predicted variance: they have {ratio:.3g} times as much, so the error "
         f"bars are probably too {size}. {change} the variances under [process_noise] or [observations]"
-        + (f", or {other}." if ratio > 1 else ".")
+        + (f", or {other_remedy}." if ratio > 1 else ".")
     )
 
 

@@ -8,12 +8,14 @@ The model of step k reads x[k] and leads from it to x[k+1]. A flow may take the 
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Generic, Literal, NamedTuple, TypeVar
 
 from dkf_mpi.arrays import Floats, Ints
 from dkf_mpi.models.covariance import Covariance
 from dkf_mpi.models.flows import Flow
 from dkf_mpi.models.operators import Operator, Readout
+
+T = TypeVar("T")
 
 
 class Revision(NamedTuple):
@@ -36,3 +38,23 @@ class Model:
     H: Readout
     R: Covariance
     revision: Revision = field(default_factory=Revision)
+
+    @property
+    def input_count(self) -> int:
+        return 0 if self.B is None else self.B.shape[1]
+
+
+class Derived(Generic[T]):
+    """What has been worked out from one part of a model, kept until that part changes."""
+
+    def __init__(self, derive: Callable[[Model], T], part: Literal["dynamics", "sensors"]) -> None:
+        self._derive = derive
+        self._part = part
+        self._kept: tuple[Hashable, T] | None = None
+
+    def __call__(self, model: Model) -> T:
+        """Collective if deriving is."""
+        revision = getattr(model.revision, self._part)
+        if self._kept is None or self._kept[0] != revision:
+            self._kept = revision, self._derive(model)
+        return self._kept[1]

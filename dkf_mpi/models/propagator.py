@@ -1,6 +1,7 @@
 """The model's step on a vector that is spread over the ranks."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,7 +10,7 @@ from dkf_mpi.arrays import Floats, Sparse, compress_columns, listing
 from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.models.draws import uniform
 from dkf_mpi.models.flows import Advance, member_name
-from dkf_mpi.models.model import Model
+from dkf_mpi.models.model import Derived, Model
 from dkf_mpi.models.structure import Structure
 from dkf_mpi.parallel.halo import Halo
 from dkf_mpi.parallel.layout import Layout
@@ -70,6 +71,15 @@ class Propagator:
                 f"{listing(states)}. Check the model; a shorter step or a smaller variance may keep it stable."
             )
         return result.reshape(owned.shape)
+
+
+class Propagators(Derived[Propagator]):
+    """Gives the propagator of each step's model, on one layout."""
+
+    def __init__(self, team: Team, layout: Layout, structure: Structure) -> None:
+        super().__init__(partial(Propagator, team, layout, structure), "dynamics")
+        self.team = team
+        self.layout = layout
 
 
 def _checked_solver(team: Team, layout: Layout, structure: Structure, rows: Sparse) -> Solver:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dkf_mpi.arrays import Floats, Ints, compress_columns, distinct, entry_rows, offsets
-from dkf_mpi.models.operators import Readout
+from dkf_mpi.models.model import Model
 from dkf_mpi.models.propagator import Product
 from dkf_mpi.models.sensors import sensor_layout
 from dkf_mpi.parallel.halo import Halo
@@ -31,10 +31,11 @@ class _Pairs(NamedTuple):
 class Readings:
     """Each rank answers for its own sensors. Everything here is collective."""
 
-    def __init__(self, team: Team, states: Layout, H: Readout) -> None:
+    def __init__(self, team: Team, states: Layout, model: Model) -> None:
+        self.model = model
         self._team = team
         self._states = states
-        self.H = H
+        H = self.H = model.H
         self.sensors = sensor_layout(states, H)
         #: H times a vector, or a block of columns
         self.of = Product(team, states, H.rows(self.sensors.owned))

@@ -19,9 +19,11 @@ from dkf_mpi.arrays import (
 )
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.covariance import Covariance, Explicit, equal_sized, stacked_blocks
+from dkf_mpi.models.model import Derived, Model
 from dkf_mpi.models.operators import Readout
 from dkf_mpi.models.structure import Structure
 from dkf_mpi.parallel.layout import Layout
+from dkf_mpi.parallel.team import Team
 
 _SINGULAR = 1e-13
 
@@ -128,6 +130,18 @@ class SensorNoise:
             columns = np.tile(places, size).ravel()
             T = T + sp.csr_array((inverse.ravel(), (rows.astype(np.int32), columns.astype(np.int32))), T.shape)
         return Whitening(T, log_variance)
+
+
+def invertible_noise(team: Team, first: Model, groups: SensorGroups, method: str) -> Derived[SensorNoise]:
+    """Collective. Gives the groups' noise under each step's model, and checks the first at once."""
+
+    def checked(model: Model) -> SensorNoise:
+        with team.together():
+            return SensorNoise(model.R, groups, method)
+
+    noise = Derived(checked, "sensors")
+    noise(first)
+    return noise
 
 
 def _singular(blocks: Floats) -> Flags:

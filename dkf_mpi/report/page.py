@@ -9,6 +9,8 @@ import jinja2
 import numpy as np
 import tomlkit
 
+from dkf_mpi.filters.plan import Plan
+from dkf_mpi.filters.registry import METHODS
 from dkf_mpi.loop.screen import Status
 from dkf_mpi.loop.summary import misfit_warning, scores
 from dkf_mpi.report import checks, fields
@@ -53,6 +55,7 @@ def _contents(result: Result) -> dict[str, Any]:
     validation = validation_scores(result)
     network = fields.network(result, canvas, notes, innovations.given if innovations else None) if done else None
     stored = len(result.step) > 0
+    plan = METHODS.get(result.method, Plan)
     return {
         "title": result.path.parent.name,
         "version": __version__,
@@ -62,8 +65,8 @@ def _contents(result: Result) -> dict[str, Any]:
         "figures": figures,
         "warning": figures
         and figures["innovations_fit"] is False
-        and misfit_warning(figures["innovation_ratio"], result.method),
-        "remark": "This is the first agent's estimate. " * (result.method == "consensus") + canvas.remark,
+        and misfit_warning(figures["innovation_ratio"], plan.remedy_for_overconfidence),
+        "remark": plan.remark + canvas.remark,
         "frames": _within_budget(list(_frames(result, canvas))) if stored else [],
         "histories": stored and embedded(fields.histories(result, canvas)),
         "network": network and embedded(network),

@@ -1,4 +1,4 @@
-"""A run's whole state after some step, for any method and any number of ranks."""
+"""A run's belief after some step, for any method and any number of ranks."""
 
 import hashlib
 import json
@@ -12,6 +12,7 @@ import numpy as np
 
 from dkf_mpi.arrays import Array, Ints, pieces
 from dkf_mpi.errors import InputError, StorageError
+from dkf_mpi.filters.belief import Packed
 from dkf_mpi.kernels import hashing
 from dkf_mpi.parallel.team import Team
 from dkf_mpi.store.folder import CHECKPOINTS
@@ -28,14 +29,14 @@ class Checkpoint:
     filter: dict[str, Any]
     identity: Identity
 
-    def restore(self, team: Team, owned: Ints, arrays: Mapping[str, Array]) -> None:
+    def restore(self, team: Team, owned: Ints, packed: Packed) -> None:
         """Collective. Overwrites each rank's arrays with its part of the stored ones."""
         index = np.empty(len(owned), np.int64)
         with SlabFile(team, self.path) as file:
-            for name, array in {"index": index, **arrays}.items():
-                start = team.exclusive_scan(array.size)
-                total = team.integer_sum(array.size)
+            for name, array in ({"index": index} | packed.own | packed.shared).items():
                 key = f"state/{name}"
+                start = 0 if name in packed.shared else team.exclusive_scan(array.size)
+                total = array.size if name in packed.shared else team.integer_sum(array.size)
                 with team.together():
                     if key not in file.datasets or file.datasets[key].size != total:
                         raise self._other_layout()
@@ -50,10 +51,12 @@ class Checkpoint:
         )
 
 
-def write_checkpoint(team: Team, checkpoint: Checkpoint, owned: Ints, arrays: Mapping[str, Array]) -> None:
+def write_checkpoint(team: Team, checkpoint: Checkpoint, owned: Ints, packed: Packed) -> None:
     """Collective. The file is read back before it takes the place of the last, which becomes the previous."""
-    parts = {f"state/{name}": array for name, array in {"index": owned.astype(np.int64), **arrays}.items()}
-    parts |= {f"rows/{key}": rows if team.leads else rows[:0] for key, rows in checkpoint.identity.rows.items()}
+    parts = {f"state/{name}": array for name, array in ({"index": owned.astype(np.int64)} | packed.own).items()}
+    once = {f"state/{name}": array for name, array in packed.shared.items()}
+    once |= {f"rows/{key}": rows for key, rows in checkpoint.identity.rows.items()}
+    parts |= {key: array if team.leads else array[:0] for key, array in once.items()}
     starts = {key: team.exclusive_scan(part.size) for key, part in parts.items()}
     shapes = {key: Shape((team.integer_sum(len(part)), *part.shape[1:]), part.dtype) for key, part in parts.items()}
     sums = {key: team.integer_sum(_checksum(part, starts[key])) % 2**64 for key, part in parts.items()}

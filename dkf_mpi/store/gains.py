@@ -36,6 +36,9 @@ class SavedGains:
         self.steps = int(file.attrs["steps_done"])
         self._stored = file["step"][()]
 
+    def shape(self, name: str) -> tuple[int, ...] | None:
+        return self._datasets[name].shape if name in self._datasets else None
+
     def read(self, name: str, row: int | None = None, states: slice = slice(None)) -> Floats:
         return self._datasets[name][states if row is None else (row, states)]
 
@@ -56,12 +59,3 @@ class SavedGains:
             if then.get(key) != now.get(key):
                 change = describe_change(key, then.get(key), now.get(key))
                 raise InputError(f"filter.gains: {change} since {self.path} was designed. Design the gains again.")
-
-
-class ReducedGains(SavedGains):
-    def __init__(self, path: Path) -> None:
-        super().__init__(path, "reduced")
-        self.stationary = "resting" in self._datasets
-        #: whether the prior mean stays zero, so that the gains serve any number of steps
-        self.resting = self.stationary and bool(self.read("resting")[0])
-        self.sensors, self.coarse = self._datasets["prediction"].shape[-2:]

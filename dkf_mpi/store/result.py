@@ -78,7 +78,11 @@ class Result:
         return self._array("sensors/id").tolist() if "sensors/id" in self.datasets else None
 
     def covariance(self, step: int | None = None) -> Sparse:
-        """The entries that the method holds at a stored step (by default the last), as a symmetric matrix."""
+        """The entries that the method holds, as a sparse symmetric matrix.
+
+        Args:
+            step: The number of a row at which the covariance was stored; by default the last such.
+        """
         steps = self._array("covariance/step") if self.case["output"]["covariance"] else np.zeros(0, int)
         steps = steps[steps < self._done]
         at = row_of(steps, steps[-1] if step is None else step) if len(steps) else None
@@ -91,7 +95,11 @@ class Result:
         return sp.csr_array(lower + sp.tril(lower, -1).T)
 
     def dataset(self, name: str) -> Array:
-        """Any dataset of result.h5 by its name, such as "agents/mean", whole."""
+        """Any dataset of result.h5, whole.
+
+        Args:
+            name: One of `datasets`, such as "agents/mean".
+        """
         if name not in self._attributes["datasets"]:
             raise InputError(f"the result has no dataset {name!r}; it has {', '.join(self._attributes['datasets'])}")
         return self._array(name)

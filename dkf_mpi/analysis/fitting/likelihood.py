@@ -12,7 +12,7 @@ from dkf_mpi.arrays import Flags, Floats
 from dkf_mpi.case.document import Document
 from dkf_mpi.case.load import Case, with_parameters
 from dkf_mpi.errors import InputError, NumericalError
-from dkf_mpi.filters.registry import choose
+from dkf_mpi.loop.choice import choose
 from dkf_mpi.loop.steps import Stepper
 from dkf_mpi.parallel.team import Team
 
@@ -55,15 +55,15 @@ class Likelihood:
         """
         case = self._case_at(at)
         before = (self._settings, self._verdicts)
-        settings = choose(self._team, case).settings
+        choice = choose(self._team, case)
+        settings = choice.settings
+        widths = choice.plan.search.keys if choice.plan.search else ()
         self._settings = settings | {
-            key: max(value, settings[key])
-            for key, value in self._settings.items()
-            if key in ("bandwidth", "collar", "halo")
+            key: max(value, settings[key]) for key, value in self._settings.items() if key in widths
         }
         self._verdicts = {}
         self._known = {}
-        if self.method not in ("exact", "banded", "tiled"):
+        if not choice.plan.can.fit:
             raise InputError(f'filter.method: fit needs "exact", "banded" or "tiled", not "{self.method}". Set one.')
         self._known[at.tobytes()] = self._evaluate(case, gross_only=not gating)
         flipped = any(

@@ -13,7 +13,7 @@ from dkf_mpi.arrays import Floats
 from dkf_mpi.case.document import Document
 from dkf_mpi.case.load import Case, with_parameters
 from dkf_mpi.errors import InputError
-from dkf_mpi.feeds import with_drawn_values
+from dkf_mpi.loop.feeds import with_drawn_values
 from dkf_mpi.parallel.team import Team
 
 _ROUNDS = 3  # of fitting, between which the widths and the gate's verdicts are renewed

@@ -11,40 +11,41 @@ from dkf_mpi.analysis.locality.study import headline
 from dkf_mpi.analysis.locality.theory import Theory
 from dkf_mpi.case.keys.locality import LocalitySection
 from dkf_mpi.case.keys.model import GridModel
-from dkf_mpi.case.keys.schema import FilterSection
 from dkf_mpi.case.load import Case
 from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.errors import InputError
-from dkf_mpi.filters.registry import DENSE_AFFORDABLE, METHODS, choose, with_filter
+from dkf_mpi.filters.registry import DENSE_AFFORDABLE, METHODS, local_method
 from dkf_mpi.filters.widths.sample import Sample
-from dkf_mpi.filters.widths.search import WIDTH_KEYS, Search
+from dkf_mpi.filters.widths.search import Search
+from dkf_mpi.loop.choice import choose, settings_for, with_filter
 from dkf_mpi.models.sensors import SensorGroups
 from dkf_mpi.parallel.resources import blas_threads
 from dkf_mpi.parallel.team import Team
 
 _FAINT = 0.01  # of the gain's peak, at the reach
-_TIMED_STATES = {"banded": 100_000, "tiled": 16_000}
 
 
 def case_facts(team: Team, case: Case) -> dict[str, Any]:
     """Collective."""
-    if case.system.model.flow is not None:
+    if not case.system.structure.linear:
         raise InputError("model.kind: locality needs a linear model. For an ensemble, try radii in a twin.")
-    near = case.neighborhood
     given = case.settings.filter
-    method = given.method if given.method in WIDTH_KEYS else "banded" if near.extent.dimension == 1 else "tiled"
-    settings = given.model_copy(update=dict.fromkeys(WIDTH_KEYS[method]) | {"method": method})
-    _require_local(case, near)
-    search = Search(team, case, settings)
+    has_widths = given.method in METHODS and METHODS[given.method].search is not None
+    method = given.method if has_widths else local_method(case.problem)
+    plan_type = METHODS[method]
+    assert plan_type.search is not None
+    section = given.model_copy(update=dict.fromkeys(plan_type.search.keys) | {"method": method})
+    _require_local(case, case.problem.neighborhood)
+    search = plan_type.search(team, case.problem, plan_type, settings_for(method, case, section))
     outcome = search.cheapest()
     if not outcome.met:
         raise _not_local(case, f"no width up to {outcome.widths} meets the target")
     recommended = {"method": method} | outcome.widths
-    chosen = settings.model_copy(update=recommended)
+    chosen = section.model_copy(update=recommended)
     plan = choose(team, with_filter(case, chosen)).plan
-    reach = team.on_leader(lambda: _reach(search.samples[0]))
-    timed = search.excerpt(_TIMED_STATES[method])
-    seconds = team.on_leader(lambda: _seconds_a_state(timed, chosen))
+    reach = team.on_leader(lambda: _reach(search.samples()[0]))
+    timed = search.sample_to_time()
+    seconds = team.on_leader(lambda: _seconds_a_state(search, timed, outcome.widths))
     return reach | {
         "theory": _theory(case),
         "recommended": recommended,
@@ -76,9 +77,9 @@ def _not_local(case: Case, cause: str) -> InputError:
 
 def _reach(sample: Sample) -> dict[str, Any]:
     """How the exact gain of the sample's most central sensor falls with the distance."""
-    system = sample.case.system
-    S = sample.exact_covariance
-    hops = sample.case.neighborhood.among(np.arange(system.states))
+    system = sample.problem.system
+    S = sample.exact_covariance()
+    hops = sample.problem.neighborhood.among(np.arange(system.states))
     rows = system.model.H.rows(np.arange(system.sensors))
     sites = rows.indices[rows.indptr[:-1]]
     sensor = int(dijkstra(hops, indices=sample.centre, unweighted=True)[sites].argmin())
@@ -128,15 +129,17 @@ def _theory(case: Case) -> dict[str, Any] | None:
     return headline(Theory(Plant.of(section)))
 
 
-def _seconds_a_state(sample: Sample | None, settings: FilterSection) -> float:
+def _seconds_a_state(search: Search, sample: Sample | None, widths: dict[str, int]) -> float:
     assert sample is not None
     with blas_threads(1):
-        estimator = METHODS[settings.method](sample.team, sample.case, sample.adapted(settings)).build()
-        values = np.zeros(len(estimator.sensors))
+        method = search.plan_on(sample, widths).build()
+        belief = method.initial()
+        model = method.system.model
+        values = np.zeros(len(method.sensors))
         seconds = []
         for _ in range(3):
             start = time.perf_counter()
-            estimator.update(values)
-            estimator.predict(None)
+            belief, _ = method.update(belief, model, values)
+            belief = method.predict(belief, model, None)
             seconds.append(time.perf_counter() - start)
-    return min(seconds) / sample.case.system.states
+    return min(seconds) / sample.problem.system.states

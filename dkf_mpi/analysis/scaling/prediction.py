@@ -7,17 +7,18 @@ reductions at log₂(ranks) latencies each. It leaves out the noise of a real ma
 import math
 from typing import Any
 
+from dkf_mpi.filters.registry import METHODS
+
 #: A modest cluster interconnect; these are assumed, not measured.
 LATENCY, BANDWIDTH = 5e-6, 1e9
 RANKS = (16, 64, 256, 1024, 4096)
-_LOCAL_METHODS = ("banded", "tiled")
 
 
 def predict_weak_scaling(runs: list[dict[str, Any]]) -> dict[str, Any] | None:
     """None unless the runs show a rank's traffic, and that traffic does not grow with the ranks."""
     fair = [run for run in runs if not run["oversubscribed"]]
     widest = runs[-1]
-    if not fair or widest["ranks"] < 2 or any(run["method"] not in _LOCAL_METHODS for run in runs):
+    if not fair or widest["ranks"] < 2 or not all(METHODS[run["method"]].can.scale_weakly for run in runs):
         return None
     work = fair[-1]["seconds_per_step"]
     sides = 2 if widest["ranks"] == 2 else 1  # with two ranks, neither has a neighbour on both sides

@@ -4,6 +4,8 @@ Every variable is a linear function of the last estimate's error and of the late
 finds those functions, which stay sparse in an explicit local model.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
@@ -13,20 +15,21 @@ from dkf_mpi.analysis.targeting.prior import DensePrior
 from dkf_mpi.analysis.targeting.request import Request
 from dkf_mpi.arrays import Floats, Ints, Sparse, compress_columns, pieces
 from dkf_mpi.case.load import Case
-from dkf_mpi.filters.recursion import KalmanRecursion
+from dkf_mpi.filters.belief import Belief
+from dkf_mpi.filters.method import Method
 from dkf_mpi.models.operators import whole
 from dkf_mpi.parallel.resources import require_memory
 from dkf_mpi.parallel.team import Team
 
 
-def from_covariance(team: Team, case: Case, estimator: KalmanRecursion, request: Request) -> DensePrior:
-    """Collective. The filter has done the case's rows, and is used up."""
+def from_covariance(team: Team, case: Case, method: Method[Any], belief: Belief, request: Request) -> DensePrior:
+    """Collective. The belief has taken in the case's rows, and is used up."""
     system = case.system
     times = request.section.times
     # Until the first targeting time the routine readings are the filter's own work, and their values do not matter.
     for _ in range(times[0]):
-        estimator.predict(None if system.model.B is None else np.zeros(system.model.B.shape[1]))
-        estimator.update(np.where(case.routine[estimator.sensors], 0, np.nan))
+        belief = method.predict(belief, system.model, np.zeros(system.model.input_count))
+        belief, _ = method.update(belief, system.model, np.where(case.routine[method.sensors], 0, np.nan))
     routine = np.flatnonzero(case.routine)
     variables = [(time, _picking(request.candidates, system.states)) for time in times]
     variables.append((request.verified_at, _picking(request.verification, system.states)))
@@ -54,7 +57,7 @@ def from_covariance(team: Team, case: Case, estimator: KalmanRecursion, request:
             _add_sandwich(joint, weights, system.model.Q.block(states, states))
             adjoint = sp.csr_array(weights @ system.model.F.rows(states))
         else:
-            _add_sandwich(joint, weights, estimator.covariance_among(states))
+            _add_sandwich(joint, weights, method.covariance_among(belief, states))
     if count > kept:
         noise = scipy.linalg.block_diag(*[system.model.R.block(routine, routine)] * (times[-1] - times[0]))
         readings = scipy.linalg.pinvh(joint[kept:, kept:] + noise)

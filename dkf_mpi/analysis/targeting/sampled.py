@@ -14,8 +14,8 @@ from dkf_mpi.case.members import read_members
 from dkf_mpi.case.selections import read_selection
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
-from dkf_mpi.feeds import inputs_into
-from dkf_mpi.filters.ensemble.filter import EnsembleFilter
+from dkf_mpi.filters.ensemble.filter import Ensemble, EnsembleFilter
+from dkf_mpi.loop.feeds import inputs_into
 from dkf_mpi.loop.steps import at_step
 from dkf_mpi.models.geometry import Geometry, Unplaced
 from dkf_mpi.parallel.halo import Halo
@@ -54,23 +54,25 @@ def from_file(sources: Sources, section: TargetingSection, case: Case | None) ->
     return request, SampledPrior(candidates, region, request.noise), origin
 
 
-def from_forecast(case: Case, estimator: EnsembleFilter, request: Request) -> SampledPrior:
+def from_forecast(case: Case, method: EnsembleFilter, belief: Ensemble, request: Request) -> SampledPrior:
     """Collective. The members run on without updates, and all routine readings then act on all times at once."""
-    team = estimator.team
+    team = method.team
     times = request.section.times
-    members = estimator.perturbations.shape[1]
+    members = belief.perturbations.shape[1]
     candidates = []
     readings = [np.zeros((0, members))]
-    at_candidates = Halo(team, estimator.layout, request.candidates)
+    at_candidates = Halo(team, method.layout, request.candidates)
     for time in range(request.verified_at + 1):
+        step = case.steps - 1 + time
         if time:
-            with at_step(case.steps - 1 + time):
-                estimator.advance(inputs_into(case, case.steps - 1 + time))
+            with at_step(step):
+                belief = method.advance(belief, case.system.model_at(step - 1), inputs_into(case, step))
         if 0 < time <= times[-1]:
-            readings.append(team.allgatherv(estimator.white_readings(case.routine[estimator.sensors])))
+            white = method.white_readings(belief, case.system.model_at(step), case.routine[method.sensors])
+            readings.append(team.allgatherv(white))
         if time in times:
-            candidates.append(at_candidates.gather(estimator.perturbations))
-    region = Halo(team, estimator.layout, request.verification).gather(estimator.perturbations)
+            candidates.append(at_candidates.gather(belief.perturbations))
+    region = Halo(team, method.layout, request.verification).gather(belief.perturbations)
     scaled = (np.vstack(rows) / math.sqrt(members - 1) for rows in (readings, candidates, [region]))
     candidates_after, region_after = _updated(*scaled)
     return SampledPrior(candidates_after, region_after, request.noise)

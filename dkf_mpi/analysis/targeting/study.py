@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -18,8 +18,7 @@ from dkf_mpi.case.load import load_case
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.ensemble.filter import EnsembleFilter
-from dkf_mpi.filters.recursion import KalmanRecursion
-from dkf_mpi.filters.registry import choose, with_covariance
+from dkf_mpi.loop.choice import choose, with_covariance
 from dkf_mpi.loop.steps import Stepper
 from dkf_mpi.loop.summary import innovations_fit, misfit_warning
 from dkf_mpi.parallel.team import Team
@@ -44,18 +43,25 @@ def read_prior(team: Team, document: Document, progress: Progress) -> tuple[Requ
         case.require_data()
         request = Request.read(sources, section, case.system.states, case.system.geometry)
     choice = choose(team, with_covariance(case))
-    if choice.method == "ensemble":
+    if choice.plan.can.give_members:
         sources.warnings += request.judge_members("filter.members", choice.settings["members"])
         case.require_inputs(case.steps + request.verified_at)
     team.warn(*sources.warnings)
     stepper = Stepper(team, case, choice, recording=False)
     count, _, chi_square = stepper.run(case.steps, progress)
     if count and not innovations_fit(count, chi_square):
-        team.warn(misfit_warning(chi_square / count, choice.method))
-    if isinstance(stepper.filter, EnsembleFilter):
-        return request, from_forecast(case, stepper.filter, request), "the case's ensemble"
-    assert isinstance(stepper.filter, KalmanRecursion)
-    return request, from_covariance(team, case, stepper.filter, request), f"the {choice.method} filter's covariance"
+        team.warn(misfit_warning(chi_square / count, choice.plan.remedy_for_overconfidence))
+    if choice.plan.can.give_members:
+        return (
+            request,
+            from_forecast(case, cast(EnsembleFilter, stepper.method), stepper.belief, request),
+            "the case's ensemble",
+        )
+    return (
+        request,
+        from_covariance(team, case, stepper.method, stepper.belief, request),
+        f"the {choice.method} filter's covariance",
+    )
 
 
 def choose_sites(

@@ -3,12 +3,13 @@
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import Discriminator, Field, Tag, model_validator
+from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 
 from dkf_mpi.case.keys.locality import LocalitySection
 from dkf_mpi.case.keys.model import Formula, MeshSource, Model
 from dkf_mpi.case.keys.section import Count, Listed, NonNegative, Positive, Section, Source, Whole
 from dkf_mpi.case.keys.targeting import TargetingSection
+from dkf_mpi.filters.registry import METHODS
 
 
 class CovarianceSection(Section):
@@ -133,8 +134,15 @@ NetworkSource = Annotated[
 ]
 
 
+def _known_method(name: str) -> str:
+    name = name.strip().lower()
+    if name != "auto" and name not in METHODS:
+        raise ValueError(f"there is no method {name!r}; choose from auto, {', '.join(METHODS)}")
+    return name
+
+
 class FilterSection(Section):
-    method: Literal["auto", "exact", "banded", "tiled", "reduced", "consensus", "ensemble"] = "auto"
+    method: Annotated[str, AfterValidator(_known_method)] = "auto"
     # banded
     bandwidth: Whole | None = None
     ordering: Literal["auto", "rcm", "given"] = "auto"

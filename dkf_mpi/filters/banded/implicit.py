@@ -3,10 +3,10 @@
 import numpy as np
 
 from dkf_mpi.arrays import Floats, listing, with_columns
-from dkf_mpi.decomposition.ordering import Reach
 from dkf_mpi.decomposition.subsystems import Subsystem
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.banded.schur import Schur
+from dkf_mpi.filters.banded.settings import Widths
 from dkf_mpi.filters.banded.strip import Diagonals, Strip
 from dkf_mpi.kernels import band
 from dkf_mpi.models.operators import Operator
@@ -15,7 +15,9 @@ from dkf_mpi.models.operators import Operator
 class ImplicitStep:
     """All methods but `times` are collective."""
 
-    def __init__(self, strip: Strip, subsystem: Subsystem, E: Operator, reach: Reach, L: int, W: int) -> None:
+    def __init__(self, strip: Strip, subsystem: Subsystem, E: Operator, widths: Widths) -> None:
+        reach = widths.reach
+        W = widths.W
         self._strip = strip
         self._around = strip.ghosts(reach.above, reach.below)
         ordering = subsystem.ordering
@@ -32,7 +34,7 @@ class ImplicitStep:
         )
         transposed = columns.T.tocsr()[start - first + reach.below : stop - first + reach.below]
         self._transposed = Diagonals.of(transposed, lambda row: row + first, strip, W)
-        self._inner = strip.band(L)
+        self._inner = strip.band(widths.L)
         self._no_sensors = strip.band(0)
         self._addend = strip.band(W)
 

@@ -9,9 +9,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from dkf_mpi.arrays import Array, Floats, Sparse
-from dkf_mpi.case.keys.schema import FilterSection
+from dkf_mpi.arrays import Floats, Sparse
 from dkf_mpi.errors import NumericalError
+from dkf_mpi.filters.banded.settings import BandedSettings, reach_of_collapse
 from dkf_mpi.filters.banded.strip import Strip
 from dkf_mpi.kernels import band
 
@@ -23,15 +23,10 @@ class Diverged(NumericalError):
     pass
 
 
-def reach_of_collapse(W: int, M: int) -> int:
-    """The ghost rows that an iterative inversion needs, for Z of width W and S of width M."""
-    return W + max(2 * W, M)
-
-
 class Overrelaxation(ABC):
     """All methods are collective."""
 
-    def __init__(self, strip: Strip, W: int, M: int, settings: FilterSection) -> None:
+    def __init__(self, strip: Strip, W: int, M: int, settings: BandedSettings) -> None:
         self._strip = strip
         self._W = W
         self._settings = settings
@@ -74,7 +69,7 @@ class Overrelaxation(ABC):
 
         self._repeat(iterate, "mean")
 
-    def memory_of_iterates(self) -> dict[str, Array]:
+    def memory_of_iterates(self) -> dict[str, Floats]:
         """What the next inversion starts from (equation 58)."""
         return {"iterate": self._S[self._strip.own], "started": self._started}
 
@@ -163,12 +158,12 @@ class Dici(Overrelaxation):
 class Jor(Overrelaxation):
     """Equation 51. A rank holds whole rows of S, so its cost grows with the size of the system."""
 
-    def __init__(self, strip: Strip, W: int, M: int, settings: FilterSection) -> None:
+    def __init__(self, strip: Strip, W: int, M: int, settings: BandedSettings) -> None:
         super().__init__(strip, W, M, settings)
         self._whole = np.zeros((strip.rows, strip.run.size))
         self._on_diagonal = np.arange(strip.last - strip.first), strip.run.owned
 
-    def memory_of_iterates(self) -> dict[str, Array]:
+    def memory_of_iterates(self) -> dict[str, Floats]:
         return {"iterate": self._whole[self._strip.own], "started": self._started}
 
     def _start_from(self, variance: Floats) -> None:

@@ -1,20 +1,18 @@
-"""The banded filter's ordering, widths and subsystems for a case."""
-
-import math
-from typing import Any
+"""The banded filter's ordering, widths and subsystems for a problem."""
 
 import numpy as np
 
 from dkf_mpi.arrays import Sparse, entry_rows, first_true
-from dkf_mpi.case.keys.schema import FilterSection
-from dkf_mpi.case.load import Case
 from dkf_mpi.decomposition.ordering import Reach, by_position, choose_ordering, spans
 from dkf_mpi.decomposition.subsystems import Subsystem
 from dkf_mpi.errors import InputError
-from dkf_mpi.filters.banded.filter import BandedFilter, Widths
+from dkf_mpi.filters.banded.filter import BandedFilter
+from dkf_mpi.filters.banded.search import BandedSearch
+from dkf_mpi.filters.banded.settings import BandedSettings, Widths, guessed_bandwidth
 from dkf_mpi.filters.banded.strip import Strip
-from dkf_mpi.filters.base import Plan
-from dkf_mpi.models.sensors import SensorNoise
+from dkf_mpi.filters.plan import Abilities, Plan, Share
+from dkf_mpi.filters.problem import Problem
+from dkf_mpi.models.sensors import invertible_noise
 from dkf_mpi.parallel.resources import require_memory
 from dkf_mpi.parallel.team import Team
 
@@ -23,27 +21,28 @@ _MATRICES_UP_TO = 12
 
 
 class BandedPlan(Plan):
-    def __init__(self, team: Team, case: Case, settings: FilterSection) -> None:
-        system = case.system
-        self._team = team
-        self._settings = settings
-        self._system = system
-        n = system.states
-        ordering, reach = choose_ordering(team, system.structure, settings.ordering)
-        extent = case.neighborhood.extent
-        L = min(
-            n - 1,
-            guessed_bandwidth(reach, extent.correlation_hops) if settings.bandwidth is None else settings.bandwidth,
-        )
-        self._widths = Widths.of(L, reach, n, settings.inversion, system.model.E is not None)
-        self._subsystem = Subsystem(team, system.structure, ordering, L)
-        self.layout = self._subsystem.layout
-        self.settings = settings.model_dump(include=_keys(settings), exclude_none=True)
-        self.settings |= {"bandwidth": L, "ordering": ordering.name}
-        self.memory = self._widths.bytes_a_row(n) * (len(self.layout.owned) + 2 * self._widths.margin)
+    can = Abilities(give_covariance=True, scale_weakly=True)
+    settings_type = BandedSettings
+    implied_by = ("bandwidth", "inversion")
+    search = BandedSearch
+
+    def __init__(self, team: Team, problem: Problem, settings: BandedSettings) -> None:
+        super().__init__(team, problem, settings)
+        self.settings = settings
+        structure = self.system.structure
+        n = structure.states
+        ordering, reach = choose_ordering(team, structure, settings.ordering)
+        extent = problem.neighborhood.extent
+        L = guessed_bandwidth(reach, extent.correlation_hops) if settings.bandwidth is None else settings.bandwidth
+        L = min(n - 1, L)
+        self.widths = Widths.of(L, reach, n, settings.inversion, structure.E is not None)
+        self.subsystem = Subsystem(team, structure, ordering, L)
+        self.layout = self.subsystem.layout
+        self.sensors = self.subsystem.groups.sensors
+        self.keys = _keys_in_force(settings) | {"bandwidth": L, "ordering": ordering.name}
+        self.memory = self.widths.bytes_a_row(n) * (len(self.layout.owned) + 2 * self.widths.margin)
         self._require_memory(reach)
-        with team.together():
-            self._noise = SensorNoise(system.model.R, self._subsystem.groups, "banded")
+        self.noise = invertible_noise(team, self.system.model, self.subsystem.groups, "banded")
         needed = max(reach.below, reach.above) * (2 + extent.correlation_hops)
         if extent.dimension > 1 and min(n - 1, needed) > L:
             team.warn(
@@ -51,16 +50,14 @@ class BandedPlan(Plan):
                 f'where a band of {L} loses accuracy and claims too small a variance. Use method "tiled".'
             )
 
-    def describe(self) -> dict[str, Any]:
-        subsystem = self._subsystem
-        margin = self._widths.margin
-        ghosts = Strip(self._team, subsystem.run, margin).ghosts(margin, margin)
+    def describe(self) -> Share:
+        subsystem = self.subsystem
+        margin = self.widths.margin
+        ghosts = Strip(self.team, subsystem.run, margin).ghosts(margin, margin)
         states = subsystem.cut_point_set
-        model = subsystem.local_model(self._system.model)
+        model = subsystem.local_model(self.system.model)
         matrices = {"F": model.F, "D": model.D, "G": model.G, "H": model.H}
-        facts = {
-            "sensors": len(subsystem.groups.sensors),
-            "neighbors": sorted(ghosts.halo.neighbors),
+        facts: dict[str, object] = {
             "cut_point_size": len(states),
             "shapes": {name: list(matrix.shape) for name, matrix in matrices.items()},
         }
@@ -70,25 +67,25 @@ class BandedPlan(Plan):
             facts["noise_inputs"] = model.noise_inputs.tolist()
         if max(max(matrix.shape) for matrix in matrices.values()) <= _MATRICES_UP_TO:
             facts["matrices"] = {name: matrix.toarray().tolist() for name, matrix in matrices.items()}
-        return facts
+        return Share(len(self.sensors), sorted(ghosts.halo.neighbors), facts)
 
     def build(self) -> BandedFilter:
-        return BandedFilter(self._team, self._system, self._subsystem, self._widths, self._noise, self._settings)
+        return BandedFilter(self)
 
     def _require_memory(self, reach: Reach) -> None:
         try:
-            require_memory(self._team, self.memory, f"the band, {self._widths.M} states wide,", "")
+            require_memory(self.team, self.memory, f"the band, {self.widths.M} states wide,", "")
         except InputError as error:
             raise InputError(f"{self._widest_part(reach)}, so {error}{self._remedy(reach)}") from None
 
     def _widest_part(self, reach: Reach) -> str:
         """Collective."""
-        subsystem = self._subsystem
+        subsystem = self.subsystem
         culprit = ""
-        if self._settings.inversion == "jor":
+        if self.settings.inversion == "jor":
             return 'filter.inversion: "jor" holds whole rows of the covariance'
-        if reach.width <= self._widths.L:
-            return f"filter.bandwidth is {self._widths.L} for {subsystem.structure.states} states"
+        if reach.width <= self.widths.L:
+            return f"filter.bandwidth is {self.widths.L} for {subsystem.structure.states} states"
         support = by_position(subsystem.groups, subsystem.ordering, subsystem.structure.states)
         if (group := first_true(spans(support) == reach.width)) is not None:
             culprit = f"observations.H: {subsystem.groups.name(group)} spans {reach.width + 1} states"
@@ -98,22 +95,18 @@ class BandedPlan(Plan):
         if (entry := first_true(distance == reach.width)) is not None:
             pair = f"{self.layout.owned[rows[entry]]} and {F.indices[entry]}"
             culprit = f"model: F couples states {pair}, which lie {reach.width} apart"
-        return next(found for found in self._team.allgather(culprit) if found)
+        return next(found for found in self.team.allgather(culprit) if found)
 
     def _remedy(self, reach: Reach) -> str:
-        if self._settings.inversion == "jor":
+        if self.settings.inversion == "jor":
             return 'Use "schur" or "dici".'
-        if reach.width <= self._widths.L:
+        if reach.width <= self.widths.L:
             return "Lower filter.bandwidth, or use more nodes."
-        reorder = 'set filter.ordering = "auto", ' * (self._settings.ordering == "given")
+        reorder = 'set filter.ordering = "auto", ' * (self.settings.ordering == "given")
         return f'Narrow it, {reorder}or use method "tiled".'
 
 
-def guessed_bandwidth(reach: Reach, correlation_hops: float) -> int:
-    hop = max(reach.below, reach.above, 1)
-    return max(16, math.ceil(hop * max(3, 2.5 * correlation_hops)))
-
-
-def _keys(settings: FilterSection) -> set[str]:
-    iterative = {"relaxation", "iterations", "max_iterations", "tolerance"}
-    return {"inversion", "fusion"} | (set() if settings.inversion == "schur" else iterative)
+def _keys_in_force(settings: BandedSettings) -> dict[str, object]:
+    iterative = () if settings.inversion == "schur" else ("relaxation", "iterations", "max_iterations", "tolerance")
+    values = {key: getattr(settings, key) for key in ("inversion", *iterative, "fusion")}
+    return {key: value for key, value in values.items() if value is not None}

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from dkf_mpi.arrays import Array, Floats
+from dkf_mpi.arrays import Floats
 from dkf_mpi.filters.banded.strip import Ghosts, Strip
 from dkf_mpi.kernels import band
 
@@ -37,7 +37,7 @@ class Schur:
         self._sweep(partial(band.forward, self._factor, b), self._halfway, self._before)
         self._sweep(partial(band.backward, self._factor, self._halfway), x, self._after)
 
-    def memory_of_iterates(self) -> dict[str, Array]:
+    def memory_of_iterates(self) -> dict[str, Floats]:
         return {}
 
     def _sweep(self, kernel: Callable[[Floats, int, int, bool], None], out: Floats, upstream: Ghosts) -> None:

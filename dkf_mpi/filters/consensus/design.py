@@ -38,9 +38,14 @@ class GainDesign:
         self.agents = agents
         self._size = len(model.A)
         #: own agents × states × (all agents · states)
-        self.prior = np.tile(model.prior, (len(agents.own), 1, agents.count))
-        self.posterior = self.prior.copy()
+        self.prior = np.empty((len(agents.own), self._size, agents.count * self._size))
+        self.posterior = np.empty_like(self.prior)
         self.gains: list[AgentGain] = []
+        self.start()
+
+    def start(self) -> None:
+        """All agents begin with the same error."""
+        self.prior[...] = self.posterior[...] = np.tile(self.model.prior, self.agents.count)
 
     def predict(self) -> None:
         A = self.model.A

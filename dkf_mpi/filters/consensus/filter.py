@@ -1,110 +1,128 @@
-"""Algorithm 1. A step sends one pseudo-state along each edge."""
+"""The Consensus+Innovations Kalman filter (Das and Moura, 2017, Algorithm 1).
 
-from collections.abc import Iterator
-from typing import Any
+Agent n has an estimate xₙ of the whole state, and sends its pseudo-state G xₙ along each of its edges:
+
+    update    xₙ ← xₙ + Kₙ Bₙ [G xₗ − G xₙ for each neighbour l;  yₙ − Hₙ xₙ]
+    predict   xₙ ← A xₙ + B u + f
+
+The gains Bₙ and Kₙ are designed in design.py.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dkf_mpi.arrays import Array, Floats
 from dkf_mpi.errors import InputError
-from dkf_mpi.filters.base import DiagonalFilter, Filter
+from dkf_mpi.filters.belief import Belief, Packed
 from dkf_mpi.filters.consensus.design import GainDesign
-from dkf_mpi.filters.consensus.schedule import GainSchedule
-from dkf_mpi.filters.consensus.trials import Trials
+from dkf_mpi.filters.consensus.schedule import Errors, GainSchedule
+from dkf_mpi.filters.consensus.trials import Trials, Truths
 from dkf_mpi.filters.evidence import Evidence
+from dkf_mpi.filters.method import Method
+from dkf_mpi.filters.recursion import Gaussian
 from dkf_mpi.models.extras import Extra
+from dkf_mpi.models.model import Model
 from dkf_mpi.models.readings import Readings
 from dkf_mpi.parallel.resources import blas_threads
-from dkf_mpi.store.gains import SavedGains
+
+if TYPE_CHECKING:
+    from dkf_mpi.filters.consensus.plan import ConsensusPlan
 
 _STORED_GAINS = 5e8  # bytes; later steps' gains are designed again on reuse
 _TRIAL_SERIES = ("trials/empirical", "trials/standard_error", "trials/predicted")
 
 
-class ConsensusFilter(DiagonalFilter):
-    """`mean` and `variance` are the first agent's. A central filter runs beside the agents, for the likelihood."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Estimates(Belief):
+    estimates: Floats  # own agents × states × (the run, then the trials)
+    errors: Errors
+    central: Gaussian  # of a filter that runs beside the agents, for the likelihood
+    truths: Truths | None
+    #: the first agent's, on the owned states
+    first_mean: Floats
+    first_variance: Floats
 
-    def __init__(self, design: GainDesign, central: Filter, saved: SavedGains | None, trials: Trials | None) -> None:
-        self._model = design.model
-        self._agents = design.agents
-        self._central = central
-        self._trials = trials
-        self.layout = central.layout
-        self.sensors = central.sensors
-        self.propagate = central.propagate
-        self._schedule = GainSchedule(design, saved)
-        #: own agents × states × (the run, then the trials)
-        self._estimates = np.tile(
-            self._model.mean[:, None], (len(self._agents.own), 1, 1 + (trials.count if trials else 0))
-        )
-        self._awaits_update = True
-        self._share_first_agent()
+    def pack(self) -> Packed:
+        errors = self.errors.pack()
+        central = {f"central_{name}": array for name, array in self.central.pack().own.items()}
+        trials = {} if self.truths is None else self.truths.pack().shared
+        return Packed({"estimates": self.estimates} | errors.own | central, errors.shared | trials)
 
-    @property
-    def mean(self) -> Floats:
-        return self._first[0]
 
-    @property
-    def variance(self) -> Floats:
-        if self._first[1] is None:
+class ConsensusFilter(Method[Estimates]):
+    """`mean` and `variance` are the first agent's."""
+
+    def __init__(self, plan: "ConsensusPlan") -> None:
+        super().__init__(plan)
+        self._model = plan.dense_model
+        self._agents = plan.agents
+        self._central = plan.central.build()
+        self.propagators = self._central.propagators
+        self._schedule = GainSchedule(GainDesign(self._model, self._agents), plan.saved_gains)
+        count = plan.settings.trials
+        self._trials = Trials(self.team, self._model, count, plan.settings.trial_seed) if count else None
+
+    def initial(self) -> Estimates:
+        columns = 1 + (self._trials.count if self._trials else 0)
+        estimates = np.tile(self._model.mean[:, None], (len(self._agents.own), 1, columns))
+        truths = self._trials.initial() if self._trials else None
+        return self._belief(estimates, self._schedule.initial(), self._central.initial(), truths)
+
+    def restore(self, read: Callable[[Packed], None]) -> Estimates:
+        blank = self.initial()
+        blank = replace(blank, central=replace(blank.central, updated=True))
+        packed = blank.pack()
+        read(packed)
+        truths = None if blank.truths is None else blank.truths.unpacked(packed)
+        return self._belief(blank.estimates, blank.errors.unpacked(packed), blank.central, truths)
+
+    def mean(self, belief: Estimates) -> Floats:
+        return belief.first_mean
+
+    def variance(self, belief: Estimates) -> Floats:
+        if belief.errors.steps and not belief.updated:
             raise InputError('with method "consensus", the variance is known after an update, not after predict')
-        return self._first[1]
+        return belief.first_variance
 
-    def predict(self, inputs: Floats | None) -> None:
-        if self._awaits_update:
-            self.update(np.full(len(self.sensors), np.nan))
-        self._central.predict(inputs)
-        with self._agents.team.meter.phase("predict"):
-            self._estimates = self._model.advance(self._estimates, inputs)
-            if self._trials:
-                self._trials.advance(inputs)
-        self._awaits_update = True
-        self._share_first_agent(with_variance=False)
+    def predict(self, belief: Estimates, model: Model, inputs: Floats | None) -> Estimates:
+        self.require_planned(model)
+        if not belief.updated:
+            belief, _ = self.update(belief, model, self.no_values())
+        central = self._central.predict(belief.central, model, inputs)
+        with self.team.meter.phase("predict"):
+            estimates = self._model.advance(belief.estimates, inputs)
+            truths = self._trials.advance(belief.truths, inputs) if self._trials and belief.truths else None
+        return self._belief(estimates, belief.errors, central, truths)
 
-    def update(self, values: Floats) -> Evidence:
-        if not self._awaits_update:
+    def update(self, belief: Estimates, model: Model, values: Floats) -> tuple[Estimates, Evidence]:
+        self.require_planned(model)
+        if belief.updated:
             raise InputError('with method "consensus", agents talk once a step: call predict between two updates')
-        agents = self._agents
-        model = self._model
-        phase = self._agents.team.meter.phase
-        present = ~np.isnan(values)
+        phase = self.team.meter.phase
+        truths = belief.truths
         with phase("design"), blas_threads(1):  # the same rounding on any ranks, since large gains magnify it
-            self._schedule.advance(present)
+            errors = self._schedule.advance(belief.errors, ~np.isnan(values))
         with phase("consensus"), blas_threads(1):
-            readings = np.column_stack([values, *([self._trials.observe()] if self._trials else [])])
-            heard = agents.halo.gather(model.U @ self._estimates)
-            for x, agent, places, gain in zip(
-                self._estimates, agents.own, agents.places, self._schedule.gains, strict=True
-            ):
-                sensors = agents.sensors[agent]
-                own = np.where(present[sensors, None], readings[sensors] - model.H[sensors] @ x, 0)
-                x += gain @ np.vstack([*(heard[places[1:]] - heard[places[0]]), own])
-            if self._trials:
-                self._trials.score(self._estimates[:, :, 1:], self._schedule.variance, agents.count)
-        self._awaits_update = False
-        self._share_first_agent()
-        return self._central.update(values)
+            if self._trials and truths:
+                self._talk(belief.estimates, np.column_stack([values, self._trials.observe(truths)]))
+                truths = self._trials.score(truths, belief.estimates[:, :, 1:], errors.variance, self._agents.count)
+            else:
+                self._talk(belief.estimates, values[:, None])
+        central, evidence = self._central.update(belief.central, model, values)
+        return self._belief(belief.estimates, errors, central, truths), evidence
 
-    def predicted(self, readings: Readings, insist: bool) -> tuple[Floats, Floats]:
-        return self._central.predicted(readings, insist)
+    def predicted(self, belief: Estimates, readings: Readings, insist: bool) -> tuple[Floats, Floats]:
+        return self._central.predicted(belief.central, readings, insist)
 
-    def snapshot(self) -> dict[str, Array]:
-        central = {f"central_{name}": array for name, array in self._central.snapshot().items()}
-        trials = {"trials": self._trials.snapshot()} if self._trials else {}
-        return {"estimates": self._estimates} | self._schedule.snapshot() | central | trials
-
-    def restored(self) -> None:
-        for part in (self._central, self._schedule, self._trials):
-            if part:
-                part.restored()
-        self._awaits_update = False
-        self._share_first_agent()
-
-    def figures(self) -> dict[str, Any]:
-        return {"agents": self._agents.count} | ({"monte_carlo": self._trials.figures()} if self._trials else {})
+    def figures(self, belief: Estimates) -> dict[str, object]:
+        trials = {} if belief.truths is None else {"monte_carlo": belief.truths.figures()}
+        return {"agents": self._agents.count, **trials}
 
     def extras(self) -> dict[str, Extra]:
-        shape = (self._agents.count, len(self._model.A))
+        shape = self._agents.count, len(self._model.A)
         entries = int(self._agents.gain_starts(self._model)[-1])
         rows = max(1, int(_STORED_GAINS / (8 * entries)))
         extras = {f"agents/{name}": Extra("stored", shape, axes=("agent", "state")) for name in ("mean", "variance")}
@@ -112,21 +130,39 @@ class ConsensusFilter(DiagonalFilter):
             extras[f"gains/{name}"] = Extra("each", size, most_rows=rows)
         return extras | dict.fromkeys(_TRIAL_SERIES if self._trials else (), Extra("each", ()))
 
-    def extra_values(self, name: str) -> Iterator[tuple[int, Array]]:
+    def extra_values(self, belief: Estimates, name: str) -> Iterator[tuple[int, Array]]:
         schedule = self._schedule
-        leads = self._agents.team.leads
         first = int(self._agents.own[:1].sum()) * len(self._model.A)
         if name == "agents/mean":
-            yield first, self._estimates[:, :, 0]
+            yield first, belief.estimates[:, :, 0]
         elif name == "agents/variance" or (name == "gains/variance" and schedule.status):
-            yield first, schedule.variance
+            yield first, belief.errors.variance
         elif name == "gains/matrices" and schedule.status and schedule.gains:
             yield schedule.first_entry, np.concatenate([gain.ravel() for gain in schedule.gains])
-        elif name == "gains/status" and schedule.status and leads:
+        elif name == "gains/status" and schedule.status and self.team.leads:
             yield 0, np.array([schedule.status])
-        elif name in _TRIAL_SERIES and self._trials and leads:
-            yield 0, self._trials.latest[[_TRIAL_SERIES.index(name)]]
+        elif name in _TRIAL_SERIES and belief.truths and self.team.leads:
+            yield 0, belief.truths.latest[[_TRIAL_SERIES.index(name)]]
 
-    def _share_first_agent(self, with_variance: bool = True) -> None:
-        mean, variance = self._agents.team.broadcast((self._estimates[:1, :, 0], self._schedule.variance[:1]))
-        self._first = mean[0, self.layout.owned], variance[0, self.layout.owned] if with_variance else None
+    def _talk(self, estimates: Floats, readings: Floats) -> None:
+        """The update of the own agents, in place. `readings` has a column for the run and for each trial."""
+        agents = self._agents
+        present = ~np.isnan(readings[:, 0])
+        heard = agents.halo.gather(self._model.U @ estimates)
+        for x, agent, places, gain in zip(estimates, agents.own, agents.places, self._schedule.gains, strict=True):
+            sensors = agents.sensors[agent]
+            differences = heard[places[1:]] - heard[places[0]]
+            innovations = np.where(present[sensors, None], readings[sensors] - self._model.H[sensors] @ x, 0)
+            x += gain @ np.vstack([*differences, innovations])
+
+    def _belief(self, estimates: Floats, errors: Errors, central: Gaussian, truths: Truths | None) -> Estimates:
+        mean, variance = self.team.broadcast((estimates[:1, :, 0], errors.variance[:1]))
+        return Estimates(
+            estimates=estimates,
+            errors=errors,
+            central=central,
+            truths=truths,
+            first_mean=mean[0, self.layout.owned],
+            first_variance=variance[0, self.layout.owned],
+            updated=central.updated,
+        )

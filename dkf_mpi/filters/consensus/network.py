@@ -1,17 +1,26 @@
 """The model as every agent knows it, and this rank's agents."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 
-from dkf_mpi.arrays import Floats, Ints, distinct, members, offsets, row_indices
-from dkf_mpi.case.agents import Agents
+from dkf_mpi.arrays import Floats, Ints, Sparse, distinct, members, offsets, row_indices
 from dkf_mpi.models.operators import whole
 from dkf_mpi.models.system import System
 from dkf_mpi.parallel.halo import Halo
 from dkf_mpi.parallel.layout import even_runs
 from dkf_mpi.parallel.team import Team
+
+
+@dataclass(frozen=True)
+class Agents:
+    """They stand in the order of their first sensors."""
+
+    names: list[str]
+    of_sensor: Ints
+    links: Sparse  # symmetric, with sorted rows and no loops
 
 
 class DenseModel:

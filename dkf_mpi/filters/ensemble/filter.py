@@ -1,130 +1,146 @@
-"""An ensemble as its mean and its perturbations, on one rank's states."""
+"""The serial ensemble square-root filter (Whitaker and Hamill, 2002), on one rank's states.
+
+A belief is a mean x and perturbations X, a column for each of N members. One sensor at a time, with its
+perturbations Y = H X in units of its noise:
+
+    s = Y Yᵀ / (N − 1) + 1       K = ρ ∘ X Yᵀ / ((N − 1) s)
+    x ← x + K (y − H x)          X ← X − K Y / (1 + 1 / √s)
+
+ρ is the taper of the localization. A prediction takes each member through the model, with noise of its own.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.fft
 
-from dkf_mpi.arrays import Array, Flags, Floats, Ints
-from dkf_mpi.case.keys.schema import FilterSection
-from dkf_mpi.filters.base import DiagonalFilter
-from dkf_mpi.filters.ensemble.analysis import Analysis
+from dkf_mpi.arrays import Flags, Floats
+from dkf_mpi.filters.belief import Belief, Packed
 from dkf_mpi.filters.evidence import Evidence
+from dkf_mpi.filters.method import Method
 from dkf_mpi.models.covariance import Diagonal
 from dkf_mpi.models.draws import Purpose, Sampler, key_for, keys_for, uniform
-from dkf_mpi.models.propagator import Product, Propagator
+from dkf_mpi.models.model import Derived, Model
+from dkf_mpi.models.propagator import Product
 from dkf_mpi.models.readings import Readings
-from dkf_mpi.models.sensors import SensorNoise
-from dkf_mpi.models.system import System
-from dkf_mpi.parallel.layout import Layout
-from dkf_mpi.parallel.team import Team
+
+if TYPE_CHECKING:
+    from dkf_mpi.filters.ensemble.plan import EnsemblePlan
 
 
-class EnsembleFilter(DiagonalFilter):
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Ensemble(Belief):
+    mean: Floats
+    perturbations: Floats  # owned states × members
+    step: int = 0  # on which its draws depend
+    #: whether the inflation of its step is still to come
+    awaits_inflation: bool = False
+
+    def pack(self) -> Packed:
+        return Packed(super().pack().own, {"step": np.array([self.step], np.int64)})
+
+
+class EnsembleFilter(Method[Ensemble]):
     """`sensors` holds whole groups of correlated sensors, of which the analysis takes some."""
 
-    propagate: Propagator
+    def __init__(self, plan: "EnsemblePlan") -> None:
+        super().__init__(plan)
+        self._settings = plan.settings
+        self._noise = plan.noise
+        self._analysis = plan.update
+        self._taken = np.searchsorted(self.sensors, plan.update.sensors)
+        self._read = Derived(lambda model: Product(self.team, self.layout, model.H.rows(self.sensors)), "sensors")
+        self._disturbance = Derived(self._noise_sampler, "dynamics")
+        for derived in (self.propagators, self._read, self._disturbance):
+            derived(self.system.model)
 
-    def __init__(
-        self,
-        team: Team,
-        system: System,
-        layout: Layout,
-        sensors: Ints,
-        noise: SensorNoise,
-        analysis: Analysis,
-        settings: FilterSection,
-    ) -> None:
-        self.team = team
-        self.layout = layout
-        self.sensors = sensors
-        self._settings = settings
-        self._noise = noise
-        self._analysis = analysis
-        self._taken = np.searchsorted(sensors, analysis.sensors)
-        self.propagate = Propagator(team, layout, system.structure, system.model)
-        self._read = Product(team, layout, system.model.H.rows(sensors))
-        silent = isinstance(system.model.Q, Diagonal) and not team.any(system.model.Q.variance[layout.owned].any())
-        self._disturb = None if silent else system.model.Q.sampler(layout.owned)
-        self.step = 0
-        self._inflated = True
-        self._mean = np.array(system.initial.mean[layout.owned])
-        self.perturbations = self._draws(system.initial.covariance.sampler(layout.owned))
+    def initial(self) -> Ensemble:
+        start = self.system.initial
+        owned = self.layout.owned
+        return Ensemble(mean=np.array(start.mean[owned]), perturbations=self._draws(start.covariance.sampler(owned), 0))
 
-    @property
-    def mean(self) -> Floats:
-        return self._mean
+    def restore(self, read: Callable[[Packed], None]) -> Ensemble:
+        count = len(self.layout.owned)
+        belief = Ensemble(mean=np.empty(count), perturbations=np.empty((count, self._settings.members)), updated=True)
+        packed = belief.pack()
+        read(packed)
+        return replace(belief, step=int(packed.shared["step"][0]))
 
-    @property
-    def variance(self) -> Floats:
-        return _variance(self.perturbations)
+    def mean(self, belief: Ensemble) -> Floats:
+        return belief.mean
 
-    def predict(self, inputs: Floats | None) -> None:
+    def variance(self, belief: Ensemble) -> Floats:
+        return _variance(belief.perturbations)
+
+    def predict(self, belief: Ensemble, model: Model, inputs: Floats | None) -> Ensemble:
         if self._settings.rotate:
             with self.team.meter.phase("predict"):
-                self.perturbations = self._rotated()
-        self.advance(inputs)
+                belief = replace(belief, perturbations=self._rotated(belief))
+        return self.advance(belief, model, inputs)
 
-    def advance(self, inputs: Floats | None) -> None:
-        """Collective. A prediction in which each member stays itself, as a covariance between times needs."""
-        phase = self.team.meter.phase
-        self.step += 1
-        with phase("noise"):
-            noise = None if self._disturb is None else self._draws(self._disturb)
-        with phase("predict"):
-            self.perturbations += self._mean[:, None]
-            members = np.ascontiguousarray(self.propagate(self.perturbations, inputs, noise, self.step - 1))
-            self._mean = members.mean(axis=1)
-            members -= self._mean[:, None]
-        self.perturbations = members
-        self._inflated = False
+    def advance(self, belief: Ensemble, model: Model, inputs: Floats | None) -> Ensemble:
+        """A prediction in which each member stays itself, as a covariance between times needs."""
+        step = belief.step + 1
+        with self.team.meter.phase("noise"):
+            sampler = self._disturbance(model)
+            noise = None if sampler is None else self._draws(sampler, step)
+        with self.team.meter.phase("predict"):
+            members = belief.perturbations
+            members += belief.mean[:, None]
+            members = np.ascontiguousarray(self.propagators(model)(members, inputs, noise, belief.step))
+            mean = members.mean(axis=1)
+            members -= mean[:, None]
+        return Ensemble(mean=mean, perturbations=members, step=step, awaits_inflation=True)
 
-    def update(self, values: Floats) -> Evidence:
+    def update(self, belief: Ensemble, model: Model, values: Floats) -> tuple[Ensemble, Evidence]:
         with self.team.meter.phase("update"):
             present = ~np.isnan(values)
-            X = self.perturbations
+            X = belief.perturbations
             # Inflation offsets the update's sampling error, so a row without values gets none.
-            if not self._inflated and self._settings.inflation != 1 and self.team.any(present.any()):
+            if belief.awaits_inflation and self._settings.inflation != 1 and self.team.any(present.any()):
                 X *= self._settings.inflation
-                self._inflated = True
-            white = self._noise.whitening(present)
-            excess = np.where(present, white(self._read(self._mean) - values), np.nan)[self._taken]
-            excess, variance = self._analysis(X, self._mean, self.white_readings(present), excess)
+                belief = replace(belief, awaits_inflation=False)
+            white = self._noise(model).whitening(present)
+            excess = np.where(present, white(self._read(model)(belief.mean) - values), np.nan)[self._taken]
+            excess, variance = self._analysis(X, belief.mean, self.white_readings(belief, model, present), excess)
             seen = ~np.isnan(variance)
             count, log_determinant, chi_square = self.team.sum(
                 present[self._taken].sum(),
                 np.log(variance[seen]).sum() + white.log_variance[self._taken].sum(),
                 np.sum(excess[seen] ** 2 / variance[seen]),
             )
-        return Evidence(int(count), log_determinant, chi_square)
+        return replace(belief, updated=True), Evidence(int(count), log_determinant, chi_square)
 
-    def predicted(self, readings: Readings, insist: bool) -> tuple[Floats, Floats]:
-        inflation = 1 if self._inflated else self._settings.inflation
-        return readings.of(self._mean), inflation**2 * self.reading_variance(readings)
+    def predicted(self, belief: Ensemble, readings: Readings, insist: bool) -> tuple[Floats, Floats]:
+        inflation = self._settings.inflation if belief.awaits_inflation else 1
+        return readings.of(belief.mean), inflation**2 * self.reading_variance(belief, readings)
 
-    def reading_variance(self, readings: Readings) -> Floats:
-        return _variance(readings.of(self.perturbations))
+    def reading_variance(self, belief: Ensemble, readings: Readings) -> Floats:
+        return _variance(readings.of(belief.perturbations))
 
-    def white_readings(self, present: Flags) -> Floats:
-        """Collective. The perturbations as this rank's share of the sensors sees them, in units of their noise."""
-        return (self._noise.whitening(present).T @ self._read(self.perturbations))[self._taken]
+    def white_readings(self, belief: Ensemble, model: Model, present: Flags) -> Floats:
+        """The perturbations as this rank's share of the sensors sees them, in units of their noise."""
+        T = self._noise(model).whitening(present).T
+        return (T @ self._read(model)(belief.perturbations))[self._taken]
 
-    def snapshot(self) -> dict[str, Array]:
-        self._saved_step = np.array([self.step] * self.team.leads, np.int64)
-        return {"mean": self._mean, "perturbations": self.perturbations, "step": self._saved_step}
+    def _noise_sampler(self, model: Model) -> Sampler | None:
+        owned = self.layout.owned
+        silent = isinstance(model.Q, Diagonal) and not self.team.any(model.Q.variance[owned].any())
+        return None if silent else model.Q.sampler(owned)
 
-    def restored(self) -> None:
-        self.step = int(self.team.broadcast(self._saved_step)[0])
-
-    def _rotated(self) -> Floats:
+    def _rotated(self, belief: Ensemble) -> Floats:
         """Mixes the members, keeping their mean and covariance: a shuffle, then random signs on their cosine modes."""
         members = self._settings.members
-        draws = uniform(key_for(self._settings.seed, Purpose.ROTATION, self.step), np.arange(2 * members))
-        modes = scipy.fft.dct(self.perturbations.take(np.argsort(draws[:members]), axis=1), norm="ortho")
+        draws = uniform(key_for(self._settings.seed, Purpose.ROTATION, belief.step), np.arange(2 * members))
+        modes = scipy.fft.dct(belief.perturbations.take(np.argsort(draws[:members]), axis=1), norm="ortho")
         modes *= np.where(draws[members:] < 0.5, -1, 1)
         return scipy.fft.idct(modes, norm="ortho", overwrite_x=True)
 
-    def _draws(self, sampler: Sampler) -> Floats:
+    def _draws(self, sampler: Sampler, step: int) -> Floats:
         """Centred, so that they add no sampling error to the mean."""
-        keys = keys_for(self._settings.seed, Purpose.MEMBERS, self.step, self._settings.members)
+        keys = keys_for(self._settings.seed, Purpose.MEMBERS, step, self._settings.members)
         draws = np.array([sampler(key) for key in keys])
         draws -= draws.mean(axis=0)
         return np.ascontiguousarray(draws.T)

@@ -14,8 +14,8 @@ from scipy.spatial import KDTree
 from dkf_mpi.arrays import Floats, Ints, distinct, offsets
 from dkf_mpi.filters.ensemble.analysis import Cells, with_gains
 from dkf_mpi.kernels import ensemble
-from dkf_mpi.models.geometry import Geometry
-from dkf_mpi.models.operators import Readout, sensor_places, whole
+from dkf_mpi.models.operators import sensor_places, whole
+from dkf_mpi.models.structure import Structure
 from dkf_mpi.parallel.halo import Halo
 from dkf_mpi.parallel.layout import Layout
 from dkf_mpi.parallel.team import Team
@@ -37,13 +37,12 @@ class _Round(NamedTuple):
 class LocalAnalysis:
     """Every rank holds the places of all sensors, and the rows of those near its states."""
 
-    def __init__(
-        self, team: Team, layout: Layout, H: Readout, readers: Layout, geometry: Geometry, radius: float
-    ) -> None:
+    def __init__(self, team: Team, layout: Layout, structure: Structure, readers: Layout, radius: float) -> None:
+        geometry = structure.geometry
         unit = HALF_WIDTH * radius
         self._periods = np.array(geometry.periods) / unit
         self._states = self._wrapped(geometry.points(layout.owned) / unit)
-        places = self._wrapped(sensor_places(whole(H), geometry) / unit)
+        places = self._wrapped(sensor_places(whole(structure.readout), geometry) / unit)
         colour, box = _boxes(places, self._periods)
         # From here on, a sensor goes by its turn.
         order = np.lexsort((box, colour))

@@ -1,18 +1,16 @@
-"""The ensemble filter's analysis and memory for a case."""
+"""The ensemble filter's analysis and memory for a problem."""
 
-from typing import Any
+from dataclasses import asdict, dataclass, replace
 
 from dkf_mpi.arrays import distinct
-from dkf_mpi.case.keys.schema import FilterSection
-from dkf_mpi.case.load import Case
 from dkf_mpi.errors import InputError
-from dkf_mpi.filters.base import Plan
 from dkf_mpi.filters.ensemble.analysis import Analysis, GlobalAnalysis
 from dkf_mpi.filters.ensemble.filter import EnsembleFilter
 from dkf_mpi.filters.ensemble.local import LocalAnalysis
+from dkf_mpi.filters.plan import Abilities, Plan, Share
+from dkf_mpi.filters.problem import Problem
 from dkf_mpi.models.propagator import Propagator
-from dkf_mpi.models.sensors import SensorGroups, SensorNoise, sensor_layout
-from dkf_mpi.parallel.layout import even_runs
+from dkf_mpi.models.sensors import SensorGroups, invertible_noise, sensor_layout
 from dkf_mpi.parallel.resources import require_memory
 from dkf_mpi.parallel.team import Team
 
@@ -20,40 +18,48 @@ from dkf_mpi.parallel.team import Team
 _FEW_MEMBERS = 40
 
 
+@dataclass(frozen=True)
+class EnsembleSettings:
+    members: int
+    inflation: float
+    localization: float | None
+    rotate: bool | None
+    seed: int
+
+
 class EnsemblePlan(Plan):
-    def __init__(self, team: Team, case: Case, settings: FilterSection) -> None:
+    can = Abilities(take_nonlinear_models=True, fit=False, give_members=True)
+    settings_type = EnsembleSettings
+    implied_by = ("members", "localization", "inflation")
+    remedy_for_overconfidence = "filter.inflation or filter.members, or localize"
+
+    def __init__(self, team: Team, problem: Problem, settings: EnsembleSettings) -> None:
+        super().__init__(team, problem, settings)
+        structure = self.system.structure
         if settings.rotate is None:
-            strays = case.system.model.flow is not None and settings.members > _FEW_MEMBERS
-            settings = settings.model_copy(update={"rotate": strays})
-        self._team = team
-        self._system = case.system
-        self._settings = settings
-        system = case.system
+            settings = replace(settings, rotate=not structure.linear and settings.members > _FEW_MEMBERS)
+        self.settings = settings
+        self.keys = {key: value for key, value in asdict(settings).items() if value is not None}
         radius = settings.localization
-        keys = {"members", "inflation", "localization", "seed", "rotate"}
-        self.settings = settings.model_dump(include=keys, exclude_none=True)
-        rows = 6 * system.states / team.size + 4 * system.sensors / (team.size if radius else 1)
+        rows = 6 * structure.states / team.size + 4 * structure.sensors / (team.size if radius else 1)
         self.memory = 8.0 * (settings.members + 4) * rows
         require_memory(team, self.memory, f"filter.members: an ensemble of {settings.members}", "Lower it.")
-        self.layout = even_runs(team, system.states)
-        readers = sensor_layout(self.layout, system.model.H)
-        self._analysis: Analysis
+
+        readers = sensor_layout(self.layout, structure.readout)
+        self.update: Analysis
         if radius is None:
-            self._analysis = GlobalAnalysis(team, readers)
-        elif not system.geometry.placed:
+            self.update = GlobalAnalysis(team, readers)
+        elif not structure.geometry.placed:
             raise InputError("filter.localization: it needs distances. Give model.coordinates, or leave it out.")
         else:
-            self._analysis = LocalAnalysis(team, self.layout, system.model.H, readers, system.geometry, radius)
-        self._groups = SensorGroups.around(system.structure, distinct(self._analysis.sensors))
-        with team.together():
-            self._noise = SensorNoise(system.model.R, self._groups, "ensemble")
+            self.update = LocalAnalysis(team, self.layout, structure, readers, radius)
+        groups = SensorGroups.around(structure, distinct(self.update.sensors))
+        self.sensors = groups.sensors
+        self.noise = invertible_noise(team, self.system.model, groups, "ensemble")
 
-    def describe(self) -> dict[str, Any]:
-        stepping = Propagator(self._team, self.layout, self._system.structure, self._system.model).neighbors
-        return {"sensors": len(self._analysis.sensors), "neighbors": sorted(self._analysis.neighbors | stepping)}
+    def describe(self) -> Share:
+        stepping = Propagator(self.team, self.layout, self.system.structure, self.system.model).neighbors
+        return Share(len(self.update.sensors), sorted(self.update.neighbors | stepping))
 
     def build(self) -> EnsembleFilter:
-        sensors = self._groups.sensors
-        return EnsembleFilter(
-            self._team, self._system, self.layout, sensors, self._noise, self._analysis, self._settings
-        )
+        return EnsembleFilter(self)

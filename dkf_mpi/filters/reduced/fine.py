@@ -1,5 +1,7 @@
 """The fine model's operators on tall blocks of columns, whose rows are spread over the ranks."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.linalg
 
@@ -7,8 +9,8 @@ from dkf_mpi.arrays import Floats, Sparse, restricted
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.covariance import PINNED_VARIANCE, Covariance
 from dkf_mpi.models.draws import uniform
-from dkf_mpi.models.operators import whole
-from dkf_mpi.models.propagator import Propagator
+from dkf_mpi.models.operators import Operator, whole
+from dkf_mpi.models.propagator import Propagators
 from dkf_mpi.models.system import System
 from dkf_mpi.parallel.layout import Layout
 from dkf_mpi.parallel.petsc import Matrix
@@ -17,18 +19,39 @@ from dkf_mpi.parallel.team import Team
 _EXHAUSTED = 1e-11  # of a state's variance, below which a factor has explained it
 
 
+@dataclass(frozen=True)
+class Basis:
+    prolongation: Sparse  # states × coarse states
+    inner_product: Operator
+
+
+@dataclass(frozen=True)
+class CoarseSpace:
+    projector: Sparse  # coarse states × owned states: the inner products with the basis
+    root: Floats  # the Cholesky factor of the basis's Gram matrix
+
+    @classmethod
+    def of(cls, team: Team, layout: Layout, basis: Basis) -> "CoarseSpace":
+        """Collective."""
+        projector = (basis.inner_product.rows(layout.owned) @ basis.prolongation).T.tocsr()
+        gram = team.allreduce((projector @ basis.prolongation[layout.owned]).toarray())
+        return cls(projector, team.on_leader(lambda: _coarse_root(gram)))
+
+
 class FineModel:
     """All methods are collective. Coarse coordinates are orthonormal in the inner product."""
 
-    def __init__(self, team: Team, layout: Layout, system: System, projector: Sparse, root: Floats) -> None:
+    def __init__(self, team: Team, layout: Layout, system: System, space: CoarseSpace) -> None:
         self.team = team
         self.layout = layout
         self.system = system
-        self.propagate = Propagator(team, layout, system.structure, system.model)
+        self.propagators = Propagators(team, layout, system.structure)
+        self.propagate = self.propagators(system.model)
         self._F = Matrix(team, layout, system.model.F.rows(layout.owned))
         self._H = restricted(whole(system.model.H), layout.owned)
-        self._projector = projector
-        self._root = root
+        self._projector = space.projector
+        self._root = space.root
+        self.coarse = len(space.root)
 
     def advance(self, block: Floats) -> Floats:
         """A = E⁻¹ F times the block."""
@@ -83,7 +106,7 @@ def low_rank_factor(team: Team, layout: Layout, covariance: Covariance, most: in
     return np.array(W[:, :rank], order="F"), missed / total if total else 0.0
 
 
-def coarse_root(gram: Floats) -> Floats:
+def _coarse_root(gram: Floats) -> Floats:
     """The Cholesky factor of the basis's Gram matrix."""
     size = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
     scaled = gram / np.outer(size, size)

@@ -1,6 +1,7 @@
 """The online stage: coarse arrays only, with neither MPI nor PETSc."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -34,47 +35,39 @@ class Gain:
         )
 
 
-@dataclass
-class CoarseKalman:
-    """The stationary filter. Its covariance starts at the Riccati solution, and leaves it only after a gap."""
+class CoarseKalman(NamedTuple):
+    """The stationary filter. Its covariance starts at the Riccati solution, and leaves it only after a gap.
+
+    It works on one array: the estimate, with the rows of its covariance below.
+    """
 
     transition: Floats
     noise: Floats
     prediction: Floats
     sensor_noise: Floats
     prior: Floats
-    estimate: Floats = field(init=False)
-    covariance: Floats = field(init=False)
 
-    def __post_init__(self) -> None:
-        self.estimate = np.zeros(len(self.prior))
-        self.covariance = self.prior
+    def initial(self) -> Floats:
+        return np.vstack([np.zeros(len(self.prior)), self.prior])
 
-    def predict(self) -> None:
-        self.estimate = self.transition @ self.estimate
-        moved = self.transition @ self.covariance @ self.transition.T + self.noise
-        self.covariance = (moved + moved.T) / 2
+    def predict(self, coarse: Floats) -> Floats:
+        A = self.transition
+        P = A @ coarse[1:] @ A.T + self.noise
+        return np.vstack([A @ coarse[0], (P + P.T) / 2])
 
-    def update(self, values: Floats) -> Evidence:
+    def update(self, coarse: Floats, values: Floats) -> tuple[Floats, Evidence]:
         present = ~np.isnan(values)
+        x = coarse[0]
+        P = coarse[1:]
         H = self.prediction[present]
-        HP = H @ self.covariance
+        HP = H @ P
         root = np.linalg.cholesky(HP @ H.T + self.sensor_noise[np.ix_(present, present)])
-        solved = scipy.linalg.solve_triangular(
-            root, np.column_stack([HP, values[present] - H @ self.estimate]), lower=True
-        )
+        solved = scipy.linalg.solve_triangular(root, np.column_stack([HP, values[present] - H @ x]), lower=True)
         W = solved[:, :-1]
         white = solved[:, -1]
-        self.estimate = self.estimate + white @ W
-        self.covariance = self.covariance - W.T @ W
-        return Evidence(len(white), 2 * np.log(root.diagonal()).sum(), float(white @ white))
+        evidence = Evidence(len(white), 2 * np.log(root.diagonal()).sum(), float(white @ white))
+        return np.vstack([x + white @ W, P - W.T @ W]), evidence
 
-    def lifted_variance(self, lift: Floats) -> Floats:
-        return np.einsum("ij,ij->i", lift @ self.covariance, lift)
-
-    def state(self) -> Floats:
-        return np.vstack([self.estimate, self.covariance])
-
-    def restore(self, state: Floats) -> None:
-        self.estimate = state[0]
-        self.covariance = state[1:]
+    @staticmethod
+    def lifted_variance(coarse: Floats, lift: Floats) -> Floats:
+        return np.einsum("ij,ij->i", lift @ coarse[1:], lift)

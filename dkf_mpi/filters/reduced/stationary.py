@@ -1,35 +1,53 @@
-"""The offline stage of the stationary filter (Aalto, section 6.1), and its run on the fine model."""
+"""The stationary reduced filter (Aalto, 2018, section 6.1): its offline stage, and its run on the fine model.
+
+    S = Σ Aᵏ Q Aᵏᵀ               the model's stationary covariance
+    N = S Πᵀ (Π S Πᵀ)^(−½)       the lift: E(x | ξ) = mean + N ξ, with Cov ξ = I
+    ξ ← Ã ξ + noise              Ã = (Π S Πᵀ)^(−½) Π A N,  Cov noise = I − Ã Ãᵀ
+
+An ordinary Kalman filter then runs on ξ, with the sensors H N.
+"""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
 
 from dkf_mpi.arrays import Array, Floats
 from dkf_mpi.errors import InputError, NumericalError
-from dkf_mpi.filters.base import DiagonalFilter
+from dkf_mpi.filters.belief import Belief, Packed
 from dkf_mpi.filters.evidence import Evidence
+from dkf_mpi.filters.method import Method
+from dkf_mpi.filters.plan import Plan
 from dkf_mpi.filters.reduced.blocks import padded, row_squares
 from dkf_mpi.filters.reduced.fine import FineModel
 from dkf_mpi.filters.reduced.online import CoarseKalman
 from dkf_mpi.models.extras import Extra
+from dkf_mpi.models.model import Model
 
 _SETTLED = 1e-12  # of the variance so far
 _FIRST_REVIEW = 1024
 
 
-class StationaryFilter(DiagonalFilter):
-    """The coarse coordinates have unit covariance under the model's stationary distribution."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Stationary(Belief):
+    prior_mean: Floats  # of the owned states, given no readings
+    coarse: Floats  # ξ, with the rows of its covariance below
+    #: for the saved gains: what drove the last prediction, and the sensors' prior mean
+    inputs: Floats
+    offset: Floats
 
-    def __init__(self, fine: FineModel, coarse: int, noise: Floats, most_steps: int) -> None:
-        system = fine.system
+    def pack(self) -> Packed:
+        return Packed({"prior_mean": self.prior_mean}, {"coarse": self.coarse})
+
+
+class StationaryFilter(Method[Stationary]):
+    def __init__(self, plan: Plan, fine: FineModel, noise: Floats, most_steps: int) -> None:
+        super().__init__(plan)
+        system = self.system
+        coarse = fine.coarse
         self._fine = fine
-        self._coarse = coarse
-        self.layout = fine.layout
-        self.sensors = np.arange(system.sensors)
-        self.propagate = fine.propagate
-        self._prior_mean = np.array(system.initial.mean[self.layout.owned])
-        self._inputs: Floats = np.zeros(0 if system.model.B is None else system.model.B.shape[1])
+        self.propagators = fine.propagators
 
         cross, variance = _stationary_covariance(fine, coarse, noise, most_steps)
         projected = fine.project(cross)
@@ -48,54 +66,64 @@ class StationaryFilter(DiagonalFilter):
             raise NumericalError(
                 f"the coarse Riccati equation failed ({error}). Give the sensors some noise."
             ) from None
-        self._matrices = {"transition": A, "noise": Q, "prediction": H, "sensor_noise": R, "prior": P}
-        self._online = CoarseKalman(**self._matrices)
-        self._matrices["coefficients"] = padded(fine.in_basis(vectors * np.sqrt(values)), coarse, coarse)
-        resting = not fine.team.any(self._prior_mean.any()) and system.model.B is None and system.model.forcing is None
-        self._matrices["resting"] = np.array([float(resting)])
+        self._online = CoarseKalman(A, Q, H, R, P)
+        driven = system.model.B is not None or system.model.forcing is not None
+        resting = not fine.team.any(system.initial.mean[self.layout.owned].any()) and not driven
+        self._matrices = self._online._asdict() | {
+            "coefficients": padded(fine.in_basis(vectors * np.sqrt(values)), coarse, coarse),
+            "resting": np.array([float(resting)]),
+        }
 
-    @property
-    def mean(self) -> Floats:
-        return self._prior_mean + self._lift @ self._online.estimate
+    def initial(self) -> Stationary:
+        return Stationary(
+            prior_mean=np.array(self.system.initial.mean[self.layout.owned]),
+            coarse=self._online.initial(),
+            inputs=np.zeros(self.system.model.input_count),
+            offset=np.zeros(len(self.sensors)),
+        )
 
-    @property
-    def variance(self) -> Floats:
-        return self._online.lifted_variance(self._lift) + self._unresolved
+    def mean(self, belief: Stationary) -> Floats:
+        return belief.prior_mean + self._lift @ belief.coarse[0]
 
-    def predict(self, inputs: Floats | None) -> None:
-        with self._fine.team.meter.phase("offline"):
-            self._inputs = self._inputs if inputs is None else inputs
-            self._prior_mean = self._fine.propagate(self._prior_mean, inputs)
-        with self._fine.team.meter.phase("online"):
-            self._online.predict()
+    def variance(self, belief: Stationary) -> Floats:
+        return CoarseKalman.lifted_variance(belief.coarse, self._lift) + self._unresolved
 
-    def update(self, values: Floats) -> Evidence:
-        with self._fine.team.meter.phase("offline"):
-            self._offset = self._fine.observe(self._prior_mean)
-        with self._fine.team.meter.phase("online"):
-            return self._online.update(values - self._offset)
+    def predict(self, belief: Stationary, model: Model, inputs: Floats | None) -> Stationary:
+        self.require_planned(model)
+        with self.team.meter.phase("offline"):
+            prior_mean = self._fine.propagate(belief.prior_mean, inputs)
+        with self.team.meter.phase("online"):
+            coarse = self._online.predict(belief.coarse)
+        inputs = belief.inputs if inputs is None else inputs
+        return replace(belief, prior_mean=prior_mean, coarse=coarse, inputs=inputs, updated=False)
 
-    def snapshot(self) -> dict[str, Array]:
-        self._saved = self._online.state()[: None if self._fine.team.leads else 0]
-        return {"prior_mean": self._prior_mean, "coarse": self._saved}
-
-    def restored(self) -> None:
-        self._online.restore(self._fine.team.broadcast(self._saved))
+    def update(self, belief: Stationary, model: Model, values: Floats) -> tuple[Stationary, Evidence]:
+        self.require_planned(model)
+        with self.team.meter.phase("offline"):
+            offset = self._fine.observe(belief.prior_mean)
+        with self.team.meter.phase("online"):
+            coarse, evidence = self._online.update(belief.coarse, values - offset)
+        return replace(belief, coarse=coarse, offset=offset, updated=True), evidence
 
     def extras(self) -> dict[str, Extra]:
         n = self.layout.size
-        shapes = {name: Extra("once", matrix.shape) for name, matrix in self._matrices.items()}
-        shapes |= {"lift": Extra("once", (n, self._coarse)), "unresolved": Extra("once", (n,))}
-        shapes |= {"offset": Extra("each", self.sensors.shape), "inputs": Extra("each", self._inputs.shape)}
-        return {f"gains/{name}": extra for name, extra in (shapes | {"prior_mean": Extra("stored", (n,))}).items()}
+        extras = {name: Extra("once", matrix.shape) for name, matrix in self._matrices.items()} | {
+            "lift": Extra("once", (n, self._fine.coarse)),
+            "unresolved": Extra("once", (n,)),
+            "offset": Extra("each", self.sensors.shape),
+            "inputs": Extra("each", (self.system.model.input_count,)),
+            "prior_mean": Extra("stored", (n,)),
+        }
+        return {f"gains/{name}": extra for name, extra in extras.items()}
 
-    def extra_values(self, name: str) -> Iterator[tuple[int, Array]]:
+    def extra_values(self, belief: Stationary, name: str) -> Iterator[tuple[int, Array]]:
         name = name.removeprefix("gains/")
-        first = int(self.layout.owned[:1].sum())
-        if name in ("lift", "unresolved", "prior_mean"):
-            yield first * (self._coarse if name == "lift" else 1), getattr(self, f"_{name}")
-        elif self._fine.team.leads:
-            yield 0, self._matrices[name] if name in self._matrices else getattr(self, f"_{name}")
+        by_state = {"lift": self._lift, "unresolved": self._unresolved, "prior_mean": belief.prior_mean}
+        if name in by_state:
+            first = int(self.layout.owned[:1].sum())
+            yield first * (self._fine.coarse if name == "lift" else 1), by_state[name]
+        elif self.team.leads:
+            yield 0, (self._matrices | {"offset": belief.offset, "inputs": belief.inputs})[name]
 
 
 def _principal_axes(covariance: Floats) -> tuple[Floats, Floats]:

@@ -1,142 +1,175 @@
-"""Aalto's Algorithm 2.3, in square-root form.
+"""The reduced filter (Aalto, 2018, Algorithm 2.3), in square-root form.
 
 The coarse estimate is kept as ξ, of unit covariance, and the lift N = Q S̃^½ gives E(x | x̃) = mean + N ξ.
 A step appends the gain's columns to A N, and keeps the combinations that Π can see. So S̃ is never inverted,
 and the prior covariance S enters only as S Hᵀ and its diagonal.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
 
-from dkf_mpi.arrays import Array, Floats
+from dkf_mpi.arrays import Array, Flags, Floats
 from dkf_mpi.errors import NumericalError
-from dkf_mpi.filters.base import DiagonalFilter
+from dkf_mpi.filters.belief import Belief, Packed
 from dkf_mpi.filters.evidence import Evidence
+from dkf_mpi.filters.method import Method
+from dkf_mpi.filters.plan import Plan
 from dkf_mpi.filters.reduced.blocks import padded, row_squares
 from dkf_mpi.filters.reduced.fine import FineModel
 from dkf_mpi.filters.reduced.online import Gain
 from dkf_mpi.models.extras import Extra
+from dkf_mpi.models.model import Model
 
 _UNSEEN = 1e-7  # of the largest singular value; S̃'s pseudo-inverse has its cut-off at the square
 
 
-class VaryingFilter(DiagonalFilter):
-    def __init__(self, fine: FineModel, coarse: int, initial: Floats, noise: Floats) -> None:
-        system = fine.system
-        self._fine = fine
-        self._coarse = coarse
-        self.layout = fine.layout
-        self.sensors = np.arange(system.sensors)
-        self._R = system.model.R.block(self.sensors, self.sensors)
-        self.propagate = fine.propagate
-        self._prior_mean = np.array(system.initial.mean[self.layout.owned])
-        self._lift: Floats = np.zeros((len(initial), 0), order="F")
-        self._estimate: Floats = np.zeros(0)
-        #: Aᵏ times the factors of the initial covariance and of the noise
-        self._factors, self._initial_rank = np.asfortranarray(np.hstack([initial, noise])), initial.shape[1]
-        #: what the noise has added to S Hᵀ and to diag S
-        self._noise_SHt, self._noise_variance = (
-            np.zeros((len(initial), system.sensors), order="F"),
-            np.zeros(len(initial)),
-        )
-        self._inputs: Floats = np.zeros(0 if system.model.B is None else system.model.B.shape[1])
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Reduced(Belief):
+    """Blocks have a row for each owned state, and are column-major."""
 
-    @property
-    def mean(self) -> Floats:
-        return self._prior_mean + self._lift @ self._estimate
+    prior_mean: Floats  # given no readings
+    lift: Floats  # N
+    estimate: Floats  # ξ
+    factors: Floats  # Aᵏ times the factors of the initial covariance and of the noise
+    noise_SHt: Floats  # what the noise has added to S Hᵀ
+    noise_variance: Floats  # and to diag S
+    coarse: int  # the most columns that N can have
+    #: for the saved gains: what drove the last prediction, and the last update's gain
+    inputs: Floats
+    gain: Gain | None = None
 
-    @property
-    def variance(self) -> Floats:
-        total = self._noise_variance + row_squares(self._factors[:, : self._initial_rank])
-        return np.maximum(total - row_squares(self._lift), 0)
-
-    def predict(self, inputs: Floats | None) -> None:
-        fine = self._fine
-        noise = self._factors[:, self._initial_rank :]
-        with fine.team.meter.phase("offline"):
-            self._inputs = self._inputs if inputs is None else inputs
-            self._prior_mean = fine.propagate(self._prior_mean, inputs)
-            self._noise_SHt += fine.combine(noise, fine.observe(noise))
-            self._noise_variance += row_squares(noise)
-            self._factors = fine.advance(self._factors)
-            self._lift = fine.advance(self._lift)
-
-    def update(self, values: Floats) -> Evidence:
-        with self._fine.team.meter.phase("offline"):
-            self._gain = self._design(~np.isnan(values))
-        with self._fine.team.meter.phase("online"):
-            estimate, evidence = self._gain.apply(padded(self._estimate, self._coarse), values)
-            self._estimate = estimate[: self._lift.shape[1]]
-        return evidence
-
-    def snapshot(self) -> dict[str, Array]:
-        c = self._coarse
-        leads = self._fine.team.leads
-        self._saved = {
-            "prior_mean": self._prior_mean,
-            "lift": np.ascontiguousarray(padded(self._lift, len(self._lift), c)),
-            "factors": np.ascontiguousarray(self._factors),
-            "noise_SHt": np.ascontiguousarray(self._noise_SHt),
-            "noise_variance": self._noise_variance,
-            "estimate": np.append(padded(self._estimate, c), self._lift.shape[1])[: None if leads else 0],
+    def pack(self) -> Packed:
+        own = {
+            "prior_mean": self.prior_mean,
+            "lift": padded(self.lift, len(self.lift), self.coarse),
+            "factors": self.factors,
+            "noise_SHt": self.noise_SHt,
+            "noise_variance": self.noise_variance,
         }
-        return self._saved
+        estimate = np.append(padded(self.estimate, self.coarse), len(self.estimate))
+        return Packed({name: np.ascontiguousarray(array) for name, array in own.items()}, {"estimate": estimate})
 
-    def restored(self) -> None:
-        estimate = self._fine.team.broadcast(self._saved["estimate"])
-        rank = int(estimate[-1])
-        self._estimate = estimate[:rank]
-        self._lift = np.asfortranarray(self._saved["lift"][:, :rank])
-        self._factors, self._noise_SHt = (np.asfortranarray(self._saved[name]) for name in ("factors", "noise_SHt"))
+
+class VaryingFilter(Method[Reduced]):
+    def __init__(self, plan: Plan, fine: FineModel, initial: Floats, noise: Floats) -> None:
+        super().__init__(plan)
+        self._fine = fine
+        self.propagators = fine.propagators
+        self._R = self.system.model.R.block(self.sensors, self.sensors)
+        self._first_factors = np.asfortranarray(np.hstack([initial, noise]))
+        self._initial_rank = initial.shape[1]
+
+    def initial(self) -> Reduced:
+        count = len(self.layout.owned)
+        return Reduced(
+            prior_mean=np.array(self.system.initial.mean[self.layout.owned]),
+            lift=np.zeros((count, 0), order="F"),
+            estimate=np.zeros(0),
+            factors=self._first_factors,
+            noise_SHt=np.zeros((count, len(self.sensors)), order="F"),
+            noise_variance=np.zeros(count),
+            coarse=self._fine.coarse,
+            inputs=np.zeros(self.system.model.input_count),
+        )
+
+    def restore(self, read: Callable[[Packed], None]) -> Reduced:
+        blank = self.initial().copy()
+        packed = blank.pack()
+        read(packed)
+        rank = int(packed.shared["estimate"][-1])
+        return replace(
+            blank,
+            lift=np.asfortranarray(packed.own["lift"][:, :rank]),
+            estimate=packed.shared["estimate"][:rank],
+            factors=np.asfortranarray(packed.own["factors"]),
+            noise_SHt=np.asfortranarray(packed.own["noise_SHt"]),
+            updated=True,
+        )
+
+    def mean(self, belief: Reduced) -> Floats:
+        return belief.prior_mean + belief.lift @ belief.estimate
+
+    def variance(self, belief: Reduced) -> Floats:
+        total = belief.noise_variance + row_squares(belief.factors[:, : self._initial_rank])
+        return np.maximum(total - row_squares(belief.lift), 0)
+
+    def predict(self, belief: Reduced, model: Model, inputs: Floats | None) -> Reduced:
+        self.require_planned(model)
+        fine = self._fine
+        noise = belief.factors[:, self._initial_rank :]
+        with self.team.meter.phase("offline"):
+            belief.noise_SHt[...] += fine.combine(noise, fine.observe(noise))
+            belief.noise_variance[...] += row_squares(noise)
+            return replace(
+                belief,
+                prior_mean=fine.propagate(belief.prior_mean, inputs),
+                factors=fine.advance(belief.factors),
+                lift=fine.advance(belief.lift),
+                inputs=belief.inputs if inputs is None else inputs,
+                updated=False,
+            )
+
+    def update(self, belief: Reduced, model: Model, values: Floats) -> tuple[Reduced, Evidence]:
+        self.require_planned(model)
+        with self.team.meter.phase("offline"):
+            gain, lift = self._design(belief, ~np.isnan(values))
+        with self.team.meter.phase("online"):
+            estimate, evidence = gain.apply(padded(belief.estimate, belief.coarse), values)
+        return replace(belief, lift=lift, estimate=estimate[: lift.shape[1]], gain=gain, updated=True), evidence
 
     def extras(self) -> dict[str, Extra]:
-        c = self._coarse
-        m = len(self.sensors)
-        shapes = Gain.shapes(c, m) | {"inputs": self._inputs.shape}
-        each = {f"gains/{name}": Extra("each", shape) for name, shape in shapes.items()}
         n = self.layout.size
+        c = self._fine.coarse
+        shapes = Gain.shapes(c, len(self.sensors)) | {"inputs": (self.system.model.input_count,)}
+        each = {f"gains/{name}": Extra("each", shape) for name, shape in shapes.items()}
         return each | {"gains/lift": Extra("stored", (n, c)), "gains/prior_mean": Extra("stored", (n,))}
 
-    def extra_values(self, name: str) -> Iterator[tuple[int, Array]]:
+    def extra_values(self, belief: Reduced, name: str) -> Iterator[tuple[int, Array]]:
         name = name.removeprefix("gains/")
         first = int(self.layout.owned[:1].sum())
         if name == "lift":
-            yield first * self._coarse, padded(self._lift, len(self._lift), self._coarse)
+            yield first * belief.coarse, padded(belief.lift, len(belief.lift), belief.coarse)
         elif name == "prior_mean":
-            yield first, self._prior_mean
-        elif self._fine.team.leads:
-            yield 0, self._inputs if name == "inputs" else getattr(self._gain, name)
+            yield first, belief.prior_mean
+        elif self.team.leads:
+            yield 0, belief.inputs if name == "inputs" else getattr(belief.gain, name)
 
-    def _design(self, present: Array) -> Gain:
-        """Also moves the lift on."""
+    def _design(self, belief: Reduced, present: Flags) -> tuple[Gain, Floats]:
+        """The step's gain, and the lift after it."""
         fine = self._fine
-        N = self._lift
-        c = self._coarse
+        N = belief.lift
+        rank = N.shape[1]
+        c = belief.coarse
         m = len(present)
-        initial = self._factors[:, : self._initial_rank]
+        both = np.ix_(present, present)
+
+        # P Hᵀ for the error's covariance P = S − N Nᵀ, and the innovations' covariance Σ
+        initial = belief.factors[:, : self._initial_rank]
         HN = fine.observe(N)
-        cross = (self._noise_SHt + fine.combine(initial, fine.observe(initial)) - fine.combine(N, HN))[:, present]
-        Sigma = fine.observe(cross)[present] + self._R[np.ix_(present, present)]
+        PHt = (belief.noise_SHt + fine.combine(initial, fine.observe(initial)) - fine.combine(N, HN))[:, present]
+        Sigma = fine.observe(PHt)[present] + self._R[both]
         whitening = np.zeros((m, m))
-        whitening[np.ix_(present, present)] = _inverse_root(Sigma, row_squares(HN[present]))
-        columns = np.empty((len(N), N.shape[1] + len(Sigma)), order="F")
-        columns[:, : N.shape[1]] = N
-        columns[:, N.shape[1] :] = fine.combine(cross, whitening[np.ix_(present, present)])
+        whitening[both] = _inverse_root(Sigma, row_squares(HN[present]))
+
+        columns = np.empty((len(N), rank + len(Sigma)), order="F")
+        columns[:, :rank] = N
+        columns[:, rank:] = fine.combine(PHt, whitening[both])
         seen = fine.project(columns)
-        coarse, mix = fine.team.on_leader(lambda: _visible(seen))
-        self._lift = fine.combine(columns, mix)
-        gain = np.zeros((c, m))
-        gain[: len(mix), present] = mix[:, N.shape[1] :]
-        return Gain(
-            transition=padded(mix[:, : N.shape[1]], c, c),
-            gain=gain,
+        coarse, mix = self.team.on_leader(lambda: _visible(seen))
+        on_innovations = np.zeros((c, m))
+        on_innovations[: len(mix), present] = mix[:, rank:]
+        gain = Gain(
+            transition=padded(mix[:, :rank], c, c),
+            gain=on_innovations,
             prediction=padded(HN, m, c),
-            offset=fine.observe(self._prior_mean),
+            offset=fine.observe(belief.prior_mean),
             whitening=whitening,
             coefficients=padded(fine.in_basis(coarse), c, c),
         )
+        return gain, fine.combine(columns, mix)
 
 
 def _inverse_root(Sigma: Floats, explained: Floats) -> Floats:

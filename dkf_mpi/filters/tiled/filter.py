@@ -1,183 +1,148 @@
-"""One rank's windows, and the exchange of family covariances between them."""
+"""Khan and Moura's filter with tiles in place of the band, for fields in two and three dimensions.
+
+    project   P⁻¹ ≈ Σ Wᵀ W over the tiles, where W regresses a tile on its collar (Vecchia, 1988)
+    fuse      Z = P⁻¹ + Hᵀ R⁻¹ H, on each window
+    invert    S = the families' blocks of Z⁻¹ (Takahashi, Fagan and Chen, 1973)
+    solve     x = x⁻ + Z⁻¹ Hᵀ R⁻¹ (y − H x⁻)
+    predict   P = the families' blocks of F S Fᵀ + Q
+
+A window predicts its own families while it still has its inverse, so each update leaves a forecast.
+"""
 
 from collections.abc import Iterator
-from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy.sparse as sp
 
-from dkf_mpi.arrays import Array, Flags, Floats, Ints, Sparse, listing, offsets, restricted, with_columns
-from dkf_mpi.decomposition.patches import TiledSubsystem
+from dkf_mpi.arrays import Floats, Ints, Sparse, listing, restricted
 from dkf_mpi.errors import NumericalError
 from dkf_mpi.filters.evidence import Evidence
-from dkf_mpi.filters.recursion import KalmanRecursion
-from dkf_mpi.filters.tiled.symbolic import Patch, WindowSensors
+from dkf_mpi.filters.recursion import Gaussian, KalmanRecursion
+from dkf_mpi.filters.tiled.families import Families
+from dkf_mpi.filters.tiled.symbolic import Patch
 from dkf_mpi.kernels.windows import NUGGETS, Engine, SingularFamily, SingularWindow
-from dkf_mpi.models.covariance import Covariance
-from dkf_mpi.models.sensors import SensorNoise
-from dkf_mpi.models.system import System
+from dkf_mpi.models.model import Derived, Model
+from dkf_mpi.models.operators import Operator
 from dkf_mpi.parallel.halo import Halo, RaggedHalo
 from dkf_mpi.parallel.resources import blas_threads, has_memory
-from dkf_mpi.parallel.team import Team
 
-
-@lru_cache(maxsize=64)
-def _triangle(size: int) -> tuple[Ints, Ints]:
-    return np.tril_indices(size)
+if TYPE_CHECKING:
+    from dkf_mpi.filters.tiled.plan import TiledPlan
 
 
 class TiledFilter(KalmanRecursion):
-    """A window predicts its own families while it still has its inverse, so each update leaves a forecast."""
+    def __init__(self, plan: "TiledPlan") -> None:
+        super().__init__(plan)
+        subsystem = self._subsystem = plan.subsystem
+        self._noise = plan.noise
+        self._owns_sensor = plan.window_sensors.owned
+        # Those that need nothing from other ranks go first, while the ghosts are on their way.
+        self._patches = sorted(plan.patches, key=lambda patch: not patch.interior)
+        self._mean_halo = Halo(self.team, self.layout, subsystem.states)
 
-    def __init__(
-        self,
-        team: Team,
-        system: System,
-        subsystem: TiledSubsystem,
-        sensors: WindowSensors,
-        noise: SensorNoise,
-        patches: list[Patch],
-        memory: float,
-    ) -> None:
-        super().__init__(team, system, subsystem.layout, sensors.groups.sensors)
-        self._subsystem = subsystem
-        self._noise = noise
-        self._patches = patches
-        self._owns_sensor = sensors.owned
-        self._H = restricted(system.model.H.rows(self.sensors), subsystem.states)
-        self._mean_halo = Halo(team, self.layout, subsystem.states)
+        families = self._families = Families(subsystem)
+        self._exchange = RaggedHalo(self.team, subsystem.tile_halo, families.starts, subsystem.own_tiles)
+        self._P = np.empty(families.starts[-1])
+        self._forecast = np.zeros(families.starts[-1])
+        self._S = np.zeros(families.own_entries)
 
-        sizes = subsystem.family_sizes
-        own = subsystem.own_tiles
-        self._starts = offsets(sizes * (sizes + 1) // 2)
-        self._exchange = RaggedHalo(team, subsystem.tile_halo, self._starts, own)
-        self._own = slice(0, self._starts[own])
-        self._prior = np.empty(self._starts[-1])
-        self._forecast = np.zeros(self._starts[-1])
-        self._posterior = np.zeros(self._starts[own])
-        Q = np.empty(self._starts[own])
-        self._evaluate(system.initial.covariance, self._prior)
-        self._evaluate(system.model.Q, Q)
-        tile = subsystem.tile_of[subsystem.owned]
-        row = np.arange(len(tile)) - offsets(subsystem.tile_sizes)[tile + 1] + sizes[tile]
-        self._diagonal = self._starts[tile] + row * (row + 3) // 2
+        self._H = Derived(lambda model: restricted(model.H.rows(self.sensors), subsystem.states), "sensors")
+        self._F = Derived(lambda model: self._local(model.F), "dynamics")
+        self._E = Derived(lambda model: None if model.E is None else self._local(model.E), "dynamics")
+        self._Q = Derived(lambda model: families.evaluate(model.Q, np.empty(families.own_entries)), "dynamics")
+        for derived in (self._H, self._F, self._E, self._Q):
+            derived(self.system.model)
 
-        windows = [patch.window for patch in patches]
-        self._engine = Engine(
-            windows,
-            len(subsystem.states),
-            subsystem.family_starts,
-            self._starts,
-            subsystem.family_members,
-            subsystem.tile_sizes,
-            restricted(system.model.F.rows(subsystem.states), subsystem.states),
-            None if system.model.E is None else restricted(system.model.E.rows(subsystem.states), subsystem.states),
-            Q,
-        )
+        windows = [patch.window for patch in self._patches]
+        widest_row = int(np.diff(self._local(self.system.structure.F).indptr).max(initial=1))
+        self._engine = Engine(windows, subsystem, families.starts, widest_row)
         self._panel_sizes = [window.panel_size for window in windows]
         self._shared_panels = np.empty(max(self._panel_sizes, default=0))
-        self._can_keep_panels = has_memory(team, memory + 8 * sum(self._panel_sizes))
+        self._can_keep_panels = has_memory(self.team, plan.memory + 8 * sum(self._panel_sizes))
         self._kept_panels: list[Floats] | None = None
+        self._nugget = 0.0
 
     def covariance_places(self) -> Iterator[tuple[Ints, Ints]]:
-        for tiles in self._tiles_by_patch():
-            pairs = [
-                [self._subsystem.family(tile)[index[self._collar_entries(tile) :]] for index in self._triangle(tile)]
-                for tile in tiles
-            ]
-            rows, columns = np.concatenate(pairs, axis=1)
-            yield rows, columns
+        return self._families.places()
 
-    def covariance_values(self) -> Iterator[Floats]:
-        """Each tile against its family; its collar's own entries belong to earlier tiles."""
-        for tiles in self._tiles_by_patch():
-            yield np.concatenate([self._packed(self._posterior, tile)[self._collar_entries(tile) :] for tile in tiles])
+    def covariance_values(self, belief: Gaussian) -> Iterator[Floats]:
+        return self._families.values(belief.covariance)
 
-    def snapshot(self) -> dict[str, Array]:
-        return {"mean": self._mean, "covariance": self._posterior, "forecast": self._forecast[self._own]}
+    def covariance_count(self) -> int:
+        return self._families.count()
 
-    def notes(self) -> list[str]:
-        nugget = self.team.max(self._engine.nugget)[0]
-        text = f"some families' covariances were nearly singular, so {nugget:g} of their variance was added to them"
-        return [text] if nugget else []
+    def _local(self, operator: Operator) -> Sparse:
+        return restricted(operator.rows(self._subsystem.states), self._subsystem.states)
 
-    def _held(self, first: Ints, second: Ints, prior: bool) -> Floats:
-        if not len(first):
-            return np.zeros(0)
-        tile = self._subsystem.tile_of[self._subsystem.owned][self.layout.find(first)]
-        row, column = (self._family_places[tile, states] - 1 for states in (first, second))
-        inside = (column >= 0) & (column < row)
-        at = self._starts[tile] + row * (row + 1) // 2 + column * inside
-        return np.where(inside, (self._prior if prior else self._posterior)[at], np.nan)
+    def _prior(self) -> Floats:
+        return self._P[: self._families.own_entries]
 
-    @cached_property
-    def _family_places(self) -> Sparse:
-        """Own tiles × states: where each stands in the tile's family, counted from 1."""
-        starts = self._subsystem.family_starts[: self._subsystem.own_tiles + 1]
-        places = np.arange(starts[-1]) - np.repeat(starts[:-1], np.diff(starts)) + 1
-        parts = places, self._subsystem.family_states[: starts[-1]], starts
-        return sp.csr_array(parts, shape=(len(starts) - 1, self.layout.size), copy=True).sorted_indices()
+    def _posterior(self) -> Floats:
+        return self._S
 
-    def _conditionals(self) -> Sparse:
-        blocks = [sp.csr_array((0, self.layout.size))]
-        for tile in range(self._subsystem.own_tiles):
-            family = self._subsystem.family(tile)
-            size = self._subsystem.tile_sizes[tile]
-            lower = np.zeros((len(family), len(family)))
-            lower[self._triangle(tile)] = self._packed(self._posterior, tile)
-            lower[np.diag_indices(len(family))] *= 1 + 1e-10
-            rows = sp.csr_array(np.tril(np.linalg.inv(np.linalg.cholesky(lower)))[-size:])
-            blocks.append(with_columns(rows, family[rows.indices], self.layout.size))
-        return sp.vstack(blocks, format="csr")
+    def _carried(self, updated: bool) -> dict[str, Floats]:
+        return {"forecast": self._forecast[: self._families.own_entries]} if updated else {}
 
-    def _predict_covariance(self) -> None:
-        self._prior, self._forecast = self._forecast, self._prior
+    def _evaluate_initial(self) -> None:
+        self._families.evaluate(self.system.initial.covariance, self._P)
 
-    def _assimilate(self, values: Floats, present: Flags, steady: bool) -> Evidence:
+    def _predict_covariance(self, model: Model) -> None:
+        self._P, self._forecast = self._forecast, self._P
+
+    def _assimilate(self, prior: Gaussian, model: Model, values: Floats, steady: bool) -> tuple[Floats, Evidence]:
         phase = self.team.meter.phase
-        subsystem = self._subsystem
+        present = ~np.isnan(values)
         # The first steady step still factors, and keeps the factors for those that follow.
         factor = not steady or self._kept_panels is None
         if factor:
             keep = steady and self._can_keep_panels
             self._kept_panels = [np.empty(size) for size in self._panel_sizes] if keep else None
         with phase("fuse"):
-            mean = self._mean_halo.gather(self._mean)
+            H = self._H(model)
+            near_mean = self._mean_halo.gather(prior.mean)
             if factor:
-                self._whitening = self._noise.whitening(present)
-                self._engine.use(
-                    self._prior, self._posterior, self._forecast, self._whitening.T @ self._H, self.prior_is_loaded
-                )
+                self._whitening = self._noise(model).whitening(present)
+                E = None if prior.of_E_x is None else self._E(prior.of_E_x)
+                self._engine.use_model(self._F(model), E, self._Q(model), self._whitening.T @ H)
+                self._engine.use_covariances(self._P, self._S, self._forecast)
                 self._log_determinant = self._whitening.log_variance[self._owns_sensor].sum()
-                families = self._exchange.start(self._prior)
-            innovation = self._whitening(values - self._H @ mean)
-            misfit = np.zeros(len(values))
+                ghosts = self._exchange.start(self._P)
+            innovation = self._whitening(values - H @ near_mean)
+        mean = prior.mean.copy()
+        misfit = np.zeros(len(values))
         with phase("windows"), blas_threads(1), self.team.together():
             try:
-                for number in sorted(range(len(self._patches)), key=lambda n: not self._patches[n].interior):
-                    patch = self._patches[number]
+                for number, patch in enumerate(self._patches):
                     panels = self._shared_panels if self._kept_panels is None else self._kept_panels[number]
                     if factor:
-                        (families.advance if patch.interior else families.finish)()
+                        (ghosts.advance if patch.interior else ghosts.finish)()
                         self._log_determinant += self._factor(patch, panels)
                     increment = self._engine.solve(patch.window, panels, innovation, misfit)
-                    self._mean[patch.owned] += increment[subsystem.owned[patch.owned]]
+                    mean[patch.owned] += increment[self._subsystem.owned[patch.owned]]
             finally:
                 if factor:
-                    families.finish()
-        count, log_determinant, chi_square = self.team.sum(
-            present[self._owns_sensor].sum(), self._log_determinant, innovation @ misfit
+                    ghosts.finish()
+        count, log_determinant, chi_square, nuggets = self.team.sum(
+            present[self._owns_sensor].sum(),
+            self._log_determinant,
+            innovation @ misfit,
+            self._engine.nugget > self._nugget,
         )
-        return Evidence(int(count), log_determinant, chi_square)
+        if nuggets:
+            self._nugget = self.team.max(self._engine.nugget)[0]
+            self.team.warn(
+                f"some families' covariances were nearly singular, so {self._nugget:g} of their variance was "
+                "added to them"
+            )
+        return mean, Evidence(int(count), log_determinant, chi_square)
 
     def _factor(self, patch: Patch, panels: Floats) -> float:
         try:
             return self._engine.assimilate(patch.window, panels)
         except SingularFamily as failure:
             tile = failure.args[0]
-            variance = self._packed(self._prior, tile)[np.equal(*self._triangle(tile))]
             family = self._subsystem.family(tile)
-            certain = ~(variance > 0)
+            certain = ~(self._families.variances_of(self._P, tile) > 0)
             raise NumericalError(
                 f"the predicted covariance of states {listing(family[certain] if certain.any() else family)} stays "
                 f"singular with a nugget of {NUGGETS[-1]:g}. Give every state some variance under [initial] and "
@@ -190,35 +155,16 @@ class TiledFilter(KalmanRecursion):
             ) from None
 
     def _posterior_as_prior(self) -> None:
-        self._prior[self._own] = self._posterior
+        self._prior()[:] = self._S
 
-    def _prior_variance(self) -> Floats:
-        return self._prior[self._diagonal]
-
-    def _posterior_variance(self) -> Floats:
-        return self._posterior[self._diagonal]
+    def _diagonal(self, belief: Gaussian) -> Floats:
+        return belief.covariance[self._families.diagonal]
 
     def _posterior_entries(self) -> Iterator[tuple[Floats, Floats]]:
-        for tile in range(self._subsystem.own_tiles):
-            packed = self._packed(self._posterior, tile)
-            (rows, columns) = self._triangle(tile)
-            deviation = np.sqrt(packed[rows == columns])
-            yield packed, deviation[rows] * deviation[columns]
+        return self._families.scaled_entries(self._S)
 
-    def _evaluate(self, covariance: Covariance, packed: Floats) -> None:
-        for tile in range(self._subsystem.own_tiles):
-            family = self._subsystem.family(tile)
-            self._packed(packed, tile)[:] = covariance.block(family, family)[self._triangle(tile)]
+    def _held(self, belief: Gaussian, first: Ints, second: Ints) -> Floats:
+        return self._families.held(belief.covariance, first, second)
 
-    def _packed(self, array: Floats, tile: int) -> Floats:
-        return array[self._starts[tile] : self._starts[tile + 1]]
-
-    def _triangle(self, tile: int) -> tuple[Ints, Ints]:
-        return _triangle(int(self._subsystem.family_sizes[tile]))
-
-    def _collar_entries(self, tile: int) -> int:
-        collar = self._subsystem.family_sizes[tile] - self._subsystem.tile_sizes[tile]
-        return int(collar * (collar + 1) // 2)
-
-    def _tiles_by_patch(self) -> Iterator[range]:
-        return (range(patch.window.first_tile, patch.window.last_tile) for patch in self._patches)
+    def _conditionals(self, belief: Gaussian) -> Sparse:
+        return self._families.conditionals(belief.covariance)

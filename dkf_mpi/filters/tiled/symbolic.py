@@ -11,7 +11,7 @@ from dkf_mpi.decomposition.ordering import middles
 from dkf_mpi.decomposition.patches import TiledSubsystem
 from dkf_mpi.kernels.windows import Window
 from dkf_mpi.models.sensors import SensorGroups
-from dkf_mpi.models.system import System
+from dkf_mpi.models.structure import Structure
 
 
 @dataclass(frozen=True)
@@ -24,11 +24,11 @@ class Patch:
 class WindowSensors:
     """The groups of sensors in a rank's windows. A window takes those that lie wholly inside it."""
 
-    def __init__(self, system: System, subsystem: TiledSubsystem) -> None:
+    def __init__(self, structure: Structure, subsystem: TiledSubsystem) -> None:
         region = subsystem.region
-        reading = SensorGroups.reading(system.structure, subsystem.states)
+        reading = SensorGroups.reading(structure, subsystem.states)
         local = restricted(
-            with_columns(reading.support, reading.states[reading.support.indices], system.states),
+            with_columns(reading.support, reading.states[reading.support.indices], structure.states),
             region.states,
         )
         sizes = np.diff(reading.support.indptr)

@@ -68,11 +68,11 @@ def excerpt(system: System, states: Ints, box: Grid | None) -> tuple[System, Int
     return System.constant(geometry, small, initial), sensors
 
 
-def surroundings(near: Neighborhood, system: System, centre: int, size: int) -> tuple[Ints, Grid | None]:
+def surroundings(near: Neighborhood, centre: int, size: int) -> tuple[Ints, Grid | None]:
     """About so many states around one, sorted; on a grid they fill a box, which comes with them."""
-    grid = system.geometry.lattice
-    if size >= system.states:
-        return np.arange(system.states), grid
+    grid = near.structure.geometry.lattice
+    if size >= near.structure.states:
+        return np.arange(near.structure.states), grid
     if grid is None:
         states = np.array([centre])
         while len(states) < size and len(grown := near.grow(states, 1)) > len(states):

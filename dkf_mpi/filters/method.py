@@ -1,0 +1,116 @@
+"""What the time loop, the result and the checkpoints ask of every method."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING, Generic, TypeVar
+
+import numpy as np
+
+from dkf_mpi.arrays import Array, Floats, Ints
+from dkf_mpi.errors import InputError
+from dkf_mpi.filters.belief import Belief, Packed
+from dkf_mpi.filters.evidence import Evidence
+from dkf_mpi.models.extras import Extra
+from dkf_mpi.models.model import Model
+from dkf_mpi.models.propagator import Propagators
+from dkf_mpi.models.readings import Readings
+
+if TYPE_CHECKING:
+    from dkf_mpi.filters.plan import Plan
+
+B = TypeVar("B", bound=Belief)
+
+
+class Method(ABC, Generic[B]):
+    """One rank's part of a filter: it turns beliefs into beliefs, and keeps only work arrays and factors.
+
+    Step k is `update` and then `predict`, both with the model of step k. Either uses up the belief that it is
+    given, and may return one that lives in the work arrays; `belief.copy()` lasts. All calls are collective,
+    unless they say otherwise.
+    """
+
+    def __init__(self, plan: "Plan") -> None:
+        self.team = plan.team
+        self.system = plan.system
+        self.layout = plan.layout
+        #: those whose values this rank needs
+        self.sensors: Ints = plan.sensors
+        self.propagators = Propagators(self.team, self.layout, self.system.structure)
+
+    @abstractmethod
+    def initial(self) -> B:
+        """The belief before the first row of readings."""
+
+    @abstractmethod
+    def predict(self, belief: B, model: Model, inputs: Floats | None) -> B:
+        """The belief about the next step, before its readings."""
+
+    @abstractmethod
+    def update(self, belief: B, model: Model, values: Floats) -> tuple[B, Evidence]:
+        """Takes in the values of `sensors`, with NaN in a gap."""
+
+    @abstractmethod
+    def mean(self, belief: B) -> Floats:
+        """Of the owned states. Not collective."""
+
+    @abstractmethod
+    def variance(self, belief: B) -> Floats:
+        """Of the owned states. Collective only before an update."""
+
+    def restore(self, read: Callable[[Packed], None]) -> B:
+        """A stored belief. `read` fills arrays of the shapes that `pack` gave."""
+        belief = replace(self.initial().copy(), updated=True)
+        read(belief.pack())
+        return belief
+
+    def predicted(self, belief: B, readings: Readings, insist: bool) -> tuple[Floats, Floats]:
+        """Before an update, the mean and variance of H x at this rank's own sensors.
+
+        The variance may be NaN where it is costly, unless the caller insists.
+        """
+        return readings.of(self.mean(belief)), self.reading_variance(belief, readings)
+
+    def reading_variance(self, belief: B, readings: Readings) -> Floats:
+        """The diagonal of H S Hᵀ; by default a bound, which is exact for a sensor of one state."""
+        return readings.variance(self.variance(belief))
+
+    def covariance_places(self) -> Iterator[tuple[Ints, Ints]]:
+        """The pairs of states whose covariance this rank holds, in pieces; by default the diagonal.
+
+        No pair occurs twice on the team. Not collective.
+        """
+        yield self.layout.owned, self.layout.owned
+
+    def covariance_values(self, belief: B) -> Iterator[Floats]:
+        """After an update, the covariances in the order of covariance_places. Not collective."""
+        yield self.variance(belief)
+
+    def covariance_count(self) -> int:
+        """Not collective."""
+        return sum(len(rows) for rows, _ in self.covariance_places())
+
+    def covariance_among(self, belief: B, states: Ints) -> Floats:
+        """After an update, the dense covariance of any states. For a method that can `give_covariance`."""
+        raise NotImplementedError
+
+    def extras(self) -> dict[str, Extra]:
+        """Datasets of the method's own, by their names in the result. Not collective."""
+        return {}
+
+    def extra_values(self, belief: B, name: str) -> Iterator[tuple[int, Array]]:
+        """This rank's pieces of an extra's row, each with its flat offset. Not collective."""
+        return iter(())
+
+    def figures(self, belief: B) -> dict[str, object]:
+        """What the method adds to a run's summary."""
+        return {}
+
+    def no_values(self) -> Floats:
+        """A row in which every sensor has a gap. Not collective."""
+        return np.full(len(self.sensors), np.nan)
+
+    def require_planned(self, model: Model) -> None:
+        """For a method that has worked the first model's numbers into its plan."""
+        if model.revision != self.system.model.revision:
+            raise InputError("filter.method: this method needs a model that does not change. Leave it out.")

@@ -1,0 +1,35 @@
+"""What a method is planned for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dkf_mpi.arrays import Flags, Ints
+from dkf_mpi.decomposition.neighborhood import Neighborhood
+from dkf_mpi.models.system import System
+
+
+class Target(NamedTuple):
+    """How far an approximate method may stray from the exact filter."""
+
+    excess: float = 0.01  # of squared error
+    calibration: float = 0.03  # the relative error of the mean variance
+
+
+def _all_report(sensors: Ints, rows: int) -> Flags:
+    return np.ones((rows, len(sensors)), bool)
+
+
+@dataclass(frozen=True)
+class Problem:
+    system: System
+    #: Collective. For so many typical rows of the run, which of these sensors have a value.
+    reporting: Callable[[Ints, int], Flags] = _all_report
+    target: Target = field(default_factory=Target)
+
+    @cached_property
+    def neighborhood(self) -> Neighborhood:
+        return Neighborhood(self.system.structure)

@@ -1,0 +1,42 @@
+"""The tiled filter's keys, and rules of thumb for those that are neither given nor measured."""
+
+import math
+from dataclasses import dataclass
+
+from dkf_mpi.decomposition.neighborhood import Extent
+from dkf_mpi.decomposition.patches import Widths
+from dkf_mpi.errors import InputError
+
+
+@dataclass(frozen=True)
+class TiledSettings:
+    tile: int | None
+    patch: int | None
+    collar: int | None
+    halo: int | None
+    #: whether the case itself sets the halo; any other may grow to take in wide sensors
+    halo_is_given: bool
+
+
+def guessed_widths(settings: TiledSettings, extent: Extent) -> Widths:
+    length = extent.correlation_hops
+    tile, patch, collar, halo = {
+        1: (32, 1024, min(max(8, 1.5 * length), 96), min(max(48, 8 * length), 512)),
+        2: (64, 1024, min(max(3, 0.6 * length), 6), min(max(8, 2 * length), 24)),
+        3: (64, 1728, min(max(2, 0.6 * length), 3), min(max(4, 1.5 * length), 6)),
+    }[extent.dimension]
+    tile = settings.tile or min(tile, settings.patch or tile)
+    if settings.collar is not None:
+        collar = settings.collar
+    elif settings.halo:
+        collar = min(collar, settings.halo - 1)
+    halo = max(halo, collar + 2) if settings.halo is None else settings.halo
+    widths = Widths(tile, settings.patch or max(patch, 4 * tile), math.ceil(collar), math.ceil(halo))
+    if widths.halo <= widths.collar:
+        raise InputError(
+            f"filter.halo: {widths.halo} is too small: a window must hold the collar of {widths.collar} hops and one "
+            f"more for the stencil. Set it to {widths.collar + 1} or more, or lower filter.collar."
+        )
+    if widths.patch < widths.tile:
+        raise InputError(f"filter.patch: {widths.patch} states cannot hold a tile of {widths.tile}. Raise it.")
+    return widths

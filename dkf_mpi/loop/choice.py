@@ -1,0 +1,78 @@
+"""From a case's [filter] to a method's plan: here the case's keys and files become the numerics' records."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import Any
+
+from dkf_mpi.case.keys.schema import FilterSection
+from dkf_mpi.case.load import Case
+from dkf_mpi.errors import InputError
+from dkf_mpi.filters.plan import Plan
+from dkf_mpi.filters.registry import METHODS, automatic
+from dkf_mpi.filters.widths.policy import measure_widths
+from dkf_mpi.parallel.team import Team
+from dkf_mpi.store.gains import SavedGains
+
+
+@dataclass(frozen=True)
+class Choice:
+    method: str
+    reason: str
+    plan: Plan
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The keys of [filter] that are in force."""
+        return {"method": self.method} | self.plan.keys
+
+
+def choose(team: Team, case: Case, earlier: Mapping[str, Any] | None = None) -> Choice:
+    """Collective. A resumed run keeps its `earlier` keys, whatever the defaults are now."""
+    section = case.settings.filter.model_copy(update=earlier)
+    method, reason = _method(case, section)
+    plan = METHODS[method]
+    if not (case.system.structure.linear or plan.can.take_nonlinear_models):
+        raise InputError(f'filter.method: "{method}" needs a linear model. Set it to "ensemble", or leave it out.')
+    settings = settings_for(method, case, section)
+    if earlier:
+        reason = "as before the checkpoint"
+    elif widths := measure_widths(team, case.problem, plan, settings):
+        settings = replace(settings, **widths)
+        reason += "; widths measured on a sample"
+    return Choice(method, reason, plan(team, case.problem, settings))
+
+
+def settings_for(method: str, case: Case, section: FilterSection) -> Any:
+    """The method's own record. A key that names a file gives way to what was read from it."""
+    values = dict(section) | {
+        "basis": case.basis,
+        "agents": case.agents,
+        "gains": None if section.gains is None else partial(_saved_gains, case, method),
+        "trial_seed": case.twin.seed,
+        "halo_is_given": case.settings.filter.halo is not None,
+    }
+    record = METHODS[method].settings_type
+    return record(**{field.name: values[field.name] for field in fields(record)})
+
+
+def with_filter(case: Case, section: FilterSection) -> Case:
+    return replace(case, settings=case.settings.model_copy(update={"filter": section}))
+
+
+def with_covariance(case: Case) -> Case:
+    """The case under a method that gives a covariance or an ensemble, if its own gives neither."""
+    can = METHODS[_method(case, case.settings.filter)[0]].can
+    return case if can.give_covariance or can.give_members else with_filter(case, FilterSection())
+
+
+def _method(case: Case, section: FilterSection) -> tuple[str, str]:
+    if section.method == "auto":
+        return automatic(case.problem, section.model_fields_set)
+    return section.method, "as the case asks"
+
+
+def _saved_gains(case: Case, method: str) -> SavedGains:
+    gains = SavedGains(case.document.folder / str(case.settings.filter.gains), method)
+    gains.require_designed_for(case)
+    return gains
