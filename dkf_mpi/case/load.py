@@ -131,7 +131,7 @@ def load_case(document: Document, team: Team) -> Case:
         if values is None:
             raise InputError("[baseline] is taken out of observations.values, and there are none. Leave it out.")
         baseline = fit_baseline(
-            settings.baseline, system, values, roles.heard(system.sensors), settings.observations.gate
+            settings.baseline, system, values, roles.heard(system.sensors), settings.observations.gate, sources.warnings
         )
         sources.digests["baseline"] = settings.baseline.kind
     with team.together():

@@ -1,23 +1,29 @@
 """A mean or a seasonal cycle that is taken out of the readings and put back into the estimate.
 
-It is a field on the states, fitted by least squares to the readings that the filter hears.
+It is a field on the states, fitted by least squares to the readings that the filter hears, as far as their
+places and dates support it.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from dkf_mpi.arrays import Flags, Floats, Ints, compress_columns
 from dkf_mpi.case.keys.schema import BaselineSection
 from dkf_mpi.case.readings.series import Series
+from dkf_mpi.case.readings.support import cycle_support, supported_slopes, varies_in_both
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.models.system import System
 
 _YEAR = 365.2425  # days
+_COVERED = 0.75  # of a period, at least
 _REFITS = 20
 _LEAST_GATE = 3.0  # a narrower one would shrink from fit to fit
+_SAMPLE = 20_000  # states, which show how far the domain reaches
 
 
 @dataclass(frozen=True)
@@ -47,12 +53,22 @@ class Baseline:
         return rows @ self.on_states(states)
 
     def _in_time(self, steps: slice) -> Floats:
-        angles = 2 * np.pi * np.outer(self.cycles[steps], np.arange(1, self.harmonics + 1))
-        return np.hstack([np.ones((len(angles), 1)), np.cos(angles), np.sin(angles)])
+        return _waves(self.cycles[steps], self.harmonics)
+
+
+class _Fit(NamedTuple):
+    coefficients: Floats
+    normal: Floats  # with the axes time, space, time, space
+    #: the number of values, and the mean of their departures from the fit
+    sensor_counts: Floats
+    sensor_means: Floats
+    step_counts: Floats
+    step_means: Floats
+    scatter: float  # the departures' mean square
 
 
 def fit_baseline(
-    section: BaselineSection, system: System, values: Series, heard: Flags, gate: float | None
+    section: BaselineSection, system: System, values: Series, heard: Flags, gate: float | None, warnings: list[str]
 ) -> Baseline:
     """Collective. With a gate, it is fitted again without the values that lie so many deviations off it."""
     harmonics = section.harmonics if section.kind == "seasonal" else 0
@@ -67,14 +83,77 @@ def fit_baseline(
 
     if section.value is not None:
         return baseline
-    coefficients = values.team.on_leader(lambda: _fitted(baseline, values, sensors, gate))
+    coefficients, remarks = values.team.on_leader(lambda: _supported(baseline, values, sensors, gate))
+    warnings += remarks
     return replace(baseline, coefficients=coefficients)
 
 
-def _fitted(baseline: Baseline, values: Series, sensors: Ints, gate: float | None) -> Floats:
+def _supported(baseline: Baseline, values: Series, sensors: Ints, gate: float | None) -> tuple[Floats, list[str]]:
+    """The coefficients, without the terms that the data cannot support, and what is to be said of those."""
+    space = baseline.on_sensors(sensors)
+    fit = _fitted(baseline, values, sensors, gate, None)
+    if not fit.step_counts.any():
+        return fit.coefficients, []
+    remarks = _cycle_remarks(baseline, values, fit) if baseline.harmonics else []
+    if np.abs(space[:, 0]).max() < 1e-12:
+        remarks.append("[baseline]: the sensors read only differences, so its level is 0. Give initial.mean instead.")
+    if baseline.centre is None:
+        return fit.coefficients, remarks
+    nodes = baseline.system.geometry.nodes
+    states = np.arange(nodes) if nodes <= _SAMPLE else np.random.default_rng(0).integers(nodes, size=_SAMPLE)
+    slopes = supported_slopes(space, fit.sensor_counts, fit.sensor_means, fit.scatter, baseline.on_states(states))
+    if slopes.dropped:
+        which = f"in {slopes.dropped} of its {slopes.dropped + slopes.kept.shape[1]} directions"
+        remarks.append(
+            "baseline.trend: the stations that are heard are too few, too close together or too nearly in a line to "
+            f"tell it over the whole domain, so it is left out {which if slopes.kept.size else 'altogether'}. "
+            "Add stations farther apart, narrow the domain, or leave the key out."
+        )
+    if slopes.exact:
+        remarks.append(
+            "baseline.trend: it goes through every station that is heard, so nothing tests it, and its error is not "
+            "in the variance. Add stations, or leave the key out."
+        )
+    in_space = block_diag(1.0, slopes.kept)
+    terms = np.kron(np.eye(len(fit.normal)), in_space)
+    normal = np.einsum("aibj,ik,jl->akbl", fit.normal, in_space, in_space)
+    if baseline.harmonics and slopes.kept.size and not varies_in_both(normal, normal[0, :, 0]):
+        remarks.append(
+            "baseline.trend: parts of the network report in some seasons only, so the cycle is taken as the same "
+            "everywhere. Give those stations' other seasons, or leave the key out."
+        )
+        width = in_space.shape[1]
+        terms = np.hstack([terms[:, :width], terms[:, width::width]])
+    elif not slopes.dropped:
+        return fit.coefficients, remarks
+    return _fitted(baseline, values, sensors, gate, terms).coefficients, remarks
+
+
+def _cycle_remarks(baseline: Baseline, values: Series, fit: _Fit) -> list[str]:
+    """Refuses a cycle that is not known at some step of the run."""
+    time = _waves(baseline.cycles, baseline.harmonics)
+    in_run = cycle_support(time, fit.step_counts, fit.step_means, time)
+    all_round = cycle_support(time, fit.step_counts, fit.step_means, _waves(np.arange(360) / 360, baseline.harmonics))
+    phases = np.unique(baseline.cycles[fit.step_counts > 0] % 1)
+    covered = 1 - np.diff(phases, append=phases[0] + 1).max()
+    start = f"baseline.kind: the values in {values.name} that are heard cover {covered:.0%} of the period"
+    remedy = "Give values in the other seasons" + ", or fewer harmonics" * (baseline.harmonics > 1) + ', or use "mean".'
+    when = f"step {in_run.at}" if values.times is None else values.times.shown(values.times.values[in_run.at])
+    if in_run.unsupported:
+        raise InputError(f"{start}, too little to fit a cycle: at {when} it could be anything. {remedy}")
+    if in_run.doubtful:
+        return [f"{start}, so the cycle is less certain around {when} than the variance says. {remedy}"]
+    if all_round.unsupported and covered < _COVERED - 0.05:
+        return [f"{start}, so the cycle must not be carried on into the rest of it. {remedy}"]
+    return []
+
+
+def _fitted(baseline: Baseline, values: Series, sensors: Ints, gate: float | None, terms: Floats | None) -> _Fit:
+    """`terms` has a column for each combination of the coefficients that is free; by default all are."""
     space = baseline.on_sensors(sensors)
     pairs = space[:, :, None] * space[:, None, :]
     coefficients = np.zeros((2 * baseline.harmonics + 1, space.shape[1]))
+    terms = np.eye(coefficients.size) if terms is None else terms
     limit = np.inf
 
     def residuals() -> Iterator[tuple[Floats, Floats]]:
@@ -84,23 +163,45 @@ def _fitted(baseline: Baseline, values: Series, sensors: Ints, gate: float | Non
             yield time, np.where(np.abs(off) <= limit, off, np.nan)
 
     for _ in range(_REFITS):
-        normal = np.zeros((coefficients.size,) * 2)
+        normal = np.zeros(coefficients.shape * 2)
         right = np.zeros(coefficients.size)
         for time, off in residuals():
             counted = np.tensordot(~np.isnan(off) * 1.0, pairs, 1)
-            normal += np.einsum("ta,tb,tij->aibj", time, time, counted, optimize=True).reshape(normal.shape)
+            normal += np.einsum("ta,tb,tij->aibj", time, time, counted, optimize=True)
             right += (time.T @ np.nan_to_num(off) @ space).ravel()
-        scale = np.sqrt(np.where(normal.diagonal() > 0, normal.diagonal(), 1))
-        change = np.linalg.lstsq(normal / np.outer(scale, scale), right / scale, rcond=1e-10)[0] / scale
-        coefficients += change.reshape(coefficients.shape)
+        free = terms.T @ normal.reshape(len(right), -1) @ terms
+        scale = np.sqrt(np.where(free.diagonal() > 0, free.diagonal(), 1))
+        change = np.linalg.lstsq(free / np.outer(scale, scale), right @ terms / scale, rcond=1e-10)[0] / scale
+        coefficients += (terms @ change).reshape(coefficients.shape)
+        fit = _summed_up(coefficients, normal, (off for _, off in residuals()))
         if gate is None:
             break
-        squares, count = np.sum([(np.nansum(off**2), np.sum(~np.isnan(off))) for _, off in residuals()], axis=0)
         before = limit
-        limit = max(gate, _LEAST_GATE) * np.sqrt(squares / max(count, 1))
+        limit = max(gate, _LEAST_GATE) * np.sqrt(fit.scatter)
         if limit > 0.95 * before:
             break
-    return coefficients
+    return fit
+
+
+def _summed_up(coefficients: Floats, normal: Floats, departures: Iterator[Floats]) -> _Fit:
+    by_sensor = np.zeros((2, 1))
+    by_step = []
+    squares = 0.0
+    for off in departures:
+        counted = np.stack([~np.isnan(off), np.nan_to_num(off)])
+        by_sensor = by_sensor + counted.sum(axis=1)
+        by_step.append(counted.sum(axis=2))
+        squares += np.sum(counted[1] ** 2)
+    counts, sums = by_sensor
+    step_counts, step_sums = np.hstack(by_step)
+    step_means = step_sums / np.maximum(step_counts, 1)
+    scatter = squares / max(counts.sum(), 1)
+    return _Fit(coefficients, normal, counts, sums / np.maximum(counts, 1), step_counts, step_means, scatter)
+
+
+def _waves(cycles: Floats, harmonics: int) -> Floats:
+    angles = 2 * np.pi * np.outer(cycles, np.arange(1, harmonics + 1))
+    return np.hstack([np.ones((len(angles), 1)), np.cos(angles), np.sin(angles)])
 
 
 def _cycles(section: BaselineSection, values: Series) -> Floats:
@@ -110,7 +211,7 @@ def _cycles(section: BaselineSection, values: Series) -> Floats:
     if section.period is None and not dated:
         raise InputError(f"baseline.period is missing: {values.name} has no dates. Give it in the units of its times.")
     cycles = clock / (section.period or _YEAR)
-    if np.ptp(cycles) < 0.75 or len(np.unique(np.round(cycles % 1, 2) % 1)) <= 2 * section.harmonics:
+    if np.ptp(cycles) < _COVERED or len(np.unique(np.round(cycles % 1, 2) % 1)) <= 2 * section.harmonics:
         raise InputError(
             f"baseline.kind: {values.name} covers {np.ptp(cycles):.2g} periods in {values.steps} steps, too little to "
             f'fit a cycle of {section.harmonics} harmonics. Give more rows or fewer harmonics, or use "mean".'
