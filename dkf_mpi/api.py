@@ -4,7 +4,6 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 from dkf_mpi.arrays import Floats, Ints
 from dkf_mpi.case.document import CaseSource, Document
 from dkf_mpi.case.load import load_case
+from dkf_mpi.case.rows import RowReader
 from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.filters.reduced.replay import Replay
 from dkf_mpi.loop.choice import choose
@@ -96,6 +96,8 @@ class Filter:
                 raise InputError("[baseline], [validation] and observations.gate belong to run. Leave them out here.")
             self._outside = loaded.roles.outside
             choice = choose(team, loaded)
+            self._readings = RowReader("y", loaded.rosters.sensors, loaded.settings.observations.missing, team.warn)
+            self._inputs = RowReader("u", loaded.rosters.inputs, None, team.warn)
             self._system = loaded.system
             self._filter = choice.plan.build()
             self._belief = self._filter.initial()
@@ -140,9 +142,7 @@ class Filter:
                 if (B is None) != (u is None):
                     raise InputError("u: " + ("the model has no B" if B is None else "model.B needs an input"))
                 if B is not None:
-                    inputs = _vector("u", u, B.shape[1], "columns of model.B")
-                    if np.isnan(inputs).any():
-                        raise InputError("u: inputs can have no gaps")
+                    inputs = self._inputs.read(u)
             self._belief = self._filter.predict(self._belief, self._system.model_at(self._step), inputs)
             self._step += 1
 
@@ -150,14 +150,14 @@ class Filter:
         """Takes in a row of readings. Collective.
 
         Args:
-            y: A value for every sensor, with NaN in a gap; the same on every rank.
+            y: A value for every sensor, with NaN in a gap; the same on every rank. Labels are matched as in a run.
 
         Returns:
             The row's log-likelihood, given the earlier rows.
         """
         with self._working():
             with self._team.together():
-                values = _vector("y", y, self._system.sensors, "sensors")
+                values = self._readings.read(y)
             sensors = self._filter.sensors
             values = np.where(np.isin(sensors, self._outside), np.nan, values[sensors])
             self._belief, evidence = self._filter.update(self._belief, self._system.model_at(self._step), values)
@@ -193,7 +193,9 @@ class OnlineFilter:
         path = result.path if isinstance(result, Result) else result
         if path is None:
             raise InputError("a result in memory keeps no gains; run the case with an output folder")
-        self._replay = Replay(SavedGains(Path(path), "reduced"))
+        gains = SavedGains(Path(path), "reduced")
+        self._replay = Replay(gains)
+        self._readings = gains.row_reader(self._replay.sensors)
         self._belief = self._replay.initial()
 
     def step(self, y: ArrayLike) -> float:
@@ -205,7 +207,7 @@ class OnlineFilter:
         Returns:
             The row's log-likelihood, given the earlier rows.
         """
-        values = _vector("y", y, self._replay.sensors, "sensors")
+        values = self._readings.read(y)
         self._belief, evidence = self._replay.advance(self._belief, values)
         return evidence.loglikelihood
 
@@ -224,15 +226,3 @@ def _team(comm: Communicator | None) -> Team:
     if comm is None:
         require_sound_launch(team)
     return team
-
-
-def _vector(name: str, given: Any, size: int, items: str) -> Floats:
-    try:
-        values: Floats = np.ma.asarray(given, float).filled(np.nan).reshape(-1)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name}: expected numbers: {error}") from None
-    if len(values) != size:
-        raise InputError(f"{name}: {len(values)} values for {size} {items}")
-    if np.isinf(values).any():
-        raise InputError(f"{name}: the value at index {np.isinf(values).argmax()} is infinite")
-    return values

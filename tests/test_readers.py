@@ -14,6 +14,12 @@ from dkf_mpi.case.readings.reader import read_series
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.parallel.team import Team
 
+
+def read_matrix(folder, key, name):
+    sources = Sources(folder, Tables())
+    return sources.matrix(key, name, sources.roster("rows"), sources.roster("columns"))
+
+
 MATRIX = np.array([[1.5, 0, -2], [0, 1e-9, 4], [-2, 4, 0]])
 WRITERS = {
     "coordinate": lambda file: scipy.io.mmwrite(file, sp.coo_array(MATRIX), symmetry="general"),
@@ -31,22 +37,22 @@ WRITERS = {
 def test_a_format_is_told_by_its_content(tmp_path, name):
     with (tmp_path / "matrix.dat").open("wb") as file:
         WRITERS[name](file)
-    np.testing.assert_array_equal(Sources(tmp_path, Tables()).matrix("F", "matrix.dat").toarray(), MATRIX)
+    np.testing.assert_array_equal(read_matrix(tmp_path, "F", "matrix.dat").toarray(), MATRIX)
 
 
 def test_public_matrix_market_files_read_as_scipy_reads_them():
     folder = shared("data/matrix-market")
-    sources = Sources(folder, Tables())
     for path in set(folder.glob("*.mtx")) - {folder / "skew_fp64.mtx"}:
-        assert not (sources.matrix("F", path.name) != sp.csr_array(scipy.io.mmread(path))).nnz
+        assert not (read_matrix(folder, "F", path.name) != sp.csr_array(scipy.io.mmread(path))).nnz
     with pytest.raises(InputError, match=r"skew_fp64\.mtx, line .*'inf'"):
-        sources.matrix("F", "skew_fp64.mtx")
+        read_matrix(folder, "F", "skew_fp64.mtx")
 
 
 @pytest.mark.parametrize("text", ["1.5\n2\n3\n", "variance\n1.5\n2\n3\n", "id,v\na,1.5\nb,2\nc,3\n", "1.5,2,3\n"])
 def test_vectors_in_text(tmp_path, text):
     (tmp_path / "v.csv").write_text(text)
-    assert Sources(tmp_path, Tables()).vector("v", "v.csv", 3, "states").tolist() == [1.5, 2, 3]
+    sources = Sources(tmp_path, Tables())
+    assert sources.vector("v", "v.csv", sources.roster("states", 3)).tolist() == [1.5, 2, 3]
 
 
 def write_hdf5(path, layout):
@@ -82,16 +88,16 @@ CONTAINERS = {
 
 @pytest.mark.parametrize("name", CONTAINERS)
 def test_other_programs_formats(tmp_path, name):
-    path, sources = tmp_path / "matrix.dat", Sources(tmp_path, Tables())
+    path = tmp_path / "matrix.dat"
     CONTAINERS[name](path)
-    np.testing.assert_array_equal(sources.matrix("model.F", "matrix.dat").toarray(), SKEW)
+    np.testing.assert_array_equal(read_matrix(tmp_path, "model.F", "matrix.dat").toarray(), SKEW)
     if name != "petsc":
-        np.testing.assert_array_equal(sources.matrix("model.E", "matrix.dat:F").toarray(), SKEW)
+        np.testing.assert_array_equal(read_matrix(tmp_path, "model.E", "matrix.dat:F").toarray(), SKEW)
         with pytest.raises(InputError, match="it holds F, other"):
-            sources.matrix("model.E", "matrix.dat")
+            read_matrix(tmp_path, "model.E", "matrix.dat")
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
     with pytest.raises(InputError, match="truncated"):
-        sources.matrix("model.F", "matrix.dat")
+        read_matrix(tmp_path, "model.F", "matrix.dat")
 
 
 @pytest.mark.parametrize("gaps", [",,", ",NA,NA"])

@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from dkf_mpi.arrays import Sparse, listing
 from dkf_mpi.case.keys.schema import FilterSection
+from dkf_mpi.case.labels.roster import Roster
 from dkf_mpi.case.meshes import read_mesh
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
@@ -16,11 +17,11 @@ from dkf_mpi.models.operators import Operator, StoredMatrix
 from dkf_mpi.models.system import System
 
 
-def read_basis(sources: Sources, section: FilterSection, system: System) -> Basis | None:
+def read_basis(sources: Sources, section: FilterSection, system: System, states: Roster) -> Basis | None:
     space = system.geometry.elements
     needed = section.method in METHODS and METHODS[section.method].can.use_coarse_space
     if section.basis is not None:
-        prolongation = sources.matrix("filter.basis", section.basis, vector_is_column=True)
+        prolongation = sources.matrix("filter.basis", section.basis, states, sources.roster("coarse states"))
         if prolongation.shape[0] != system.states:
             name = sources.name("filter.basis", section.basis)
             raise InputError(f"{name}: {prolongation.shape[0]} rows for {system.states} states. It needs one for each.")
@@ -28,7 +29,7 @@ def read_basis(sources: Sources, section: FilterSection, system: System) -> Basi
         prolongation = _from_meshes(sources, section, space)
     else:
         return None
-    return Basis(prolongation, _inner_product(sources, section.inner_product, space, system.states))
+    return Basis(prolongation, _inner_product(sources, section.inner_product, space, states))
 
 
 def _from_meshes(sources: Sources, section: FilterSection, space: Space) -> Sparse:
@@ -49,9 +50,9 @@ def _from_meshes(sources: Sources, section: FilterSection, space: Space) -> Spar
     return basis[:, np.flatnonzero((on_fixed == 0) & (abs(basis).sum(axis=0) > 0))]
 
 
-def _inner_product(sources: Sources, value: object, space: Space | None, states: int) -> Operator:
+def _inner_product(sources: Sources, value: object, space: Space | None, states: Roster) -> Operator:
     if value is None:
-        return StoredMatrix(sp.eye_array(states))
+        return StoredMatrix(sp.eye_array(states.size))
     if isinstance(value, str) and value in ("mass", "energy"):
         if space is None:
             raise InputError(f'filter.inner_product: "{value}" needs kind = "fem". Give a matrix instead.')
@@ -59,8 +60,8 @@ def _inner_product(sources: Sources, value: object, space: Space | None, states:
         first = {"mass": 1.0} if value == "mass" else {"transport": 1.0, "mass": float(not space.fixed.any())}
         blocks: Blocks = [[first]] if len(space.fields) == 1 else [[first, {}], [{}, {"mass": 1.0}]]
         return ElementMatrix(space, Assembler(space.mesh, unit, 0 * unit), blocks, on_fixed=0)
-    matrix = sources.matrix("filter.inner_product", value)
+    matrix = sources.matrix("filter.inner_product", value, states, states)
     name = sources.name("filter.inner_product", value)
-    if matrix.shape != (states, states) or abs(matrix - matrix.T).max() > 1e-8 * abs(matrix).max():
-        raise InputError(f"{name}: it must be a symmetric matrix of {states} × {states}.")
+    if matrix.shape != (states.size, states.size) or abs(matrix - matrix.T).max() > 1e-8 * abs(matrix).max():
+        raise InputError(f"{name}: it must be a symmetric matrix of {states.size} × {states.size}.")
     return StoredMatrix(matrix)

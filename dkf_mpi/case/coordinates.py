@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dkf_mpi.arrays import Floats, Ints, dense, first_true
+from dkf_mpi.case.sites import load_places
 from dkf_mpi.case.sources import Sources, digest
 from dkf_mpi.errors import InputError
 from dkf_mpi.formats.bulk import Columns, read_columns
@@ -47,7 +48,7 @@ class PlaceTable(NamedTuple):
 
 def read_places(sources: Sources, key: str, value: object, beside_axes: bool = True) -> Places:
     """Arrays hold the coordinates alone. Without `beside_axes`, a table's x and y are joined only by a height."""
-    loaded = sources.load(key, value)
+    loaded = load_places(sources, key, value)
     name = sources.name(key, value)
     if isinstance(loaded, Sheet):
         table = read_place_table(loaded, name, sources.warnings, beside_axes)
@@ -62,15 +63,6 @@ def read_places(sources: Sources, key: str, value: object, beside_axes: bool = T
         raise InputError(f"{name}: the place in row {bad} is not finite. Correct it.")
     sources.digests[key] = digest(places.points.coordinates)
     return places
-
-
-def read_coordinates(sources: Sources, key: str, value: object, count: int) -> Points:
-    points = read_places(sources, key, value, beside_axes=False).points
-    rows, axes = points.coordinates.shape
-    if rows != count or not 1 <= axes <= 3:
-        name = sources.name(key, value)
-        raise InputError(f"{name}: {rows} rows of {axes} coordinates for {count} states. Give each state 1 to 3.")
-    return points
 
 
 def read_place_table(sheet: Sheet, name: str, warnings: list[str], beside_axes: bool = True) -> PlaceTable:

@@ -8,38 +8,37 @@ import scipy.sparse as sp
 from dkf_mpi.arrays import Floats, Sparse, first_true, listing
 from dkf_mpi.case.formulas import evaluate
 from dkf_mpi.case.keys.schema import CovarianceSection
+from dkf_mpi.case.labels.roster import Roster
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.correlation import Correlation
 from dkf_mpi.models.covariance import Covariance, Diagonal, Explicit, Factored, Kernel
-from dkf_mpi.models.geometry import Geometry, Unplaced
+from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.models.operators import StoredMatrix
 
 _ASYMMETRY = 1e-8  # relative; allows for the digits lost in a text file
+_SINGLE = 1e-6  # the same for a matrix that was computed in single precision
 
 
 def read_covariance(
-    sources: Sources,
-    name: str,
-    section: CovarianceSection,
-    size: int,
-    items: str,
-    places: Callable[[], Geometry],
+    sources: Sources, name: str, section: CovarianceSection, roster: Roster, places: Callable[[], Geometry]
 ) -> Covariance:
-    """`items` says what the components are, in the plural; `places` is called only for a kernel."""
+    """Of the roster's items. `places` is called only for a kernel or for modes."""
     if section.modes is not None:
-        modes = _modes(f"{name}.modes", section.modes, places(), size)
-        return Factored(StoredMatrix(modes), _plain(sources, name, section, modes.shape[1], "modes", places))
+        modes = _modes(f"{name}.modes", section.modes, places(), roster.size)
+        return Factored(
+            StoredMatrix(modes), _plain(sources, name, section, sources.roster("modes", modes.shape[1]), places)
+        )
     if section.factor is None:
-        return _plain(sources, name, section, size, items, places)
-    factor = sources.matrix(f"{name}.factor", section.factor, vector_is_column=True)
-    rows, count = factor.shape
-    if rows != size:
+        return _plain(sources, name, section, roster, places)
+    columns = roster if section.kernel is not None else sources.roster("columns of the factor")
+    factor = sources.matrix(f"{name}.factor", section.factor, roster, columns)
+    if section.kernel is not None and factor.shape[0] != factor.shape[1]:
+        raise InputError(f"{name}.factor: with a kernel it must be square, since only the {roster.items} have places.")
+    if factor.shape[0] != roster.size:
         where = sources.name(f"{name}.factor", section.factor)
-        raise InputError(f"{where}: {rows} rows for {size} {items}. It needs a row for each.")
-    if section.kernel is not None and count != size:
-        raise InputError(f"{name}.factor: with a kernel it must be square, since only the {items} have places.")
-    return Factored(StoredMatrix(factor), _plain(sources, name, section, count, "columns of the factor", places))
+        raise InputError(f"{where}: {factor.shape[0]} rows for {roster.size} {roster.items}. It needs a row for each.")
+    return Factored(StoredMatrix(factor), _plain(sources, name, section, columns, places))
 
 
 def _modes(key: str, formulas: list[float | str], geometry: Geometry, size: int) -> Floats:
@@ -52,18 +51,14 @@ def _modes(key: str, formulas: list[float | str], geometry: Geometry, size: int)
 
 
 def _plain(
-    sources: Sources,
-    name: str,
-    section: CovarianceSection,
-    size: int,
-    items: str,
-    places: Callable[[], Geometry],
+    sources: Sources, name: str, section: CovarianceSection, roster: Roster, places: Callable[[], Geometry]
 ) -> Covariance:
+    items = roster.items
     if section.matrix is not None:
         key = f"{name}.matrix"
-        return _explicit(sources.matrix(key, section.matrix), sources.name(key, section.matrix), size, items)
-    geometry = places() if section.kernel or items == "states" else Unplaced(size)
-    variance = sources.vector(f"{name}.variance", section.variance, size, items, geometry.cell_shape)
+        matrix = sources.matrix(key, section.matrix, roster, roster)
+        return _explicit(matrix, sources.name(key, section.matrix), roster.size, items)
+    variance = sources.vector(f"{name}.variance", section.variance, roster)
     # A single number is broadcast, and checking each copy would cost time in proportion to the size.
     negative = np.flatnonzero((variance if variance.strides[0] else variance[:1]) < 0)
     if len(negative):
@@ -71,6 +66,7 @@ def _plain(
         raise InputError(f"{name}.variance: negative for {which}. A variance is positive or zero.")
     if section.kernel is None or section.length is None:
         return Diagonal(variance)
+    geometry = places()
     if not geometry.placed:
         raise InputError(f"{name}.kernel: a kernel needs distances. Give model.coordinates, or leave it out.")
     if geometry.periodic:
@@ -93,9 +89,11 @@ def _explicit(matrix: Sparse, name: str, size: int, items: str) -> Explicit:
     if np.any(variance < 0):
         raise InputError(f"{name}: negative variance for {items} {listing(np.flatnonzero(variance < 0))}. {remedy}")
     deviation = np.sqrt(variance)
+    single = np.array_equal(matrix.data, np.clip(matrix.data, -1e38, 1e38).astype(np.float32))
+    allowed = _SINGLE if single else _ASYMMETRY
     skew = sp.triu(matrix - matrix.T).tocoo()
     entries = matrix.tocoo()
-    if (bad := first_true(np.abs(skew.data) > _ASYMMETRY * deviation[skew.row] * deviation[skew.col])) is not None:
+    if (bad := first_true(np.abs(skew.data) > allowed * deviation[skew.row] * deviation[skew.col])) is not None:
         i = skew.row[bad]
         j = skew.col[bad]
         raise InputError(
@@ -104,8 +102,19 @@ def _explicit(matrix: Sparse, name: str, size: int, items: str) -> Explicit:
     covariance = Explicit(sp.csr_array((matrix + matrix.T) / 2))
     too_large = np.abs(entries.data) > (1 + 1e-6) * deviation[entries.row] * deviation[entries.col]
     culprits = np.column_stack(entries.coords)[too_large][0] if too_large.any() else covariance.indefinite_part()
+    if culprits is not None and single and (mended := _within_rounding(covariance.matrix)) is not None:
+        return mended
     if culprits is not None:
         raise InputError(
             f"{name}: not positive: a combination of {items} {listing(culprits)} has negative variance. {remedy}"
         )
     return covariance
+
+
+def _within_rounding(matrix: Sparse) -> Explicit | None:
+    """Rounding leaves a singular covariance a little indefinite. Variances that are larger by as little mend it."""
+    diagonal = sp.diags_array(matrix.diagonal())
+    for share in (_SINGLE, 10 * _SINGLE):
+        if (mended := Explicit(sp.csr_array(matrix + share * diagonal))).indefinite_part() is None:
+            return mended
+    return None

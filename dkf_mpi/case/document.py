@@ -103,7 +103,7 @@ def _plain(value: Any, depth: int = 0) -> Any:
     """A copy of the tables, with NumPy scalars and tuples as TOML would give them."""
     if depth > NESTING:
         raise InputError(_TOO_DEEP)
-    if isinstance(value, Mapping) and not hasattr(value, "tocsr"):
+    if isinstance(value, Mapping) and not (hasattr(value, "tocsr") or hasattr(value, "data_vars")):
         return {str(key): _plain(item, depth + 1) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple):
         return [_plain(item, depth + 1) for item in value]

@@ -7,47 +7,54 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from dkf_mpi.arrays import Sparse, listing
-from dkf_mpi.case.coordinates import read_coordinates
 from dkf_mpi.case.fem import read_fem
-from dkf_mpi.case.grids import read_grid
+from dkf_mpi.case.grids import is_anchored, read_grid
 from dkf_mpi.case.keys.model import FemModel, GridModel, LorenzModel, MatrixModel, Model, PythonModel
+from dkf_mpi.case.labels.roster import Roster
+from dkf_mpi.case.labels.sites import Sites
 from dkf_mpi.case.nonlinear import read_lorenz, read_python
 from dkf_mpi.case.sources import Sources
+from dkf_mpi.case.states import listed_states, places_of
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.dynamics import Dynamics
-from dkf_mpi.models.geometry import Points, Unplaced
+from dkf_mpi.models.geometry import Points
 from dkf_mpi.models.grid import Grid, Transport
 from dkf_mpi.models.operators import StoredMatrix
 
 
-def read_dynamics(sources: Sources, model: Model, stations: Points | None) -> Dynamics:
+def read_dynamics(sources: Sources, model: Model, stations: Points | None) -> tuple[Dynamics, Roster]:
+    """Also the states, to which the other inputs are matched."""
+    states = listed_states(sources, "model.coordinates", getattr(model, "coordinates", None))
+    anchored = states.sites is not None or stations is not None
     if isinstance(model, FemModel):
-        return read_fem(sources, model)
-    if isinstance(model, LorenzModel):
-        return read_lorenz(model)
-    if isinstance(model, PythonModel):
-        return read_python(sources, model)
-    return (
-        _transport(model, read_grid(sources, model, stations))
-        if isinstance(model, GridModel)
-        else _matrices(sources, model)
-    )
+        dynamics = read_fem(sources, model)
+        anchored = True
+    elif isinstance(model, LorenzModel):
+        dynamics = read_lorenz(model)
+    elif isinstance(model, PythonModel):
+        dynamics = read_python(sources, model, states)
+    elif isinstance(model, GridModel):
+        dynamics = _transport(model, read_grid(sources, model, stations))
+        anchored = is_anchored(model, stations)
+    else:
+        dynamics = _matrices(sources, model, states)
+    return dynamics, replace(states, size=dynamics.F.shape[0], sites=Sites(dynamics.geometry, anchored))
 
 
-def read_input_matrix(sources: Sources, model: Model, states: int) -> StoredMatrix | None:
+def read_input_matrix(sources: Sources, model: Model, states: Roster, inputs: Roster) -> StoredMatrix | None:
     if model.B is None:
         return None
-    B = sources.matrix("model.B", model.B, vector_is_column=True)
-    if B.shape[0] != states:
+    B = sources.matrix("model.B", model.B, states, inputs)
+    if B.shape[0] != states.size:
         raise InputError(
-            f"{sources.name('model.B', model.B)}: {B.shape[0]} rows for {states} states. It needs one for each."
+            f"{sources.name('model.B', model.B)}: {B.shape[0]} rows for {states.size} states. It needs one for each."
         )
     return StoredMatrix(B * (model.dt or 1) if isinstance(model, MatrixModel) else B)
 
 
-def _matrices(sources: Sources, model: MatrixModel) -> Dynamics:
+def _matrices(sources: Sources, model: MatrixModel, listed: Roster) -> Dynamics:
     def square(key: str, size: int | None = None) -> Sparse:
-        matrix = sources.matrix(f"model.{key}", getattr(model, key))
+        matrix = sources.matrix(f"model.{key}", getattr(model, key), listed, listed, defines=True)
         name = sources.name(f"model.{key}", getattr(model, key))
         rows, columns = matrix.shape
         if rows != columns or rows != (size or rows):
@@ -66,12 +73,7 @@ def _matrices(sources: Sources, model: MatrixModel) -> Dynamics:
         F = mass + (1 - theta) * model.dt * F
     if E is not None and len(unmatched := np.flatnonzero(maximum_bipartite_matching(sp.csr_array(E)) < 0)):
         raise InputError(f"model.E is singular: no equation determines states {listing(unmatched)}. Correct it.")
-    places = (
-        Unplaced(states)
-        if model.coordinates is None
-        else read_coordinates(sources, "model.coordinates", model.coordinates, states)
-    )
-    return Dynamics(StoredMatrix(F), places, None if E is None else StoredMatrix(E))
+    return Dynamics(StoredMatrix(F), places_of(listed, states), None if E is None else StoredMatrix(E))
 
 
 def _transport(model: GridModel, grid: Grid) -> Dynamics:

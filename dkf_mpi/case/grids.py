@@ -1,11 +1,12 @@
 """Where a grid lies: at an origin, between bounds, or around the stations."""
 
-import math
+from dataclasses import replace
 
 import numpy as np
 
 from dkf_mpi.arrays import Floats
 from dkf_mpi.case.keys.model import GridModel
+from dkf_mpi.case.labels.sites import Sites
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
 from dkf_mpi.formats.limits import require_grid
@@ -35,17 +36,23 @@ def read_grid(sources: Sources, model: GridModel, stations: Points | None) -> Gr
             steps = np.where(extent > 0, extent / np.maximum(counts - 1, 1), extent.max() / counts.max() or 1)
         origin = bounds.mean(axis=1) - steps * (counts - 1) / 2
     require_grid(shape := [int(count) for count in counts])
-    mask = None if model.mask is None else _mask(sources, model, tuple(shape))
     if not globe:
         placed = tuple(origin.tolist()) if origin.any() else ()
-        return Grid(tuple(shape), tuple(steps.tolist()), model.boundary == "periodic", mask, placed)
+        grid = Grid(tuple(shape), tuple(steps.tolist()), model.boundary == "periodic", None, placed)
+        return _masked(sources, model, grid, stations)
     north = origin[1] + steps[1] * (shape[1] - 1)
     if max(-origin[1], north) >= 90 or steps[0] * (shape[0] - 1) >= 360:
         raise InputError(
             f"[model]: the grid reaches from latitude {origin[1]:g} to {north:g}, over {steps[0] * shape[0]:g} degrees "
             "of longitude. Its first axis is the longitude; keep it off the poles, and within one turn."
         )
-    return GlobeGrid.of(tuple(shape), tuple(steps.tolist()), mask, tuple(origin.tolist()))
+    grid = GlobeGrid.of(tuple(shape), tuple(steps.tolist()), None, tuple(origin.tolist()))
+    return _masked(sources, model, grid, stations)
+
+
+def is_anchored(model: GridModel, stations: Points | None) -> bool:
+    """Whether the case says where the grid lies, or relies on it."""
+    return model.origin is not None or model.bounds is not None or stations is not None
 
 
 def _bounds(model: GridModel, stations: Points | None, globe: bool) -> Floats | None:
@@ -69,9 +76,13 @@ def _bounds(model: GridModel, stations: Points | None, globe: bool) -> Floats | 
     return bounds + np.array([-model.margin, model.margin])
 
 
-def _mask(sources: Sources, model: GridModel, shape: tuple[int, ...]) -> np.ndarray:
-    values = sources.vector("model.mask", model.mask, math.prod(shape), f"cells of a {shape} grid", shape)
+def _masked(sources: Sources, model: GridModel, grid: Grid, stations: Points | None) -> Grid:
+    if model.mask is None:
+        return grid
+    cells = sources.roster(f"cells of a {grid.shape} grid", grid.size)
+    cells.sites = Sites(grid, is_anchored(model, stations))
+    values = sources.vector("model.mask", model.mask, cells)
     if not values.any() or not np.isin(values, (0, 1)).all():
         name = sources.name("model.mask", model.mask)
         raise InputError(f"{name}: write 1 for each cell that is a state (at least one) and 0 for the rest.")
-    return values.reshape(shape) != 0
+    return replace(grid, mask=values.reshape(grid.shape) != 0)

@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,24 +15,46 @@ from dkf_mpi.case.covariances import read_covariance
 from dkf_mpi.case.document import Document
 from dkf_mpi.case.dynamics import read_dynamics, read_input_matrix
 from dkf_mpi.case.formulas import evaluate
-from dkf_mpi.case.keys.schema import Columns, InitialSection, Settings, Twin
-from dkf_mpi.case.network import Network, read_network
+from dkf_mpi.case.keys.schema import InitialSection, Settings, Twin
+from dkf_mpi.case.labels.roster import Roster
+from dkf_mpi.case.network import Network, read_network, read_noise
 from dkf_mpi.case.readings.baseline import Baseline, fit_baseline
 from dkf_mpi.case.readings.quality import Roles
-from dkf_mpi.case.readings.reader import read_series
-from dkf_mpi.case.readings.record import matched_values, pairing_warnings, read_roles, read_values, require_width
+from dkf_mpi.case.readings.record import matched_values, read_inputs, read_roles, read_values
 from dkf_mpi.case.readings.series import Series
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.case.stations import read_stations, sensors_of
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.problem import Problem, Target
 from dkf_mpi.formats.limits import require_steps
-from dkf_mpi.models.covariance import Loaded, Pinned
+from dkf_mpi.models.covariance import Covariance, Loaded, Pinned
 from dkf_mpi.models.draws import Purpose, key_for, uniform
+from dkf_mpi.models.dynamics import Dynamics
 from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.models.model import Model
+from dkf_mpi.models.operators import StoredMatrix
 from dkf_mpi.models.system import Initial, System
 from dkf_mpi.parallel.team import Team
+
+
+class Rosters(NamedTuple):
+    """The items to which labelled inputs are matched."""
+
+    states: Roster
+    sensors: Roster
+    inputs: Roster
+
+
+class _Draft(NamedTuple):
+    """A system but for the sensors' noise, which waits for the readings to name the sensors."""
+
+    dynamics: Dynamics
+    B: StoredMatrix | None
+    Q: Covariance
+    initial: Initial
+    stations: Places | None
+    network: Network
+    rosters: Rosters
 
 
 @dataclass(frozen=True)
@@ -49,6 +71,7 @@ class Case:
     agents: Agents | None
     sources: Sources
     stations: Places | None
+    rosters: Rosters
 
     @property
     def sensor_names(self) -> list[str] | None:
@@ -113,18 +136,17 @@ def load_case(document: Document, team: Team) -> Case:
     values = read_values(team, sources, settings, known) if known else None
     with team.together():
         stations = sensors_of(sources, listed, values)
-        system, network = _read_system(sources, settings, stations)
-        basis = read_basis(sources, settings.filter, system)
+        draft = _read_draft(sources, settings, stations)
         require_steps("twin.steps", (settings.twin or Twin()).steps)
-    values = values or read_values(team, sources, settings, known)
-    values = values and matched_values(sources, values, network)
-    inputs = None
+    network = draft.network
+    rosters = draft.rosters
+    values = values or read_values(team, sources, settings, {"id": network.ids} if network.ids else {})
+    values = values and matched_values(settings, values, rosters.sensors)
+    inputs = read_inputs(team, sources, settings, rosters.inputs, values)
+    with team.together():
+        system = _completed(sources, settings, draft)
+        basis = read_basis(sources, settings.filter, system, rosters.states)
     baseline = None
-    if system.model.B is not None and settings.model.inputs is not None:
-        keys = Columns(time_step="row" if settings.observations.time_step == "row" else None)
-        inputs = read_series(team, sources, "model.inputs", settings.model.inputs, None, keys)
-        require_width(inputs, system.model.B.shape[1], "columns of model.B")
-    sources.warnings += pairing_warnings(values, inputs)
     names = network.ids or (values.columns if values else None)
     roles = read_roles(team, sources, settings, network, values, names)
     if settings.baseline is not None:
@@ -138,7 +160,19 @@ def load_case(document: Document, team: Team) -> Case:
         agents = read_agents(sources, settings.filter, system, names)
     team.warn(*sources.warnings)
     return Case(
-        document, settings, system, values, inputs, network.ids, roles, baseline, basis, agents, sources, stations
+        document,
+        settings,
+        system,
+        values,
+        inputs,
+        network.ids,
+        roles,
+        baseline,
+        basis,
+        agents,
+        sources,
+        stations,
+        rosters,
     )
 
 
@@ -149,7 +183,11 @@ def with_parameters(case: Case, document: Document) -> Case:
     stations = case.stations
     if isinstance(settings.observations.stations, list):
         stations = read_places(sources, "observations.stations", settings.observations.stations)
-    system, network = _read_system(sources, settings, stations)
+    draft = _read_draft(sources, settings, stations)
+    network = draft.network
+    if case.rosters.sensors.names and not network.ids:
+        network.sensors.adopt(case.rosters.sensors.source, case.rosters.sensors.names)
+    system = _completed(sources, settings, draft)
     if (system.states, system.sensors) != (case.system.states, case.system.sensors) or not np.array_equal(
         network.outside, case.roles.outside
     ):
@@ -160,35 +198,41 @@ def with_parameters(case: Case, document: Document) -> Case:
     return replace(case, document=document, settings=settings, system=system, baseline=baseline)
 
 
-def _read_system(sources: Sources, settings: Settings, stations: Places | None) -> tuple[System, Network]:
+def _read_draft(sources: Sources, settings: Settings, stations: Places | None) -> _Draft:
     section = settings.observations
-    dynamics = read_dynamics(sources, settings.model, stations and stations.in_named_axes)
-    states = dynamics.F.shape[0]
+    dynamics, states = read_dynamics(sources, settings.model, stations and stations.in_named_axes)
     geometry = dynamics.geometry
-    B = read_input_matrix(sources, settings.model, states)
-    Q = read_covariance(sources, "process_noise", settings.process_noise, states, "states", lambda: geometry)
-    prior = read_covariance(sources, "initial", settings.initial, states, "states", lambda: geometry)
+    inputs = sources.roster("columns of model.B")
+    B = read_input_matrix(sources, settings.model, states, inputs)
+    Q = read_covariance(sources, "process_noise", settings.process_noise, states, lambda: geometry)
+    prior = read_covariance(sources, "initial", settings.initial, states, lambda: geometry)
     mean = _initial_mean(sources, settings.initial, states, geometry)
     if (space := geometry.elements) is not None:
         assert dynamics.E is not None
         mean = np.where(space.fixed, space.fixed_values, mean)
         Q = Loaded(dynamics.E, Pinned(Q, space.fixed))
         prior = Pinned(prior, space.fixed)
-    network = read_network(sources, section, stations, states, geometry, (settings.twin or Twin()).seed)
+    network = read_network(sources, section, stations, states, (settings.twin or Twin()).seed)
+    return _Draft(dynamics, B, Q, Initial(mean, prior), stations, network, Rosters(states, network.sensors, inputs))
+
+
+def _completed(sources: Sources, settings: Settings, draft: _Draft) -> System:
+    dynamics = draft.dynamics
+    H, R = read_noise(sources, settings.observations, draft.stations, draft.network, dynamics.geometry)
     model = Model(
-        F=dynamics.F, E=dynamics.E, B=B, forcing=dynamics.forcing, flow=dynamics.flow, Q=Q, H=network.H, R=network.R
+        F=dynamics.F, E=dynamics.E, B=draft.B, forcing=dynamics.forcing, flow=dynamics.flow, Q=draft.Q, H=H, R=R
     )
-    return System.constant(geometry, model, Initial(mean, prior), settings.model.petsc), network
+    return System.constant(dynamics.geometry, model, draft.initial, settings.model.petsc)
 
 
-def _initial_mean(sources: Sources, section: InitialSection, states: int, geometry: Geometry) -> Floats:
-    mean = sources.vector("initial.mean", section.mean, states, "states", geometry.cell_shape)
+def _initial_mean(sources: Sources, section: InitialSection, states: Roster, geometry: Geometry) -> Floats:
+    mean = sources.vector("initial.mean", section.mean, states)
     if section.formula is None:
         return mean
     fields = len(geometry.fields)
     if not geometry.placed or len(section.formula) > fields:
         raise InputError("initial.formula: it needs the states' places, and at most one formula for each field.")
-    points = geometry.formula_points(np.arange(states // fields))
+    points = geometry.formula_points(np.arange(geometry.nodes))
     formulas = [*section.formula, 0.0][:fields]
     return mean + np.concatenate([evaluate("initial.formula", formula, points) for formula in formulas])
 
@@ -200,6 +244,8 @@ def printable(value: Any) -> Any:
         return os.fspath(value)
     if value is None or isinstance(value, str | int | float):
         return value
+    if hasattr(value, "data_vars"):
+        return "<dataset>"
     if callable(value):
         return f"<function {getattr(value, '__qualname__', type(value).__name__)}>"
     if isinstance(value, np.ndarray) and not value.ndim:
@@ -210,5 +256,5 @@ def printable(value: Any) -> Any:
         except ValueError:  # ragged, as the parameters of a user's step may be
             return [printable(item) for item in value]
         if size <= 1000 and not any(hasattr(item, "shape") for item in value):
-            return value
+            return [printable(item) for item in value]
     return f"<array {' × '.join(map(str, np.shape(value)))}>"

@@ -1,19 +1,19 @@
 """From [observations] to the observation matrix and the sensors' places."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from dkf_mpi.arrays import Flags, Ints, Sparse, listing
+from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, listing
 from dkf_mpi.case.coordinates import Places
 from dkf_mpi.case.covariances import read_covariance
 from dkf_mpi.case.formulas import evaluate
 from dkf_mpi.case.keys.schema import Observations
-from dkf_mpi.case.sources import Sources, is_path
+from dkf_mpi.case.labels.roster import Roster
+from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
-from dkf_mpi.formats.names import positions
-from dkf_mpi.formats.sheets import Sheet
 from dkf_mpi.models.covariance import Covariance
 from dkf_mpi.models.draws import Purpose, key_for
 from dkf_mpi.models.fem.assembly import load_vector
@@ -23,61 +23,84 @@ from dkf_mpi.models.operators import RandomSites, Readout, StoredMatrix, sensor_
 
 class Network(NamedTuple):
     H: Readout
-    R: Covariance
-    ids: list[str] | None
+    sensors: Roster
+    ids: list[str] | None  # from the stations, or from the rows of H
     outside: Ints  # the stations beyond the domain, which read nothing
-    sites: list[str] | None = None  # each sensor's station, if some station has several
+
+    @property
+    def sites(self) -> list[str] | None:
+        """Each sensor's station, if some station has several."""
+        return self.sensors.groups
 
 
 def read_network(
-    sources: Sources, section: Observations, stations: Places | None, states: int, geometry: Geometry, seed: int
+    sources: Sources, section: Observations, stations: Places | None, states: Roster, seed: int
 ) -> Network:
+    assert states.sites is not None
     H: Readout
-    ids = None
+    sensors = sources.roster("sensors")
     outside = np.zeros(0, np.int64)
     if section.fraction is not None:
-        H = RandomSites(max(1, round(section.fraction * states)), states, key_for(seed, Purpose.SITES))
+        H = RandomSites(max(1, round(section.fraction * states.size)), states.size, key_for(seed, Purpose.SITES))
     elif section.H is None:
-        matrix, ids, outside = _placed(sources, section, stations, geometry)
+        matrix, ids, outside = _placed(sources, section, stations, states.sites.geometry)
         H = StoredMatrix(matrix)
+        source = sources.name("observations.stations", section.stations)
+        groups = stations.sites + ids[len(stations.sites) :] if stations and stations.sites and ids else None
+        sensors = replace(sensors, ids=ids, source=source, spare=True, groups=groups)
     else:
-        H = StoredMatrix(sources.matrix("observations.H", section.H))
-        if H.shape[1] != states:
+        H = StoredMatrix(sources.matrix("observations.H", section.H, sensors, states))
+        if H.shape[1] != states.size:
             raise InputError(
                 f"{sources.name('observations.H', section.H)}: it is {H.shape[0]} × {H.shape[1]}, but the "
-                f"model has {states} states. It needs a row a sensor and a column a state."
+                f"model has {states.size} states. It needs a row a sensor and a column a state."
             )
+    sensors.size = H.shape[0]
+    if stations is not None and section.integrals is None:
+        sensors.sites = replace(states.sites, points=_station_points(stations, states.sites.geometry))
+    else:
+        sensors.sites = replace(states.sites, reads=lambda: _states_read(H))
+    return Network(H, sensors, sensors.names, outside)
+
+
+def read_noise(
+    sources: Sources, section: Observations, stations: Places | None, network: Network, geometry: Geometry
+) -> tuple[Readout, Covariance]:
+    """H, in the form that the filters need, and R."""
+    H = network.H
     if section.wrap:
         if not geometry.periodic:
             raise InputError('observations.wrap: it needs a grid with boundary = "periodic". Leave it out.')
         geometry = geometry.for_kernel(wrap=True)
     if stations is not None and section.matrix is None:
-        section = section.model_copy(update={"variance": _by_station(sources, section, stations, ids, H.shape[0])})
-    R = read_covariance(sources, "observations", section, H.shape[0], "sensors", lambda: _as_points(H, geometry))
-    sites = stations.sites + ids[len(stations.sites) :] if stations and stations.sites and ids else None
-    return Network(StoredMatrix(_anchored(H.matrix, R)) if isinstance(H, StoredMatrix) else H, R, ids, outside, sites)
+        section = section.model_copy(update={"variance": _by_station(sources, section, stations, network.sensors)})
+    R = read_covariance(sources, "observations", section, network.sensors, lambda: _as_points(H, geometry))
+    return StoredMatrix(_anchored(H.matrix, R)) if isinstance(H, StoredMatrix) else H, R
 
 
-def _by_station(sources: Sources, section: Observations, stations: Places, ids: list[str] | None, count: int) -> object:
-    """The variance from the stations' own column, where that is filled, or from a table matched by id."""
+def _states_read(H: Readout) -> Ints | None:
+    """The state of each sensor, if each reads just one."""
+    rows = whole(H)
+    return rows.indices if np.all(np.diff(rows.indptr) == 1) else None
+
+
+def _station_points(stations: Places, geometry: Geometry) -> Floats:
+    points = stations.points.coordinates
+    if geometry.globe:
+        return geometry.as_points(points) if points.shape[1] == 2 else points
+    return points[:, : len(geometry.axis_names)]
+
+
+def _by_station(sources: Sources, section: Observations, stations: Places, sensors: Roster) -> object:
+    """The variance from the stations' own column, where that is filled."""
     key = "observations.variance"
     variance = section.variance
-    table = sources.load(key, variance) if ids and is_path(variance) else None
-    if ids and isinstance(table, Sheet) and table.width == 2:
-        names = [cells[0].strip() for _, cells in table.rows()]
-        rows = np.array(positions(ids, names))
-        if stations.sites:  # a station's row serves all its instruments
-            rows = np.where(rows < 0, positions(stations.sites + ids[len(stations.sites) :], names), rows)
-        if rows.min() >= 0:
-            variance = table.complete_numbers(skipped=[0])[rows, 0]
-        elif rows.max() >= 0 and names != [str(number) for number in range(count)]:
-            raise InputError(f"{sources.name(key, variance)}: no row for {listing(np.array(ids)[rows < 0])}. Add them.")
     if stations.variance is None and variance is not None:
         return variance
-    own = np.full(count, np.nan)
+    own = np.full(sensors.size, np.nan)
     own[: len(stations.points.coordinates)] = np.nan if stations.variance is None else stations.variance
     if variance is not None:
-        return np.where(np.isnan(own), sources.vector(key, variance, count, "sensors"), own)
+        return np.where(np.isnan(own), sources.vector(key, variance, sensors), own)
     if np.isnan(own).any():
         raise InputError(f"{key} is missing; add it, or give every station one in a column named variance.")
     return own

@@ -12,9 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from dkf_mpi.arrays import Floats
-from dkf_mpi.case.coordinates import read_coordinates
 from dkf_mpi.case.keys.model import LorenzModel, PythonModel
+from dkf_mpi.case.labels.roster import Roster
 from dkf_mpi.case.sources import Sources
+from dkf_mpi.case.states import places_of
 from dkf_mpi.errors import InputError
 from dkf_mpi.formats.limits import require_grid
 from dkf_mpi.models.dynamics import Dynamics
@@ -31,13 +32,13 @@ def read_lorenz(model: LorenzModel) -> Dynamics:
     return Dynamics(NoMatrix((grid.size, grid.size)), grid, flow=flow)
 
 
-def read_python(sources: Sources, model: PythonModel) -> Dynamics:
+def read_python(sources: Sources, model: PythonModel, listed: Roster) -> Dynamics:
     shape = tuple(model.shape or [model.states or 0])
     require_grid(list(shape))
     states = math.prod(shape)
     geometry: Geometry = Grid(shape, (1.0,) * len(shape), model.periodic) if model.shape else Unplaced(states)
     if model.coordinates is not None:
-        geometry = read_coordinates(sources, "model.coordinates", model.coordinates, states)
+        geometry = places_of(listed, states)
     function = model.step if callable(model.step) else _imported(sources, model.step)
     name = model.step if isinstance(model.step, str) else getattr(function, "__name__", "the function")
     try:

@@ -1,7 +1,9 @@
 """Reads the values that case keys give or name, and remembers a digest of each."""
 
 import hashlib
+import math
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +12,15 @@ import scipy.sparse as sp
 
 from dkf_mpi.arrays import Array, Floats, Sparse, dense, entry_rows, first_true
 from dkf_mpi.case.keys.schema import Tables
+from dkf_mpi.case.labels.matrices import arranged, sides_of
+from dkf_mpi.case.labels.roster import OPEN, Roster
+from dkf_mpi.case.labels.tables import matrix_table, vector_table
 from dkf_mpi.errors import InputError
 from dkf_mpi.formats.detection import read_numbers
-from dkf_mpi.formats.netcdf import Labelled
+from dkf_mpi.formats.labelled import Labelled
+from dkf_mpi.formats.limits import require_entries
 from dkf_mpi.formats.numbers import is_number
+from dkf_mpi.formats.objects import as_array, as_pandas, as_sheet, read_object
 from dkf_mpi.formats.options import TableOptions
 from dkf_mpi.formats.sheets import Sheet
 
@@ -49,50 +56,50 @@ class Sources:
         tidied = self.folder / Path(os.fspath(value).strip().replace("\\", "/")).expanduser()  # as typed on Windows
         return tidied if tidied != path and not os.path.lexists(path) else path
 
+    def roster(self, items: str, size: int = OPEN) -> Roster:
+        return Roster(items, size, self.warnings)
+
     def load(self, key: str, value: object) -> Array | Sparse | Sheet:
         """The numbers as they were stored, not yet checked for NaN."""
         loaded = self.load_labelled(key, value)
         return loaded.values if isinstance(loaded, Labelled) else loaded
 
-    def load_labelled(self, key: str, value: object) -> Array | Sparse | Sheet | Labelled:
+    def load_labelled(self, key: str, value: object, places: bool = False) -> Array | Sparse | Sheet | Labelled:
+        """With `places`, a netCDF file or an xarray object gives the coordinates that it describes."""
         name = self.name(key, value)
-        if is_path(value):
+        own = key.rpartition(".")[2]
+        wanted = [own, *["C"] * (own == "H"), ""]
+        if not is_path(value):
+            loaded = read_object(name, value, wanted, places)
+        else:
             try:
-                value = self._read(key, self.path(value))
+                loaded = self._read(self.path(value), wanted, places)
             except InputError as error:
                 hint = " Write a number without quotes." * is_number(str(value))
                 raise InputError(f"{key}: {error}{hint}") from None
-        if isinstance(value, Sheet) or (isinstance(value, Labelled) and value.values.dtype.kind in "biuf"):
-            return value
-        value = value.values if isinstance(value, Labelled) else value
-        if isinstance(value, np.ma.MaskedArray):
-            value = np.ma.filled(value.astype(float), np.nan)
-        try:
-            array: Any = value if sp.issparse(value) or isinstance(value, np.memmap) else np.asarray(value)
-        except ValueError:
-            raise InputError(f"{name}: the rows differ in length. Give each the same number of entries.") from None
-        if array.dtype.kind not in "biuf" or isinstance(value, bool):
-            raise InputError(f"{name}: {_first_non_number(value)}. Give real numbers, or a file's name.")
-        return array
+        if isinstance(loaded, Labelled):
+            return replace(loaded, values=as_array(name, loaded.values))
+        return as_array(name, loaded) if is_path(value) and not isinstance(loaded, Sheet) else loaded
 
-    def _read(self, key: str, path: Path) -> Array | Sparse | Sheet | Labelled:
+    def _read(self, path: Path, wanted: list[str], places: bool) -> Array | Sparse | Sheet | Labelled:
         """FILE:NAME picks an array; without a name, the key's own serves, or the file's only one."""
         file, colon, name = str(path).rpartition(":")
         if colon and not path.exists() and Path(file).is_file():
-            return read_numbers(Path(file), self.options, [name])
-        own = key.rpartition(".")[2]
-        return read_numbers(path, self.options, [own, *["C"] * (own == "H"), ""])
+            return read_numbers(Path(file), self.options, [name], places)
+        return read_numbers(path, self.options, wanted, places)
 
-    def matrix(self, key: str, value: object, vector_is_column: bool = False) -> Sparse:
-        loaded = self.load(key, value)
+    def matrix(self, key: str, value: object, rows: Roster, columns: Roster, defines: bool = False) -> Sparse:
+        """In the rosters' orders; the caller checks the shape. With `defines`, its rows may name the items."""
+        given = self.load_labelled(key, value)
         name = self.name(key, value)
-        if isinstance(loaded, Sheet):
-            loaded = loaded.complete_numbers()
-        if loaded.ndim > 2 or 0 in loaded.shape:
-            raise InputError(f"{name}: expected a matrix, but the shape is {loaded.shape}. Give a list of rows.")
-        if loaded.ndim < 2:
-            loaded = loaded.reshape((-1, 1) if vector_is_column else (1, -1))
-        matrix = sp.csr_array(loaded.astype(float))
+        given = matrix_table(given) if isinstance(given, Sheet) else given
+        given = given if isinstance(given, Labelled) else Labelled(given)
+        sides = sides_of(name, given, rows, columns)
+        labels = given.along(*sides.rows), given.along(*sides.columns)
+        values = given.values
+        if sides != ((0,), (1,)):
+            values = np.transpose(dense(values), sides.rows + sides.columns).reshape(labels[0].size, -1)
+        matrix = arranged(name, sp.csr_array(values.astype(float)), labels, (rows, columns), defines)
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
         if (bad := first_true(~np.isfinite(matrix.data))) is not None:
@@ -101,37 +108,39 @@ class Sources:
         self.digests[key] = digest(np.array(matrix.shape), matrix.indptr, matrix.indices, matrix.data)
         return matrix
 
-    def array(self, key: str, value: object, size: int) -> Floats:
-        """Finite numbers of any shape. A table with `size` rows and two columns has ids in the first."""
-        loaded = self.load(key, value)
-        if isinstance(loaded, Sheet):
-            has_ids = loaded.width == 2 and sum(1 for _ in loaded.rows()) == size
-            loaded = loaded.complete_numbers(skipped=[0] * has_ids)
-        array = np.asarray(dense(loaded), float)
-        if (bad := first_true(~np.isfinite(array))) is not None:
-            raise InputError(f"{self.name(key, value)}: {array.flat[bad]} at index {bad}. It must be finite.")
+    def vector(self, key: str, value: object, roster: Roster) -> Floats:
+        """A finite number for each item. One number stands for all, at no cost in memory."""
+        name = self.name(key, value)
+        given = self._load_vector(key, value, roster.size)
+        require_entries(name, math.prod(given.values.shape))
+        array = np.asarray(dense(given.values), float)
         if array.ndim:
-            self.digests[key] = digest(array)
+            order = roster.order(name, given.along(*range(array.ndim)), spare=True) if array.size else None
+            array = _in_stored_order(name, array, roster) if order is None else array.ravel()[order]
+        if (bad := first_true(~np.isfinite(array))) is not None:
+            raise InputError(f"{name}: {array.flat[bad]} at index {bad}. It must be finite.")
+        if not array.ndim:
+            return np.broadcast_to(array, roster.size)
+        self.digests[key] = digest(array)
         return array
 
-    def vector(self, key: str, value: object, size: int, items: str, shape: tuple[int, ...] = ()) -> Floats:
-        """A number for each item, flat or in the given shape. One number stands for all, at no cost in memory."""
-        array = self.array(key, value, size)
-        if array.ndim == 0:
-            return np.broadcast_to(array, size)
-        if array.size != size or (max(array.shape) != size and array.shape != shape):
-            found = " × ".join(map(str, array.shape))
-            raise InputError(
-                f"{self.name(key, value)}: {found} values for {size} {items}. Give one each, or a single number."
-            )
+    def _load_vector(self, key: str, value: object, size: int) -> Labelled:
+        given = self.load_labelled(key, value)
+        frame = as_pandas(key, value)
+        named_columns = frame is not None and frame.ndim == 2 and frame.columns.dtype.kind == "O"
+        if isinstance(given, Labelled) and named_columns and min(frame.shape) > 1:  # such as x, mean and variance
+            given = as_sheet(key, frame, with_index=not given.axes[0].heading)
+        if isinstance(given, Sheet):
+            return vector_table(given, key.rpartition(".")[2], size)
+        return given if isinstance(given, Labelled) else Labelled(given)
+
+
+def _in_stored_order(name: str, array: Floats, roster: Roster) -> Floats:
+    """Flat, or in the shape of the grid."""
+    grid = roster.sites.geometry.lattice if roster.sites and roster.sites.are_states else None
+    if array.size == roster.size == max(array.shape):
         return array.ravel()
-
-
-def _first_non_number(value: object, place: str = "") -> str:
-    if isinstance(value, list):
-        faults = (_first_non_number(item, f"{place}[{i}]") for i, item in enumerate(value))
-        return next((fault for fault in faults if fault), "")
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return ""
-    what = f"an array of {value.dtype}" if hasattr(value, "dtype") else f"{value!r:.40}"
-    return f"{what}{f' at {place}' if place else ''} is not a real number"
+    if grid is not None and np.squeeze(array).shape == tuple(count for count in grid.shape if count > 1):
+        return array.ravel()[grid.cells(np.arange(roster.size))]
+    found = " × ".join(map(str, array.shape))
+    raise InputError(f"{name}: {found} values for {roster.size} {roster.items}. Give one each, or a single number.")

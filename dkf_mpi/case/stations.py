@@ -10,6 +10,7 @@ from dkf_mpi.case.coordinates import Places, PlaceTable, read_place_table, read_
 from dkf_mpi.case.keys.schema import Observations
 from dkf_mpi.case.readings.layout import named_columns
 from dkf_mpi.case.readings.series import Series
+from dkf_mpi.case.sites import load_places
 from dkf_mpi.case.sources import Sources, digest, is_path
 from dkf_mpi.errors import InputError
 from dkf_mpi.formats.bulk import Words, read_ids
@@ -50,7 +51,7 @@ def read_stations(sources: Sources, section: Observations) -> Stations | None:
     if section.stations is None:
         return None
     name = sources.name(_KEY, section.stations)
-    sheet = sources.load(_KEY, section.stations)
+    sheet = load_places(sources, _KEY, section.stations)
     if not isinstance(sheet, Sheet):
         return Stations(name, read_places(sources, _KEY, section.stations))
     table = read_place_table(sheet, name, sources.warnings)
@@ -58,6 +59,10 @@ def read_stations(sources: Sources, section: Observations) -> Stations | None:
         return Stations(name, table.places, table)
     both = section.stations, section.values
     one_file = all(map(is_path, both)) and sources.path(both[0]).resolve() == sources.path(both[1]).resolve()
+    # The table that stands for a netCDF file is no file, and holds no readings.
+    one_file = (
+        one_file and sheet.path.is_file() if is_path(both[0]) else both[0] is both[1] and hasattr(both[0], "columns")
+    )
     if one_file and section.station_column:
         (at,) = named_columns(sheet, "station_column", [section.station_column])
         named = [IdColumn((sheet.header or [])[at], (at,))]

@@ -1,38 +1,36 @@
 """Files of numbers, told apart by their content."""
 
-import zipfile
-import zlib
 from collections.abc import Sequence
 from pathlib import Path
-from tokenize import TokenError
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.io.matlab import MatReadError
 
 from dkf_mpi.arrays import Array, Sparse
 from dkf_mpi.errors import InputError
-from dkf_mpi.formats.containers import petsc_integer, read_hdf5, read_matlab, read_petsc
+from dkf_mpi.formats.apart import damaged, read_apart
+from dkf_mpi.formats.containers import petsc_integer, read_hdf5, read_matlab, read_petsc, sound
+from dkf_mpi.formats.labelled import Labelled
 from dkf_mpi.formats.limits import require_shape, require_unpacked
 from dkf_mpi.formats.market import read_market
+from dkf_mpi.formats.meshes import StoredMesh, read_mesh_file
 from dkf_mpi.formats.names import choose_name
-from dkf_mpi.formats.netcdf import Labelled, read_netcdf
+from dkf_mpi.formats.netcdf import CLASSIC, read_classic
 from dkf_mpi.formats.options import TableOptions
 from dkf_mpi.formats.sheets import Sheet
 from dkf_mpi.formats.spreadsheets import is_workbook, sheet_as_text
 from dkf_mpi.formats.text import open_binary, open_text
 
-_DAMAGE = (
-    *(EOFError, IndexError, KeyError, MemoryError, OSError, SyntaxError, TypeError, ValueError),
-    *(MatReadError, TokenError, zipfile.BadZipFile, zlib.error),
-)
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
-def read_numbers(path: Path, options: TableOptions, wanted: Sequence[str]) -> Array | Sparse | Sheet | Labelled:
+def read_numbers(
+    path: Path, options: TableOptions, wanted: Sequence[str], places: bool = False
+) -> Array | Sparse | Sheet | Labelled:
     """An array, a sparse matrix, or a table whose columns the caller interprets.
 
-    Of a file with several arrays, it takes the first of the wanted names that is there.
+    Of a file with several arrays, it takes the first of the wanted names that is there. With `places`, a netCDF
+    file gives the coordinates that it describes.
     """
     with open_binary(path) as file:
         start = file.read(520)
@@ -40,26 +38,31 @@ def read_numbers(path: Path, options: TableOptions, wanted: Sequence[str]) -> Ar
         if start.startswith(b"\x93NUMPY"):
             return np.load(path, mmap_mode="r")
         if is_workbook(path, start):
-            return Sheet.open(path, options, sheet_as_text(path, wanted))
-        if start.startswith((b"CDF\x01", b"CDF\x02")):
-            return read_netcdf(path, wanted, classic=True)
+            return Sheet.open(path, options, read_apart(sheet_as_text, path, wanted))
+        if start.startswith(CLASSIC):
+            return read_apart(read_classic, path, wanted, places)
         if start.startswith(b"PK\x03\x04"):
             return _read_npz(path, wanted)
         if _HDF5 in (start[:8], start[512:]):  # MATLAB 7.3 puts its own header first
-            return read_hdf5(path, wanted)
+            return read_apart(read_hdf5, path, wanted, places)
         if start.startswith(b"MATLAB 5"):
-            return read_matlab(path, wanted)
+            return read_apart(read_matlab, path, wanted)
         if (integer := petsc_integer(start)) is not None:
             return read_petsc(path, integer)
-    except InputError:
+    except (InputError, ImportError):
         raise
-    except _DAMAGE as error:
-        raise InputError(f"{path}: truncated, damaged or not numbers ({error}). Save it again.") from None
+    except Exception as error:  # zipfile and NumPy fail in a dozen ways
+        raise damaged(path, error) from None
     with open_text(path) as text:
         market = text.read(200).lstrip().lower().startswith(("%%matrixmarket", "%matrixmarket"))
     if not market and path.suffix == ".mtx":
         raise InputError(f"{path}, line 1: the %%MatrixMarket line is missing. Is the file truncated?")
     return read_market(path) if market else Sheet.open(path, options)
+
+
+def read_stored_mesh(path: Path) -> StoredMesh:
+    with open_binary(path):  # for its message on a file that cannot be opened
+        return read_apart(read_mesh_file, path)
 
 
 def _read_npz(path: Path, wanted: Sequence[str]) -> Array | Sparse:
@@ -68,7 +71,4 @@ def _read_npz(path: Path, wanted: Sequence[str]) -> Array | Sparse:
         if "format" not in archive.files:
             return archive[choose_name(path, archive.files, wanted)]
         require_shape(str(path), tuple(archive["shape"]))
-    matrix = sp.load_npz(path)
-    if hasattr(matrix, "check_format"):
-        matrix.check_format()  # loading does not check the indices, and bad ones corrupt memory
-    return matrix
+    return sound(sp.load_npz(path))

@@ -45,7 +45,7 @@ class Times:
 
     @property
     def are_dates(self) -> bool:
-        return self.attributes.get("units") == DATE_UNITS
+        return self.attributes.get("units") == DATE_UNITS and self.attributes.get("calendar") == "proleptic_gregorian"
 
     @property
     def are_text(self) -> bool:
@@ -55,6 +55,11 @@ class Times:
         return Times(self.values[index], self.attributes, None if self.ahead is None else self.ahead[index])
 
     def shown(self, value: float) -> str:
+        if not self.are_dates and "calendar" in self.attributes:  # a model's, such as noleap
+            import cftime
+
+            date = cftime.num2date(value, self.attributes["units"], self.attributes["calendar"])
+            return date.isoformat(timespec="seconds").removesuffix("T00:00:00")
         if not self.are_dates:
             return str(value) if self.are_text else f"{value:.12g}"
         return str(as_dates(np.array(value)).astype("datetime64[s]")).removesuffix("T00:00:00")

@@ -1,12 +1,15 @@
 """The gains that an earlier run left in its result."""
 
 import json
+import logging
 import weakref
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from dkf_mpi.arrays import Floats, listing
+from dkf_mpi.case.labels.roster import Roster
+from dkf_mpi.case.rows import RowReader
 from dkf_mpi.errors import InputError
 from dkf_mpi.store.identity import describe_change, identifying_keys
 from dkf_mpi.store.result import result_path
@@ -59,3 +62,10 @@ class SavedGains:
             if then.get(key) != now.get(key):
                 change = describe_change(key, then.get(key), now.get(key))
                 raise InputError(f"filter.gains: {change} since {self.path} was designed. Design the gains again.")
+
+    def row_reader(self, sensors: int) -> RowReader:
+        """For rows of readings, with the earlier run's ids and its marks of a gap."""
+        ids = self._file["sensors/id"].asstr()[()].tolist() if "sensors/id" in self._file else None
+        missing = json.loads(self._file.attrs["case"])["observations"].get("missing", [])
+        roster = Roster("sensors", sensors, [], ids, str(self.path))
+        return RowReader("y", roster, missing, logging.getLogger("dkf_mpi").warning)

@@ -1,11 +1,12 @@
 """[targeting], resolved against the variables that it picks from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dkf_mpi.arrays import Floats, Ints
 from dkf_mpi.case.keys.targeting import TargetingSection
+from dkf_mpi.case.labels.roster import Roster
 from dkf_mpi.case.selections import read_selection
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
@@ -23,13 +24,15 @@ class Request:
     noise: Floats  # of each site
 
     @classmethod
-    def read(cls, sources: Sources, section: TargetingSection, size: int, geometry: Geometry) -> "Request":
+    def read(cls, sources: Sources, section: TargetingSection, states: Roster) -> "Request":
+        size = states.size
+        geometry = states.geometry
         region = read_selection(sources, "targeting.verification", section.verification, size, geometry)
         if section.candidates is not None:
             candidates = read_selection(sources, "targeting.candidates", section.candidates, size, geometry)
         else:
             candidates = np.setdiff1d(np.arange(size), region if section.ensemble is not None else region[:0])
-        noise = read_noise(sources, "targeting.variance", section.variance, len(candidates), "candidates")
+        noise = read_noise(sources, "targeting.variance", section.variance, states.subset("candidates", candidates))
         request = cls(section, geometry, candidates, region, np.tile(noise, len(section.times)))
         if section.count > len(request.noise):
             raise InputError(
@@ -54,8 +57,8 @@ class Request:
         return [few] * (members < 3 * needed)
 
 
-def read_noise(sources: Sources, key: str, value: object, count: int, items: str) -> Floats:
-    noise = sources.vector(key, value, count, items)
+def read_noise(sources: Sources, key: str, value: object, roster: Roster) -> Floats:
+    noise = sources.vector(key, value, replace(roster, warnings=sources.warnings))
     if np.any(noise <= 0):
         raise InputError(f"{key}: it must be positive. Give the variance of a sensor's noise.")
     return noise

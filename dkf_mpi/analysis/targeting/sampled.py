@@ -7,7 +7,6 @@ import numpy as np
 from dkf_mpi.analysis.targeting.prior import SampledPrior
 from dkf_mpi.analysis.targeting.request import Request, read_noise
 from dkf_mpi.arrays import Floats, Ints, first_true
-from dkf_mpi.case.coordinates import read_coordinates
 from dkf_mpi.case.keys.targeting import TargetingSection
 from dkf_mpi.case.load import Case
 from dkf_mpi.case.members import read_members
@@ -17,20 +16,17 @@ from dkf_mpi.errors import InputError
 from dkf_mpi.filters.ensemble.filter import Ensemble, EnsembleFilter
 from dkf_mpi.loop.feeds import inputs_into
 from dkf_mpi.loop.steps import at_step
-from dkf_mpi.models.geometry import Geometry, Unplaced
 from dkf_mpi.parallel.halo import Halo
 
 
 def from_file(sources: Sources, section: TargetingSection, case: Case | None) -> tuple[Request, SampledPrior, str]:
     """Also says how the file was understood."""
     key = "targeting.ensemble"
-    members = read_members(sources, key, section.ensemble)
+    members, listed = read_members(sources, section, case.rosters.states if case else None)
     name = sources.name(key, section.ensemble)
     size = members.shape[1]
-    geometry: Geometry = case.system.geometry if case and case.system.states == size else Unplaced(size)
-    if section.coordinates is not None:
-        geometry = read_coordinates(sources, "targeting.coordinates", section.coordinates, size)
-    request = Request.read(sources, section, size, geometry)
+    request = Request.read(sources, section, listed)
+    geometry = request.geometry
     sources.warnings += request.judge_members(name, len(members))
 
     def perturbations(variables: Ints) -> Floats:
@@ -47,7 +43,9 @@ def from_file(sources: Sources, section: TargetingSection, case: Case | None) ->
     region = perturbations(request.verification)
     if section.routine is not None:
         routine = read_selection(sources, "targeting.routine", section.routine, size, geometry)
-        noise = read_noise(sources, "targeting.routine_variance", section.routine_variance, len(routine), "sensors")
+        noise = read_noise(
+            sources, "targeting.routine_variance", section.routine_variance, listed.subset("sensors", routine)
+        )
         white = perturbations(routine) / np.sqrt(noise)[:, None]
         candidates, region = _updated(white, candidates, region)
     origin = f"the ensemble file's {len(members)} members of {size} variables"

@@ -41,7 +41,7 @@ def read_prior(team: Team, document: Document, progress: Progress) -> tuple[Requ
         if case is None:
             raise InputError(f"{document.name}: there is no prior. Give targeting.ensemble, or a whole filter case.")
         case.require_data()
-        request = Request.read(sources, section, case.system.states, case.system.geometry)
+        request = Request.read(sources, section, case.rosters.states)
     choice = choose(team, with_covariance(case))
     if choice.plan.can.give_members:
         sources.warnings += request.judge_members("filter.members", choice.settings["members"])

@@ -1,41 +1,97 @@
-"""Readings from an array, or from a netCDF variable with its times and its stations' ids."""
+"""Readings from an array, a DataFrame, or a netCDF or xarray variable with its times and its stations' ids."""
+
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from dkf_mpi.arrays import Array, Sparse
 from dkf_mpi.case.keys.schema import Columns
 from dkf_mpi.case.readings.tables import Entries
+from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
-from dkf_mpi.formats.names import positions
-from dkf_mpi.formats.netcdf import Labelled
+from dkf_mpi.formats.labelled import Labelled, Labels, as_text
+from dkf_mpi.formats.names import TIME_NAMES, plain, positions
+from dkf_mpi.formats.objects import as_pandas, as_sheet
+from dkf_mpi.formats.sheets import Sheet
+from dkf_mpi.formats.times import Times
+
+_TIME_COLUMNS = (*TIME_NAMES[:5], "step", "year")  # a sensor may well be called t
 
 
-def array_entries(name: str, given: Labelled, keys: Columns, ids: list[str] | None, warnings: list[str]) -> Entries:
-    for key in (key for key in ("time_column", "value_column") if getattr(keys, key)):
+def load_readings(sources: Sources, key: str, value: object, keys: Columns) -> Array | Sparse | Sheet | Labelled:
+    """A DataFrame's index is its time. One that is more than numbers under such an index goes the way of a file."""
+    frame = as_pandas(key, value)
+    if frame is None:
+        return sources.load_labelled(key, value)
+    columns = frame.columns if frame.ndim == 2 else []
+    timed = bool(keys.time_column) or any(plain(str(name)) in _TIME_COLUMNS for name in columns)
+    timed = timed or (frame.ndim == 2 and any(kind.kind == "M" for kind in frame.dtypes))
+    if not (timed or keys.station_column or keys.value_column) and _has_plain_times(frame):
+        given = sources.load_labelled(key, frame if frame.ndim == 2 else frame.to_frame(0))
+        if isinstance(given, Labelled):
+            return given if given.times or _counts_rows(frame) else _numbered(key, given, frame)
+    if not timed and frame.index.names == [None]:
+        frame = frame.rename_axis("time")
+    return as_sheet(key, frame)
+
+
+def _has_plain_times(frame: Any) -> bool:
+    """Text, and dates in a zone, are left to the reader of tables."""
+    index = frame.columns if frame.ndim == 2 and frame.columns.dtype.kind == "M" else frame.index
+    dated = hasattr(index, "to_timestamp") or (index.dtype.kind in "Mm" and getattr(index, "tz", None) is None)
+    compact = index.dtype.kind in "iuf" and len(index) and index.min() > 1e5  # as in 20240131
+    return index.nlevels == 1 and (dated or index is not frame.index or (index.dtype.kind in "iuf" and not compact))
+
+
+def _counts_rows(frame: Any) -> bool:
+    return np.array_equal(frame.index, np.arange(len(frame)))
+
+
+def _numbered(key: str, given: Labelled, frame: Any) -> Labelled:
+    if frame.index.hasnans:
+        raise InputError(f"{key}: the time at index {frame.index.isna().argmax()} is missing. Fill it in.")
+    return replace(given, time_axis=0, times=Times.of_numbers(frame.index.to_numpy(float)) if len(frame) else None)
+
+
+def array_entries(name: str, given: Labelled, keys: Columns, ids: list[str] | None) -> Entries:
+    if keys.time_column or keys.value_column:
+        key = "time_column" if keys.time_column else "value_column"
         raise InputError(f'observations.{key}: {name} is not a table. Leave the key out; "FILE:NAME" picks an array.')
-    array = np.moveaxis(given.values, given.time_axis, 0) if given.times else given.values
-    if not array.size or (array.ndim not in (1, 2) and given.times is None):
-        raise InputError(f"{name}: the shape is {array.shape}. Give a row a step and a column a series.")
+    shape = given.values.shape
+    if not given.values.size or not shape or (len(shape) > 2 and given.time_axis is None):
+        raise InputError(f"{name}: the shape is {shape}. Give a row a step and a column a series.")
+    array = np.moveaxis(given.values, _time_axis(given, ids), 0)
     values = array.reshape(len(array), -1)
-    names = _station_ids(name, given, keys.station_column, ids)
-    if ids and not names and (given.times or given.labels):
-        warnings.append(
-            f"{name}: no variable in it holds the stations' ids, so its columns are taken in their order. "
-            "Name one in observations.station_column."
-        )
+    names = _station_ids(name, column_labels(given, ids), keys.station_column, ids)
     return Entries(values, np.arange(len(values)), given.times, None, names, None, "index {}".format)
 
 
-def _station_ids(name: str, given: Labelled, variable: str | None, ids: list[str] | None) -> list[str] | None:
-    """The named variable; or the first that holds known ids; or the first that is called an id."""
-    labels = list(given.labels.values())
-    if variable is not None:
-        (at,) = positions([variable], list(given.labels))
-        if at < 0:
-            found = ", ".join(given.labels) or "none"
-            raise InputError(f"observations.station_column: {name} has no {variable!r}. Along its stations: {found}.")
-        return labels[at]
-    for at, names in enumerate(labels):
-        known = set(positions(names, ids or [])) - {-1}
-        if len(known) >= (1 if at < given.declared else len(names)):
-            return names
-    return labels[0] if given.declared else None
+def column_labels(given: Labelled, ids: list[str] | None) -> Labels:
+    """What is said of the series, which is all but the time."""
+    time_axis = _time_axis(given, ids)
+    return given.along(*(at for at in range(given.values.ndim) if at != time_axis))
+
+
+def _time_axis(given: Labelled, ids: list[str] | None) -> int:
+    """If none is declared, the first, unless that alone is evidently of the stations."""
+    if given.time_axis is not None or len(given.axes) != 2:
+        return given.time_axis or 0
+    return int(_lists_stations(given.along(0), ids) and not _lists_stations(given.along(1), ids))
+
+
+def _lists_stations(labels: Labels, ids: list[str] | None) -> bool:
+    if labels.coordinates or any(plain(axis.name).startswith(("station", "sensor", "site")) for axis in labels.axes):
+        return True
+    names = None if labels.heading else labels.ids(ids)
+    return bool(names and ids and not names[0].isdecimal() and -1 not in positions(names, ids))
+
+
+def _station_ids(name: str, labels: Labels, variable: str | None, ids: list[str] | None) -> list[str] | None:
+    if variable is None:
+        return labels.ids(ids)
+    (at,) = positions([variable], list(labels.candidates))
+    if at < 0:
+        found = ", ".join(labels.candidates) or "none"
+        raise InputError(f"observations.station_column: {name} has no {variable!r}. Along its stations: {found}.")
+    return as_text(list(labels.candidates.values())[at])

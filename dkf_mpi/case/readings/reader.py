@@ -7,7 +7,7 @@ import numpy as np
 
 from dkf_mpi.arrays import Floats, Ints, dense, first_true, listing, pieces
 from dkf_mpi.case.keys.schema import Columns
-from dkf_mpi.case.readings.arrays import array_entries
+from dkf_mpi.case.readings.arrays import array_entries, column_labels, load_readings
 from dkf_mpi.case.readings.axis import KEY, ZONE_ADVICE, regular_axis
 from dkf_mpi.case.readings.layout import Known
 from dkf_mpi.case.readings.series import BLOCK, Series, without_marks
@@ -16,9 +16,9 @@ from dkf_mpi.case.readings.tables import Entries, read_entries
 from dkf_mpi.case.sources import Sources, is_path
 from dkf_mpi.errors import InputError
 from dkf_mpi.formats.dates import resembles_date
+from dkf_mpi.formats.labelled import Labelled
 from dkf_mpi.formats.limits import require_entries
 from dkf_mpi.formats.names import positions
-from dkf_mpi.formats.netcdf import Labelled
 from dkf_mpi.formats.numbers import parse_number
 from dkf_mpi.formats.sheets import Sheet
 from dkf_mpi.formats.times import Times, as_dates
@@ -44,8 +44,8 @@ def read_series(
 
     def parse() -> Series:
         nonlocal stored
-        loaded = sources.load_labelled(key, value)
-        shared = isinstance(loaded, np.memmap) or not is_path(value)
+        loaded = load_readings(sources, key, value, keys)
+        shared = isinstance(loaded, np.memmap) or not (is_path(value) or isinstance(loaded, Sheet | Labelled))
         if isinstance(loaded, Sheet):
             entries = read_entries(loaded, keys, sources.options, words, known or {}, sources.warnings)
             if sources.options.decimal is None and (cell := loaded.possible_thousands()):
@@ -55,8 +55,10 @@ def read_series(
                 )
         else:
             given = loaded if isinstance(loaded, Labelled) else Labelled(dense(loaded))
-            entries = array_entries(name, given, keys, ids, sources.warnings)
+            entries = array_entries(name, given, keys, ids)
         series = _arranged(name, team, entries, keys, marks, sources.warnings)
+        if isinstance(loaded, Labelled):
+            series = replace(series, along=column_labels(loaded, ids))
         if keys.columns and (entries.sensor is not None or not isinstance(loaded, Sheet)):
             series = _only(series, [str(column) for column in keys.columns])
         _require_finite(series, gaps=missing is not None)
@@ -66,7 +68,7 @@ def read_series(
     series = team.on_leader(parse)
     with team.together():
         if series.shared and not team.leads:
-            stored = array_entries(name, Labelled(dense(sources.load(key, value))), keys, ids, []).values
+            stored = array_entries(name, Labelled(dense(sources.load(key, value))), keys, ids).values
     return replace(series, team=team, stored=stored)
 
 

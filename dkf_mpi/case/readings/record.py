@@ -1,20 +1,20 @@
 """The observations and inputs of a case, checked against its sensors and each other."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from dkf_mpi.arrays import first_true, listing
-from dkf_mpi.case.keys.schema import Settings
+from dkf_mpi.arrays import listing
+from dkf_mpi.case.keys.schema import Columns, Settings
+from dkf_mpi.case.labels.roster import Roster
 from dkf_mpi.case.network import Network
 from dkf_mpi.case.readings.layout import Known
+from dkf_mpi.case.readings.matching import in_roster_order, in_step_with
 from dkf_mpi.case.readings.quality import Roles, silent_sensors, withheld_sensors
 from dkf_mpi.case.readings.reader import read_series
-from dkf_mpi.case.readings.series import Series, in_sensor_order
+from dkf_mpi.case.readings.series import Series
 from dkf_mpi.case.sources import Sources, digest
 from dkf_mpi.errors import InputError
-from dkf_mpi.formats.names import positions
 from dkf_mpi.parallel.team import Team
 
 
@@ -27,19 +27,24 @@ def read_values(team: Team, sources: Sources, settings: Settings, known: Known) 
     return read_series(team, sources, "observations.values", section.values, section.missing, section, known)
 
 
-def matched_values(sources: Sources, values: Series, network: Network) -> Series:
+def matched_values(settings: Settings, values: Series, sensors: Roster) -> Series:
     """With a column for each sensor, in their order."""
-    count = network.H.shape[0]
-    if values.columns and (network.ids or not values.ordered):
-        numbers = [str(number) for number in range(0 if network.ids else count)]
-        if not network.ids and -1 in positions(values.columns, numbers):
-            raise InputError(
-                f"{values.name}: nothing says which sensor each of {listing(np.array(values.columns))} is. "
-                "List them in the sensors' order in observations.columns, or number them from 0."
-            )
-        values = in_sensor_order(values, network.ids or numbers, sources.warnings)
-    require_width(values, count, "sensors")
+    values = in_roster_order(values, sensors, listed=bool(settings.observations.columns))
+    require_width(values, sensors.size, "sensors")
     return values
+
+
+def read_inputs(
+    team: Team, sources: Sources, settings: Settings, roster: Roster, values: Series | None
+) -> Series | None:
+    if settings.model.inputs is None:
+        return None
+    by_row = settings.observations.time_step == "row"
+    keys = Columns(time_step="row" if by_row else None)
+    inputs = read_series(team, sources, "model.inputs", settings.model.inputs, None, keys)
+    inputs = in_roster_order(inputs, roster)
+    require_width(inputs, roster.size, roster.items)
+    return in_step_with(inputs, values, sources.warnings)
 
 
 def read_roles(
@@ -59,22 +64,6 @@ def read_roles(
         roles = replace(roles, withheld=withheld)
         sources.digests["validation.stations"] = digest(roles.withheld)
     return roles
-
-
-def pairing_warnings(values: Series | None, inputs: Series | None) -> Iterator[str]:
-    times = values and values.times
-    driven = inputs and inputs.times
-    if (
-        inputs
-        and times
-        and driven
-        and driven.attributes == times.attributes
-        and not (times.are_text or driven.are_text)
-    ):
-        shared = min(len(times.values), len(driven.values))
-        if (row := first_true(times.values[:shared] != driven.values[:shared])) is not None:
-            differ = f"row {row} is at {driven.shown(driven.values[row])}, and in the observations at "
-            yield f"{inputs.name}: {differ}{times.shown(times.values[row])}, yet their rows are paired by number."
 
 
 def require_width(series: Series, count: int, items: str) -> None:

@@ -1,17 +1,15 @@
 """Observations and inputs: a row a step, read as the run needs them."""
 
 import zlib
-from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from dkf_mpi.arrays import Array, Floats, Ints, listing, pieces
-from dkf_mpi.errors import InputError
-from dkf_mpi.formats.names import positions
+from dkf_mpi.arrays import Array, Floats, Ints, pieces
+from dkf_mpi.formats.labelled import Labels
 from dkf_mpi.formats.times import Times
 from dkf_mpi.kernels import hashing
 from dkf_mpi.parallel.team import Team
@@ -42,6 +40,7 @@ class Series:
     ordered: bool  # whether the columns have an order, which those of a long table have not
     station_heading: str | None = None  # of a long table's column of stations
     instruments: list[Instrument] | None = None  # of each column, if some station has several
+    along: Labels | None = None  # what an array says of its columns
 
     @property
     def sites(self) -> list[str]:
@@ -89,31 +88,6 @@ class Series:
         values[rows < 0] = np.nan
         values[:, picks < 0] = np.nan
         return values
-
-
-def in_sensor_order(series: Series, ids: list[str], warnings: list[str]) -> Series:
-    """Matches the columns to the sensors by name. A sensor without a column has no values."""
-    names = series.columns or []
-    for given, what in ((names, f"{series.name}: the column"), (ids, "observations.stations: the id")):
-        for name, count in Counter(name.casefold() for name in given).most_common(1):
-            if count > 1:
-                raise InputError(f"{what} {name!r} occurs {count} times. Give each its own name.")
-    sensors = np.array(positions(names, ids))
-    if series.labels is None and sensors.max() < 0 and len(names) == len(ids):
-        warnings.append(f"{series.name}: its names are not the stations' ids, so its columns are taken in their order")
-        return replace(series, columns=ids)
-    if sensors.min() < 0:
-        raise InputError(
-            f"{series.name}: the columns {listing(np.array(names)[sensors < 0])} name no station. Use the stations' "
-            "ids, or list the columns to take in observations.columns"
-            + "; or, if a column holds the stations, name it in observations.station_column" * bool(series.ordered)
-            + "."
-        )
-    if len(set(sensors)) < len(sensors):
-        raise InputError(f"{series.name}: two columns name the station {ids[np.bincount(sensors).argmax()]}. Keep one.")
-    picks = np.full(len(ids), -1)
-    picks[sensors] = series.picks
-    return replace(series, picks=picks, columns=ids, ordered=True, instruments=None)
 
 
 def without_marks(stored: Array, marks: list[float]) -> Floats:

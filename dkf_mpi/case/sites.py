@@ -1,0 +1,45 @@
+"""Places from a netCDF file, an xarray object or a DataFrame, as the table that says the same."""
+
+import numpy as np
+
+from dkf_mpi.arrays import Array, Sparse
+from dkf_mpi.case.labels.roster import counts
+from dkf_mpi.case.sources import Sources
+from dkf_mpi.formats.headings import axis_columns
+from dkf_mpi.formats.labelled import DIRECTIONS, Labelled, as_text, direction_of
+from dkf_mpi.formats.objects import as_pandas, as_sheet
+from dkf_mpi.formats.sheets import Sheet
+
+
+def load_places(sources: Sources, key: str, value: object) -> Array | Sparse | Sheet:
+    """An array if nothing in it is labelled. A table's ids, if it has any, come first."""
+    name = sources.name(key, value)
+    given = sources.load_labelled(key, value, places=True)
+    if not isinstance(given, Labelled):
+        return given
+    if given.values.ndim not in (1, 2):
+        return given.values
+    import pandas as pd
+
+    values = given.values.reshape(len(given.values), -1)
+    rows = given.along(0)
+    columns = given.along(1).ids() if given.values.ndim == 2 else None
+    if given.values.ndim == 1 and (series := as_pandas(name, value)) is not None:
+        columns = [str(series.name)]
+    ids = rows.ids()
+    if ids and given.values.ndim == 2 and all(map(direction_of, ids)):  # a row for each coordinate
+        return load_places(sources, key, pd.DataFrame(values.T, columns=ids, index=columns))
+    named = [columns[at] for axis in DIRECTIONS for at in axis_columns(columns, axis)] if columns else []
+    if ids and counts(ids) and rows.heading:
+        ids = None
+    if not named and (not ids or values.shape[1] > 3):
+        return values
+    table = pd.DataFrame(values, columns=columns if named else list("xyz")[: values.shape[1]])
+    for direction in rows.coordinates.keys() - set(map(direction_of, table.columns)) if named else ():
+        table[direction] = rows.places([direction])[:, 0]
+    # A first column that is no coordinate would be taken for the ids.
+    table = table[sorted(table.columns, key=lambda column: column not in named)]
+    for heading, labels in rows.candidates.items() if ids else ():  # the readings may use any of them
+        if labels.dtype.kind in "OSUT" and as_text(labels) != ids:
+            table[f"{heading} too"] = as_text(labels)
+    return as_sheet(name, table if not ids else table.set_index(pd.Index(np.array(ids), name="id")))

@@ -1,0 +1,116 @@
+"""CF's layouts of station series, brought to the orthogonal one: time × station."""
+
+from typing import Any
+
+import numpy as np
+
+from dkf_mpi.arrays import Ints, first_true
+from dkf_mpi.errors import InputError
+from dkf_mpi.formats.cf.clocks import clock_rank, find_clock
+from dkf_mpi.formats.cf.packing import CF_ATTRIBUTES, unpacked
+from dkf_mpi.formats.labelled import direction_of
+from dkf_mpi.formats.limits import require_entries
+from dkf_mpi.formats.names import STATION_NAMES
+
+Variables = dict[str, Any]  # of xarray.Variable
+
+
+def values_of(variable: Any) -> Any:
+    return unpacked(variable.to_numpy(), variable.attrs, variable.encoding)
+
+
+def is_id(name: str, variable: Any) -> bool:
+    return "cf_role" in variable.attrs or name.lower() in STATION_NAMES
+
+
+def orthogonal(where: str, variables: Variables, name: str) -> Variables:
+    """The variables, with the named one on an axis of time and one of stations if it is a set of station series."""
+    axes = variables[name].dims
+    if len(axes) == 2:
+        return _from_incomplete(where, variables, name)
+    clock = find_clock(variables, axes)[1] if len(axes) == 1 else None
+    if clock is None or clock == name:
+        return variables
+    for key, variable in variables.items():
+        if variable.attrs.get("sample_dimension") == axes[0]:
+            counts = np.nan_to_num(values_of(variable)).astype(np.int64)
+            if counts.min() < 0 or counts.sum() > variables[name].size:
+                raise InputError(f"{where}: the counts in {key} do not fit the length of {axes[0]}. Correct them.")
+            station = np.full(variables[name].size, -1)
+            station[: counts.sum()] = np.repeat(np.arange(len(counts)), counts)
+            return _pivoted(where, variables, name, clock, variable.dims[0], station)
+        if "instance_dimension" in variable.attrs and variable.dims == axes:
+            station = np.nan_to_num(values_of(variable), nan=-1).astype(np.int64)
+            return _pivoted(where, variables, name, clock, str(variable.attrs["instance_dimension"]), station)
+    return _from_rows(where, variables, name, clock)
+
+
+def _from_incomplete(where: str, variables: Variables, name: str) -> Variables:
+    """Each station has its own times, padded to one length."""
+    readings = variables[name]
+    clocks = [key for key, v in variables.items() if set(v.dims) == set(readings.dims) and clock_rank(key, v) > 4]
+    shared = find_clock(variables, readings.dims)[1]
+    if not clocks or name in clocks or len(set(readings.dims)) < 2:
+        return variables
+    clock = max(clocks, key=lambda key: clock_rank(key, variables[key]))
+    if shared is not None and clock_rank(shared, variables[shared]) >= clock_rank(clock, variables[clock]):
+        return variables
+    described = [v.dims for key, v in variables.items() if is_id(key, v) or direction_of(key)]
+    axis = next((axis for axis in readings.dims if (axis,) in described), readings.dims[0])
+    station = np.indices(readings.shape)[readings.dims.index(axis)].ravel()
+    variables = variables | {clock: variables[clock].transpose(*readings.dims)}
+    return _pivoted(where, variables, name, clock, axis, station)
+
+
+def _from_rows(where: str, variables: Variables, name: str, clock: str) -> Variables:
+    """One station's series, with scalars for its id and place; or a row a reading, which repeats them."""
+    import xarray
+
+    axes = variables[name].dims
+    ids = [key for key, v in variables.items() if key != name and is_id(key, v) and v.dims in (axes, ())]
+    if not ids:
+        return variables
+    described = [*ids, *(key for key, v in variables.items() if direction_of(key) and v.dims in (axes, ()))]
+    rows = {key: np.broadcast_to(values_of(variables[key]), variables[name].shape) for key in described if key != name}
+    _, first, station = np.unique(rows[ids[0]], return_index=True, return_inverse=True)
+    axis = f"{ids[0]} of {axes[0]}"
+    stations = {
+        key: xarray.Variable(axis, row[first], _unpacked_attributes(variables[key])) for key, row in rows.items()
+    }
+    return _pivoted(where, variables | stations, name, clock, axis, station)
+
+
+def _pivoted(where: str, variables: Variables, name: str, clock: str, axis: str, station: Ints) -> Variables:
+    """`station` says whose each reading is, with -1 for padding."""
+    import xarray
+
+    kept = {key: variable for key, variable in variables.items() if variable.dims == (axis,)}
+    count = max((variable.size for variable in kept.values()), default=station.max(initial=0) + 1)
+    if (at := first_true(station >= count)) is not None:
+        raise InputError(f"{where}: reading {at} belongs to station {station[at]}, of {count}. Count them from 0.")
+    values = values_of(variables[name]).ravel().astype(float)
+    stamps = values_of(variables[clock]).ravel()
+    timed = np.isfinite(stamps) if stamps.dtype.kind in "fM" else np.ones(len(stamps), bool)
+    if (at := first_true(~timed & ~np.isnan(values) & (station >= 0))) is not None:
+        raise InputError(f"{where}: reading {at} of {name} has no time. Fill in {clock}.")
+    used = np.flatnonzero(timed & (station >= 0))
+    times, step = np.unique(stamps[used], return_inverse=True)
+    require_entries(where, len(times) * count)
+    present = ~np.isnan(values[used])
+    used = used[present]
+    cells = step[present], station[used]
+    table = np.full((len(times), count), np.nan)
+    table[cells] = values[used]
+    if (at := first_true(table[cells] != values[used])) is not None:
+        raise InputError(
+            f"{where}: conflicting duplicates: station {station[used[at]]} (counting from 0) has two values of {name} "
+            f"where {clock} is {stamps[used[at]]}. Keep one."
+        )
+    return kept | {
+        "time": xarray.Variable("time", times, _unpacked_attributes(variables[clock])),
+        name: xarray.Variable(("time", axis), table),
+    }
+
+
+def _unpacked_attributes(variable: Any) -> dict[str, Any]:
+    return {key: value for key, value in variable.attrs.items() if key not in CF_ATTRIBUTES}
