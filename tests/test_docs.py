@@ -47,6 +47,8 @@ def test_a_pages_commands(page):
 def test_the_python_example():
     exec(blocks("docs/python.md", "python")[0], names := {})
     assert names["result"].complete
+    exec(blocks("docs/python.md", "python")[1], names)
+    assert len(names["result"].mean) == 4 and names["result"].mean[0] == pytest.approx([0, 5])
 
 
 def test_the_step_function_example(tmp_path):

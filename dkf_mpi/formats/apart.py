@@ -18,7 +18,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from dkf_mpi.errors import InputError
+from dkf_mpi.errors import DkfError, InputError
 
 T = TypeVar("T")
 
@@ -39,6 +39,8 @@ def read_apart(read: Callable[..., T], path: Path, *arguments: object) -> T:
         answer = _ask(request)
         if answer == 0:  # it had ended for want of work
             answer = _ask(request)
+    if isinstance(answer, int) and answer >= 0:
+        raise DkfError(f"{path}: the process that was to read it, {sys.executable}, ended with status {answer}.")
     if isinstance(answer, int):
         raise damaged(path, "reading it does not end" if answer == -signal.SIGPROF else "it crashes its reader")
     result, error = answer
@@ -94,6 +96,7 @@ def _serve() -> None:
     import resource
 
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    signal.signal(signal.SIGPROF, signal.SIG_DFL)
     warnings.simplefilter("ignore")
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # some libraries print

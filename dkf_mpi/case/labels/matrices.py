@@ -1,5 +1,6 @@
 """Which axes of a labelled array are a matrix's rows and columns, and the order of each."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -23,14 +24,14 @@ def sides_of(where: str, given: Labelled, rows: Roster, columns: Roster) -> Side
     every = tuple(range(len(shape)))
     space = tuple(at for at, axis in enumerate(given.axes) if axis.direction)
     rest = tuple(at for at in every if at not in space)
-    field = rows is not columns and bool(space) and len(rest) <= 1 and (len(space) > 1 or len(shape) == 2)
+    # Two axes called y and x may also be the readings' and the states'.
+    one_field = math.prod(shape) in (rows.size, columns.size) and min(shape, default=0) > 1
+    field = rows is not columns and len(space) > 1 and (len(rest) == 1 or (not rest and one_field))
     if 0 in shape or (len(shape) > 2 and not field):
         raise InputError(f"{where}: expected a matrix, but the shape is {shape}. Give a list of rows.")
     if field or len(shape) < 2:
         along = space if field else every
         across = rest if field else ()
-        if len(shape) == 2 and len(space) == 1 and columns.sites and shape[space[0]] != columns.size:
-            return Sides(space, rest)  # the sensors' own places
         return Sides(along, across) if rows.size > 0 and columns.size < 0 else Sides(across, along)
     first = given.along(0)
     second = given.along(1)

@@ -54,6 +54,8 @@ class Roster:
         """Whether an axis is evidently of these items, by its name or its ids."""
         if any(plain(axis.name).removesuffix("s") in _AXIS_NAMES.get(self.items, ()) for axis in labels.axes):
             return True
+        if self.items == "states" and labels.size == self.size and any(a.direction == "x" for a in labels.axes):
+            return True
         names = labels.ids(self.ids)
         return bool(names and self.ids and not counts(names) and labels.size == self.size and self.knows(names))
 
@@ -166,4 +168,7 @@ def _positions(wanted: list[str], among: list[str]) -> list[int]:
     found = [exact.get(name, -1) for name in wanted]
     if -1 not in found:
         return found
-    return [near if at < 0 else at for at, near in zip(found, positions(wanted, among), strict=True)]
+    taken = set(found)
+    return [
+        near if at < 0 and near not in taken else at for at, near in zip(found, positions(wanted, among), strict=True)
+    ]

@@ -42,8 +42,9 @@ class Sites:
         if states is None:
             return None
         directions = _directions(labels, self.geometry)
-        if not directions:
-            return self._by_axes(where, labels, states, warnings)
+        if not directions:  # one bare axis, called y say, may as well list the sensors
+            listed = not self.are_states and len(labels.shape) < 2
+            return None if listed else self._by_axes(where, labels, states, warnings)
         try:
             points = self.geometry.points(states) if self.points is None else self.points
             return self._by_coordinates(where, labels.places(directions), points, items)

@@ -17,6 +17,7 @@ from dkf_mpi.formats.sheets import Sheet
 from dkf_mpi.formats.times import Times
 
 _TIME_COLUMNS = (*TIME_NAMES[:5], "step", "year")  # a sensor may well be called t
+_TABLE_KEYS = ("time_column", "value_column", "instrument_column", "where")
 
 
 def load_readings(sources: Sources, key: str, value: object, keys: Columns) -> Array | Sparse | Sheet | Labelled:
@@ -27,7 +28,8 @@ def load_readings(sources: Sources, key: str, value: object, keys: Columns) -> A
     columns = frame.columns if frame.ndim == 2 else []
     timed = bool(keys.time_column) or any(plain(str(name)) in _TIME_COLUMNS for name in columns)
     timed = timed or (frame.ndim == 2 and any(kind.kind == "M" for kind in frame.dtypes))
-    if not (timed or keys.station_column or keys.value_column) and _has_plain_times(frame):
+    tabular = timed or keys.station_column or sources.options.time_zone or any(getattr(keys, k) for k in _TABLE_KEYS)
+    if not tabular and _has_plain_times(frame):
         given = sources.load_labelled(key, frame if frame.ndim == 2 else frame.to_frame(0))
         if isinstance(given, Labelled):
             return given if given.times or _counts_rows(frame) else _numbered(key, given, frame)
@@ -55,13 +57,13 @@ def _numbered(key: str, given: Labelled, frame: Any) -> Labelled:
 
 
 def array_entries(name: str, given: Labelled, keys: Columns, ids: list[str] | None) -> Entries:
-    if keys.time_column or keys.value_column:
-        key = "time_column" if keys.time_column else "value_column"
+    if key := next((key for key in _TABLE_KEYS if getattr(keys, key)), None):
         raise InputError(f'observations.{key}: {name} is not a table. Leave the key out; "FILE:NAME" picks an array.')
     shape = given.values.shape
-    if not given.values.size or not shape or (len(shape) > 2 and given.time_axis is None):
+    time_axis = _time_axis(given, ids)
+    if not given.values.size or not shape or (len(shape) > 2 and given.time_axis is None and not given.coordinates):
         raise InputError(f"{name}: the shape is {shape}. Give a row a step and a column a series.")
-    array = np.moveaxis(given.values, _time_axis(given, ids), 0)
+    array = given.values[None] if time_axis is None else np.moveaxis(given.values, time_axis, 0)
     values = array.reshape(len(array), -1)
     names = _station_ids(name, column_labels(given, ids), keys.station_column, ids)
     return Entries(values, np.arange(len(values)), given.times, None, names, None, "index {}".format)
@@ -73,10 +75,15 @@ def column_labels(given: Labelled, ids: list[str] | None) -> Labels:
     return given.along(*(at for at in range(given.values.ndim) if at != time_axis))
 
 
-def _time_axis(given: Labelled, ids: list[str] | None) -> int:
-    """If none is declared, the first, unless that alone is evidently of the stations."""
-    if given.time_axis is not None or len(given.axes) != 2:
-        return given.time_axis or 0
+def _time_axis(given: Labelled, ids: list[str] | None) -> int | None:
+    """If none is declared, the first that is not evidently of the stations. A field alone is one step."""
+    if given.time_axis is not None:
+        return given.time_axis
+    if len(given.coordinates) > 1:
+        spanned = {axis for coordinate in given.coordinates.values() for axis in coordinate.axes}
+        return next((at for at, axis in enumerate(given.axes) if axis.name not in spanned), None)
+    if len(given.axes) != 2:
+        return 0
     return int(_lists_stations(given.along(0), ids) and not _lists_stations(given.along(1), ids))
 
 

@@ -1,5 +1,6 @@
 """CF's layouts of station series, brought to the orthogonal one: time × station."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,13 @@ from dkf_mpi.formats.limits import require_entries
 from dkf_mpi.formats.names import STATION_NAMES
 
 Variables = dict[str, Any]  # of xarray.Variable
+_STANDARD_NAMES = {
+    "longitude": "lon",
+    "latitude": "lat",
+    "projection_x_coordinate": "x",
+    "projection_y_coordinate": "y",
+}
+_DEGREES = re.compile(r"degrees?_?(e|east|n|north)", re.IGNORECASE)
 
 
 def values_of(variable: Any) -> Any:
@@ -21,6 +29,16 @@ def values_of(variable: Any) -> Any:
 
 def is_id(name: str, variable: Any) -> bool:
     return "cf_role" in variable.attrs or name.lower() in STATION_NAMES
+
+
+def direction_in(name: str, variable: Any) -> str | None:
+    if variable.dtype.kind not in "iuf":
+        return None
+    if degrees := _DEGREES.fullmatch(str(variable.attrs.get("units", ""))):
+        return "lon" if degrees[1][0] in "eE" else "lat"
+    axis = str(variable.attrs.get("axis", "")).lower()
+    declared = _STANDARD_NAMES.get(str(variable.attrs.get("standard_name")))
+    return declared or direction_of(name) or (axis if axis in ("x", "y", "z") else None)
 
 
 def orthogonal(where: str, variables: Variables, name: str) -> Variables:
@@ -55,7 +73,7 @@ def _from_incomplete(where: str, variables: Variables, name: str) -> Variables:
     clock = max(clocks, key=lambda key: clock_rank(key, variables[key]))
     if shared is not None and clock_rank(shared, variables[shared]) >= clock_rank(clock, variables[clock]):
         return variables
-    described = [v.dims for key, v in variables.items() if is_id(key, v) or direction_of(key)]
+    described = [v.dims for key, v in variables.items() if is_id(key, v) or direction_in(key, v)]
     axis = next((axis for axis in readings.dims if (axis,) in described), readings.dims[0])
     station = np.indices(readings.shape)[readings.dims.index(axis)].ravel()
     variables = variables | {clock: variables[clock].transpose(*readings.dims)}
@@ -68,9 +86,10 @@ def _from_rows(where: str, variables: Variables, name: str, clock: str) -> Varia
 
     axes = variables[name].dims
     ids = [key for key, v in variables.items() if key != name and is_id(key, v) and v.dims in (axes, ())]
+    ids.sort(key=lambda key: "cf_role" not in variables[key].attrs)
     if not ids:
         return variables
-    described = [*ids, *(key for key, v in variables.items() if direction_of(key) and v.dims in (axes, ()))]
+    described = [*ids, *(key for key, v in variables.items() if direction_in(key, v) and v.dims in (axes, ()))]
     rows = {key: np.broadcast_to(values_of(variables[key]), variables[name].shape) for key in described if key != name}
     _, first, station = np.unique(rows[ids[0]], return_index=True, return_inverse=True)
     axis = f"{ids[0]} of {axes[0]}"

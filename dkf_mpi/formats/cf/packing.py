@@ -12,8 +12,9 @@ CF_ATTRIBUTES = (
     *("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"),
     *("valid_range", "valid_min", "valid_max"),
 )
-#: What netCDF leaves where nothing was written. netCDF4 has this table, but its HDF5 is kept out of the ranks.
-_UNWRITTEN = {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i1": -127, "u1": 255, "i2": -32767}
+#: What netCDF leaves where nothing was written; bytes need all their values.
+#: netCDF4 has this table, but its HDF5 is kept out of the ranks.
+_UNWRITTEN = {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i2": -32767}
 _UNWRITTEN |= {"u2": 65535, "i4": -2147483647, "u4": 4294967295, "i8": -(2**63) + 2, "u8": 2**64 - 2}
 
 
@@ -53,8 +54,7 @@ def _number(attribute: Any) -> Any:
 
 def _unwritten(stored: Array, kind: np.dtype, facts: Mapping[str, Any]) -> Flags:
     stated = kind.kind != "f" and facts.get("_FillValue") is not None
-    plain_bytes = kind.itemsize == 1 and "scale_factor" not in facts  # these need all of their few values
-    if stated or plain_bytes or "_Unsigned" in facts or kind.str[1:] not in _UNWRITTEN:
+    if stated or "_Unsigned" in facts or kind.str[1:] not in _UNWRITTEN:
         return np.zeros(stored.shape, bool)
     return stored == _UNWRITTEN[kind.str[1:]]
 

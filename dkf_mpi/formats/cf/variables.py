@@ -1,6 +1,5 @@
 """From a dataset's variables to one labelled array, or to the places that they describe."""
 
-import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,18 +8,10 @@ import numpy as np
 
 from dkf_mpi.errors import InputError
 from dkf_mpi.formats.cf.clocks import clock_rank, find_clock, read_times
-from dkf_mpi.formats.cf.layouts import Variables, is_id, orthogonal, values_of
+from dkf_mpi.formats.cf.layouts import Variables, direction_in, is_id, orthogonal, values_of
 from dkf_mpi.formats.labelled import Axis, Coordinate, Labelled, direction_of
 from dkf_mpi.formats.limits import require_entries
 from dkf_mpi.formats.names import STATION_NAMES, choose_name
-
-_STANDARD_NAMES = {
-    "longitude": "lon",
-    "latitude": "lat",
-    "projection_x_coordinate": "x",
-    "projection_y_coordinate": "y",
-}
-_DEGREES = re.compile(r"degrees?_?(e|east|n|north)", re.IGNORECASE)
 
 
 def labelled_variable(where: str, stored: Mapping[Any, Any], wanted: Sequence[str]) -> Labelled:
@@ -39,7 +30,7 @@ def labelled_places(where: str, stored: Mapping[Any, Any], wanted: Sequence[str]
     named = variables.get(wanted[0])
     found = _coordinates(variables, named.dims if named is not None and named.ndim else None)
     directions = ["lon", "lat"] if {"lon", "lat"} <= found.keys() else [each for each in "xyz" if each in found]
-    if not directions:
+    if not directions or (named is not None and _holds_places(variables, wanted[0], found)):
         matrix = labelled_variable(where, stored, wanted)
         if matrix.time_axis is not None:
             raise InputError(f"{where}: no variable in it is a coordinate. Name them lon and lat, or x, y and z.")
@@ -60,6 +51,16 @@ def labelled_places(where: str, stored: Mapping[Any, Any], wanted: Sequence[str]
         directions.append("variance")
     rows = cells.axes[0] if len(axes) == 1 else Axis("place")
     return Labelled(columns, (rows, Axis("coordinate", None, {"name": np.array(directions)}, 1)))
+
+
+def _holds_places(variables: Variables, name: str, beside: dict[str, Coordinate]) -> bool:
+    """Whether a variable that was asked for by name is itself the coordinates: x alone, or a row for each place."""
+    variable = variables[name]
+    if variable.ndim == 1:
+        return direction_in(name, variable) in ("x", "y", "z")
+    if variable.ndim != 2 or variable.shape[1] > 3 or find_clock(variables, variable.dims)[0]:
+        return False
+    return not any(variable.dims[1] in coordinate.axes for coordinate in beside.values())
 
 
 def _moves(variables: Variables, axes: tuple[str, ...]) -> bool:
@@ -107,20 +108,13 @@ def _data_names(variables: Variables) -> list[str]:
         for name, v in variables.items()
         if v.ndim and v.dtype.kind in "biuf" and name not in auxiliary and "instance_dimension" not in v.attrs
         and (not samples or v.dims[0] in samples)
-        and _direction(name, v) not in ("lon", "lat") and clock_rank(name, v) <= 4
-        and (v.ndim > 1 or not (_direction(name, v) or is_id(name, v) or clock_rank(name, v)))
+        and direction_in(name, v) not in ("lon", "lat") and clock_rank(name, v) <= 4
+        and (v.ndim > 1 or not (is_id(name, v) or clock_rank(name, v)))
     ]  # fmt: skip
+    # x, y and z are coordinates, unless they change with the time and nothing else does.
+    plain = [name for name in names if variables[name].ndim > 1 or not direction_in(name, variables[name])]
+    names = plain or [name for name in names if find_clock(variables, variables[name].dims)[0]]
     return [name for name in names if variables[name].ndim == max(variables[other].ndim for other in names)]
-
-
-def _direction(name: str, variable: Any) -> str | None:
-    if variable.dtype.kind not in "iuf":
-        return None
-    if degrees := _DEGREES.fullmatch(str(variable.attrs.get("units", ""))):
-        return "lon" if degrees[1][0] in "eE" else "lat"
-    axis = str(variable.attrs.get("axis", "")).lower()
-    declared = _STANDARD_NAMES.get(str(variable.attrs.get("standard_name")))
-    return declared or direction_of(name) or (axis if axis in ("x", "y", "z") else None)
 
 
 def _coordinates(variables: Variables, axes: tuple[str, ...] | None) -> dict[str, Coordinate]:
@@ -128,7 +122,7 @@ def _coordinates(variables: Variables, axes: tuple[str, ...] | None) -> dict[str
     bounds = {variable.attrs.get("bounds") for variable in variables.values()}
     found: dict[str, Coordinate] = {}
     for name, variable in sorted(variables.items(), key=lambda item: item[1].ndim or np.inf):
-        direction = _direction(name, variable)
+        direction = direction_in(name, variable)
         if direction is None or direction in found or name in bounds:
             continue
         if variable.ndim > 1 and direction not in ("lon", "lat"):  # more likely data, as y and z often are
@@ -140,8 +134,8 @@ def _coordinates(variables: Variables, axes: tuple[str, ...] | None) -> dict[str
 
 def _axis(variables: Variables, axis: str) -> Axis:
     along = {name: variable for name, variable in variables.items() if variable.dims == (axis,)}
-    direction = _direction(axis, along[axis]) if axis in along else direction_of(axis)
-    along = {name: v for name, v in along.items() if not (_direction(name, v) or clock_rank(name, v) > 4)}
+    direction = direction_in(axis, along[axis]) if axis in along else direction_of(axis)
+    along = {name: v for name, v in along.items() if not (direction_in(name, v) or clock_rank(name, v) > 4)}
     texts = [name for name in along if along[name].dtype.kind in "OSUT"]
     ids = [name for name in along if "cf_role" in along[name].attrs]
     ids += [name for spelling in (*STATION_NAMES, axis.lower()) for name in along if name.lower() == spelling]
