@@ -12,6 +12,7 @@ from dkf_mpi.case.covariances import read_covariance
 from dkf_mpi.case.formulas import evaluate
 from dkf_mpi.case.keys.schema import Observations
 from dkf_mpi.case.labels.roster import Roster
+from dkf_mpi.case.sites import named_by_row_numbers
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.covariance import Covariance
@@ -48,6 +49,7 @@ def read_network(
         source = sources.name("observations.stations", section.stations)
         groups = stations.sites + ids[len(stations.sites) :] if stations and stations.sites and ids else None
         sensors = replace(sensors, ids=ids, source=source, spare=True, groups=groups)
+        sensors.loose = named_by_row_numbers(section.stations, ids)
     else:
         H = StoredMatrix(sources.matrix("observations.H", section.H, sensors, states))
         if H.shape[1] != states.size:

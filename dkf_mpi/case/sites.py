@@ -7,8 +7,14 @@ from dkf_mpi.case.labels.roster import counts
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.formats.headings import axis_columns
 from dkf_mpi.formats.labelled import DIRECTIONS, Labelled, as_text, direction_of
-from dkf_mpi.formats.objects import as_pandas, as_sheet
+from dkf_mpi.formats.objects import are_row_numbers, as_pandas, as_sheet
 from dkf_mpi.formats.sheets import Sheet
+
+
+def named_by_row_numbers(value: object, ids: list[str] | None) -> bool:
+    """Whether these ids are a frame's index that may mean nothing."""
+    frame = as_pandas("", value)
+    return frame is not None and are_row_numbers(frame.index) and as_text(frame.index.to_numpy()) == ids
 
 
 def load_places(sources: Sources, key: str, value: object) -> Array | Sparse | Sheet:

@@ -58,6 +58,11 @@ def as_pandas(name: str, value: Any) -> Any:
         raise InputError(f"{name}: it makes no table ({error}). Give each column the same length.") from None
 
 
+def are_row_numbers(index: Any) -> bool:
+    """Whether an index could be the default one, or what is left of that after some rows were dropped."""
+    return index.names == [None] and index.dtype.kind in "iu" and index.is_monotonic_increasing
+
+
 def as_array(name: str, value: Any) -> Array | Sparse:
     """Real numbers, with NaN for what is masked, None or NA."""
     if sp.issparse(value):
@@ -138,8 +143,7 @@ def _from_pandas(name: str, frame: Any, values: Array) -> Labelled:
                 time_axis = number
             else:
                 ids[str(labels.name or level)] = labels.to_numpy()
-        leftover = index.names == [None] and index.dtype.kind in "iu" and index.is_monotonic_increasing
-        axes.append(Axis(title, direction if index.nlevels == 1 else None, ids, len(ids), leftover))
+        axes.append(Axis(title, direction if index.nlevels == 1 else None, ids, len(ids), are_row_numbers(index)))
     return Labelled(values, tuple(axes), coordinates, time_axis, times)
 
 

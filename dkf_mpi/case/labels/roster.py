@@ -57,7 +57,9 @@ class Roster:
         if self.items == "states" and labels.size == self.size and any(a.direction == "x" for a in labels.axes):
             return True
         names = labels.ids(self.ids)
-        return bool(names and self.ids and not counts(names) and labels.size == self.size and self.knows(names))
+        if not (names and self.ids) or counts(names) or labels.size != self.size:
+            return False
+        return -1 not in _positions(names, self.ids)
 
     def knows(self, names: list[str]) -> bool:
         """Whether any of the names is an id. A count is what programs write for want of ids, so all of it must be."""
@@ -132,7 +134,9 @@ class Roster:
             return None
         if numbers is not None and not (defines and numbers.min() == 1):
             return np.argsort(numbers)
-        if not (defines or heading) and self.size > 1:
+        if self.ids is not None and not (heading or counts(self.ids)):
+            self.warnings.append(f"{where}: its ids are not the labels in {self.source}, so their order counts")
+        elif not (defines or heading) and self.size > 1:
             self.warnings.append(
                 f"{where}: nothing else names the {self.items}, so {listing(np.array(names))} are taken to be in "
                 "their order"
