@@ -125,7 +125,7 @@ def parser() -> argparse.ArgumentParser:
         "--bounds", type=_bounds, action="append", default=[], metavar="KEY=LOW:HIGH", help="either may be left out"
     )
     fit.add_argument("--steps", type=_count, metavar="K", help="fit to the first K rows only")
-    fit.add_argument("--max-evaluations", type=_count, metavar="N", help="of the search (default: 100 a key, plus 100)")
+    fit.add_argument("--max-evaluations", type=_count, metavar="N", help="of the search (default: 300 a key, plus 300)")
     fit.add_argument("--overwrite", action="store_true", help="replace the fitted case")
 
     target = subcommand(

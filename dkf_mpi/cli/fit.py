@@ -33,7 +33,7 @@ def execute(team: Team, arguments: Namespace) -> dict[str, Any]:
             say(team, f"evaluation {evaluations}: log-likelihood {best:.3f} at {shown}")
 
     with CoreShare(team).held():
-        budget = arguments.max_evaluations or 100 * (len(arguments.free) + 1)
+        budget = arguments.max_evaluations or 300 * (len(arguments.free) + 1)
         facts = fit_case(team, case, arguments.free, dict(arguments.bounds), arguments.steps, budget, watch)
         document = case.document
         remarks = {}

@@ -1,18 +1,22 @@
-"""Finds a smooth function's maximum within bounds, checks it, and measures the curvature there."""
+"""Finds the nearest maximum of a log-likelihood, checks it, and measures the curvature there."""
 
 import itertools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from dkf_mpi.arrays import Flags, Floats
+from dkf_mpi.analysis.fitting.objective import CLOSE, NEGLIGIBLE, Objective
+from dkf_mpi.arrays import Floats
 
-_CLOSE = 0.005  # in log-likelihood: a tenth of a standard error
-_STEP = 0.01  # of the finite differences
-_FLAT = 1e-3  # curvature, which is a standard error of 30
+_UNIT_CHANGE = 5.0  # in log-likelihood, over the unit of a coordinate that has none: three standard errors
+_STEP_CHANGE = 2e-3  # the same over a finite difference
+_LONGEST_STEP = 0.1  # of a logarithm
+_FAR = math.log(100)
+_BOX = 10.0  # by which a logarithm may move in one search; much farther, a filter may lose its digits
+_FLAT = 3e-4  # curvature, as a share of that along the axes, which the differences cannot tell from none
+_VAGUE = 10.0  # a logarithm's standard error that says nothing
 
 
 @dataclass(frozen=True)
@@ -20,96 +24,127 @@ class Maximum:
     at: Floats
     value: float
     converged: bool
-    at_bound: Flags
-    #: the inverse of the curvature; NaN for a coordinate at a bound, or one that the data do not determine
-    covariance: Floats
+    #: -1 or 1 for a coordinate that can go no further down or up, or that gains for ever that way
+    bound: Floats
+    errors: Floats  # NaN for a coordinate at a bound, or one that the data do not determine
+    steps: Floats  # of the finite differences
+    ridge: bool = False  # whether some coordinates nearly make up for each other
+
+    @classmethod
+    def unchecked(cls, at: Floats, value: float) -> "Maximum":
+        return cls(at, value, False, np.zeros(len(at)), np.full(len(at), np.nan), np.ones(len(at)))
 
 
-def maximise(function: Callable[[Floats], float], start: Floats, low: Floats, high: Floats, budget: int) -> Maximum:
-    """COBYQA needs no gradient and steps back from invalid points. Newton's steps then check and polish its answer."""
-    at = start
-    top = function(start)
-    for radius in (1.0, 0.2):
-        options = {"maxfev": max(budget, 1), "initial_tr_radius": radius, "final_tr_radius": 2e-3}
-        found = minimize(_as_loss(function, top), at, method="COBYQA", bounds=Bounds(low, high), options=options)
-        at = max(at, np.clip(found.x, low, high), key=function)
-        budget = budget - found.nfev
-        for _ in range(4):
-            at, at_bound = _to_bounds(function, at, low, high)
-            gradient, curvature = _derivatives(function, at, ~at_bound)
-            covariance, step, concave = _newton(gradient, curvature, ~at_bound)
-            outcome = Maximum(at, function(at), bool(concave and gradient @ step / 2 < _CLOSE), at_bound, covariance)
-            tried = (np.clip(at + share * step, low, high) for share in (1, 0.3, 0.1))
-            if outcome.converged or budget <= 0:
-                return outcome
-            if (better := next((point for point in tried if function(point) > outcome.value), None)) is None:
+def units(objective: Objective) -> Floats:
+    at = objective.best
+    return np.array(
+        [
+            1.0 if logarithmic else objective.reach(at, axis, _UNIT_CHANGE, abs(at[axis]) / 4 or 0.1)
+            for axis, logarithmic in enumerate(objective.space.logarithmic)
+        ]
+    )
+
+
+def nearest_maximum(objective: Objective, values: int) -> Maximum:
+    """COBYQA needs no gradient and steps back from invalid points. Newton's steps then check and polish its answer.
+
+    `values` is the number of data, which sets the likelihood's scale.
+    """
+    space = objective.space
+    for _ in range(8):
+        before = objective.top
+        if space.variances.any():
+            objective.climb(space.variances * 1.0)
+        for axis in np.flatnonzero(~space.logarithmic):
+            objective.climb(units(objective)[axis] * objective.axes[axis])
+        unit = units(objective)
+        _cobyqa(objective, unit, max(values, 10))
+        steps = np.where(space.logarithmic, 0.01, unit / 50)
+        for _ in range(5):
+            found = examined(objective, objective.best, steps)
+            steps = found.steps
+            gain = objective.top - found.value
+            if gain < 1e-7 or (found.converged and not found.ridge):
                 break
-            at = better
-    return outcome
+        if found.converged or objective.top < before + CLOSE:
+            break
+    return replace(found, at=objective.best, value=objective.top)
 
 
-def _as_loss(function: Callable[[Floats], float], top: float) -> Callable[[Floats], float]:
-    """Far below the start the values are compressed, or one wild point would spoil the quadratic model."""
-    scale = max(abs(top), 10.0)
+def _cobyqa(objective: Objective, unit: Floats, scale: float) -> None:
+    start = objective.best
+    top = objective.top
+    space = objective.space
+    box = np.where(space.logarithmic, _BOX, 1e3)
 
-    def loss(at: Floats) -> float:
-        fall = min(top - function(at), 1e3 * scale)
+    def loss(moved: Floats) -> float:
+        """Far below the start the values are compressed, or one wild point would spoil the quadratic model."""
+        fall = min(top - objective(objective.within(start + moved * unit)), 1e3 * scale)
         return fall if fall <= 0 else scale * math.log1p(fall / scale)
 
-    return loss
+    bounds = Bounds(np.maximum((space.low - start) / unit, -box), np.minimum((space.high - start) / unit, box))
+    options = {"maxfev": 30 * (len(start) + 1), "initial_tr_radius": 1.0, "final_tr_radius": 1e-2}
+    minimize(loss, np.zeros(len(start)), method="COBYQA", bounds=bounds, options=options)
 
 
-def _to_bounds(function: Callable[[Floats], float], at: Floats, low: Floats, high: Floats) -> tuple[Floats, Flags]:
-    """Flags the coordinates that can go no further uphill. A variance that tends to zero is moved to its bound."""
-    at, at_bound = at.copy(), np.zeros(len(at), bool)
-    for index, unit in enumerate(np.eye(len(at))):
-        for sign, limit in ((-1, low[index]), (1, high[index])):
-            top = function(at)
-            near = abs(limit - at[index]) < _STEP
-            beside = -math.inf if near else function(at + sign * _STEP * unit)
-            if near or beside > top - 1e-2 * _CLOSE * _STEP:
-                edge = at + (limit - at[index]) * unit
-                flat = abs(function(np.clip(at - sign * unit, low, high)) - top) < 1e-9 and abs(beside - top) < 1e-9
-                if not flat and function(edge) > top - _CLOSE:
-                    at = edge
-                    at_bound[index] = True
-                    break
-            at_bound[index] |= beside == -math.inf
-    return at, at_bound
+def examined(objective: Objective, at: Floats, guesses: Floats) -> Maximum:
+    """Whether this is a maximum. The better points that are tried on the way stay with the objective."""
+    value = objective(at)
+    logarithmic = objective.space.logarithmic
+    longest = np.where(logarithmic, _LONGEST_STEP, math.inf)
+    steps = np.array([objective.reach(at, i, _STEP_CHANGE, guesses[i], longest[i]) for i in range(len(at))])
+    bound = np.array([_bound(objective, at, axis, step) for axis, step in enumerate(steps)])
+    free = bound == 0
+    gradient, curvature = _derivatives(objective, at, np.diag(steps)[free])
+    errors = np.full(len(at), np.nan)
+    if not (np.isfinite(curvature).all() and np.isfinite(gradient).all()):
+        return Maximum(at, value, False, bound, errors, steps)
+    scale = np.sqrt(np.maximum(np.abs(curvature.diagonal()), 1e-3 * _STEP_CHANGE))
+    sizes, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
+    firm = sizes > _FLAT
+    newton = vectors @ (vectors.T @ (gradient / scale) / np.maximum(np.abs(sizes), _FLAT)) / scale
+    loose = np.sum(vectors[:, ~firm] ** 2, axis=1) > 0.01
+    errors[free] = np.where(loose, np.nan, np.sqrt(vectors[:, firm] ** 2 @ (1 / sizes[firm])) / scale * steps[free])
+    errors[logarithmic & (errors > _VAGUE)] = np.nan
+    move = newton @ np.diag(steps)[free]
+    move /= max(1, np.abs(move[logarithmic]).max(initial=0) / _FAR)
+    base = np.where(free, at, objective.best)
+    for share in (1, 0.3, 0.1, 0.01):
+        if objective(objective.within(base + share * move)) >= value:
+            break
+    converged = np.all(sizes > -10 * _FLAT) and gradient @ newton / 2 < CLOSE and objective.top < value + 2 * CLOSE
+    return Maximum(at, value, bool(converged), bound, errors, steps, bool(np.any(sizes < 0.02)))
 
 
-def _derivatives(function: Callable[[Floats], float], at: Floats, free: Flags) -> tuple[Floats, Floats]:
-    """The gradient, and minus the Hessian, by central differences."""
-    steps = _STEP * np.eye(len(at))
-    top = function(at)
-    gradient = np.zeros(len(at))
-    curvature = np.zeros((len(at), len(at)))
+def _bound(objective: Objective, at: Floats, axis: int, step: float) -> int:
+    """The side on which the axis ends, or levels out as it does when a variance tends to zero; otherwise 0."""
+    value = objective(at)
+    along = objective.axes[axis]
+    for sign, limit in ((-1, objective.space.low[axis]), (1, objective.space.high[axis])):
+        if objective(at + sign * step * along) == -math.inf:
+            if abs(limit - at[axis]) < step:
+                objective(np.where(along, limit, at))
+            return sign
+    if not objective.space.logarithmic[axis] or step < _LONGEST_STEP / 3:
+        return 0
+    down, up = (objective(objective.within(at + sign * _FAR * along)) - value for sign in (-1, 1))
+    if max(down, up) < -NEGLIGIBLE or abs(up - down) < 1e-9:
+        return 0
+    return 1 if up > down else -1
+
+
+def _derivatives(objective: Objective, at: Floats, steps: Floats) -> tuple[Floats, Floats]:
+    """The gradient, and minus the Hessian, by central differences and in units of these steps."""
 
     def fall(step: Floats) -> float:
-        return (2 * top - function(at + step) - function(at - step)) / _STEP**2
+        return 2 * objective(at) - objective(at + step) - objective(at - step)
 
-    for i in np.flatnonzero(free):
-        gradient[i] = (function(at + steps[i]) - function(at - steps[i])) / (2 * _STEP)
-        curvature[i, i] = fall(steps[i])
-    for i, j in itertools.combinations(np.flatnonzero(free), 2):
-        curvature[i, j] = curvature[j, i] = (fall(steps[i] + steps[j]) - curvature[i, i] - curvature[j, j]) / 2
+    gradient = np.array([(objective(at + step) - objective(at - step)) / 2 for step in steps])
+    falls = [fall(step) for step in steps]
+    curvature = np.diag(np.array(falls, float))
+    for i, j in itertools.combinations(range(len(steps)), 2):
+        both = fall(steps[i] + steps[j]) - falls[i] - falls[j]
+        if not math.isfinite(both):  # the edge of what is valid passes close by
+            both = falls[i] + falls[j] - fall(steps[i] - steps[j])
+        curvature[i, j] = curvature[j, i] = both / 2
     return gradient, curvature
-
-
-def _newton(gradient: Floats, curvature: Floats, free: Flags) -> tuple[Floats, Floats, bool]:
-    """The covariance, the step to the top, and whether there is a top."""
-    covariance = np.full(curvature.shape, np.nan)
-    step = np.zeros(len(gradient))
-    block = np.ix_(free, free)
-    if not np.isfinite(curvature).all():
-        return covariance, step, False
-    values, vectors = np.linalg.eigh(curvature[block])
-    noise = _FLAT + 1e-5 * values.max(initial=0)  # what the differences cannot tell from zero
-    firm = values > noise
-    step[free] = vectors @ (vectors.T @ gradient[free] / np.maximum(np.abs(values), noise))
-    inverse = (vectors[:, firm] / values[firm]) @ vectors[:, firm].T
-    loose = np.sum(vectors[:, ~firm] ** 2, axis=1) > 0.01
-    inverse[loose] = np.nan
-    inverse[:, loose] = np.nan
-    covariance[block] = inverse
-    return covariance, step, bool(np.all(values > -10 * noise))

@@ -6,17 +6,19 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from dkf_mpi.analysis.fitting.objective import Space
 from dkf_mpi.case.document import Document, spelt_key
 from dkf_mpi.errors import InputError
 
 _MODEL_SECTIONS = ("model", "process_noise", "initial", "observations")
-_RANGE = 1e8  # by which a positive key may fall or rise from its start
-_WIDTH = 1e4  # the same for any other, in units of its start
+_RANGE = 1e40  # by which a positive key may fall or rise from its start
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """A key that must be positive is searched by its logarithm; any other in units of its start."""
+    """A key that must be positive is searched by its logarithm; any other as it is."""
 
     key: str
     start: float
@@ -25,18 +27,23 @@ class Parameter:
     logarithmic: bool
 
     def value(self, at: float) -> float:
-        value = self.start * math.exp(at) if self.logarithmic else self.start + at * self._unit
+        value = self.start * math.exp(at) if self.logarithmic else at
         return min(max(float(value), self.low), self.high)
 
     def position(self, value: float) -> float:
-        return math.log(value / self.start) if self.logarithmic else (value - self.start) / self._unit
+        return math.log(value / self.start) if self.logarithmic else value
 
     def slope(self, at: float) -> float:
-        return self.value(at) if self.logarithmic else self._unit
+        return self.value(at) if self.logarithmic else 1.0
 
-    @property
-    def _unit(self) -> float:
-        return min(max(abs(self.start) / 2, 0.05), (self.high - self.low) / 4)
+
+def search_space(parameters: list[Parameter]) -> Space:
+    return Space(
+        np.array([parameter.position(parameter.low) for parameter in parameters]),
+        np.array([parameter.position(parameter.high) for parameter in parameters]),
+        np.array([parameter.logarithmic for parameter in parameters]),
+        np.array([p.logarithmic and bool({"variance", "matrix"} & set(p.key.split("."))) for p in parameters]),
+    )
 
 
 def free_parameters(
@@ -61,7 +68,8 @@ def free_parameters(
 
         if not allows(start):
             raise InputError(f"--free: {key} takes whole numbers only, so it cannot be fitted.")
-        signed = start < 0 or allows(-1e-9)
+        # Rounding is forgiven in a matrix, so a tiny negative entry could pass there.
+        signed = start < 0 or allows(-1e-3 * start if start else -1e-30)
         low = -math.inf if signed else 0.0
         high = 1.0 if key.endswith((".theta", ".nugget")) else math.inf
         given = bounds.get(key, (low, high))
@@ -70,9 +78,10 @@ def free_parameters(
         if not low <= start <= high or low == high:
             raise InputError(f"--bounds: {key} starts at {start:g}, which is not within {low:g} to {high:g}. Move it.")
         logarithmic = start > 0 and not signed
-        reach = _WIDTH * max(abs(start), 1)
-        floor, ceiling = (start / _RANGE, start * _RANGE) if logarithmic else (start - reach, start + reach)
-        parameters.append(Parameter(key, start, max(low, floor), min(high, ceiling), logarithmic))
+        if logarithmic:
+            low = max(low, start / _RANGE)
+            high = min(high, start * _RANGE)
+        parameters.append(Parameter(key, start, low, high, logarithmic))
     return parameters
 
 

@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dkf_mpi.analysis.fitting.likelihood import Likelihood
-from dkf_mpi.analysis.fitting.maximum import maximise
-from dkf_mpi.analysis.fitting.parameters import free_parameters
+from dkf_mpi.analysis.fitting.likelihood import Exhausted, Likelihood
+from dkf_mpi.analysis.fitting.maximum import Maximum, examined, nearest_maximum
+from dkf_mpi.analysis.fitting.objective import Objective
+from dkf_mpi.analysis.fitting.parameters import free_parameters, search_space
+from dkf_mpi.analysis.fitting.restarts import highest_maximum
 from dkf_mpi.arrays import Floats
 from dkf_mpi.case.document import Document
 from dkf_mpi.case.load import Case, with_parameters
@@ -16,7 +19,7 @@ from dkf_mpi.errors import InputError
 from dkf_mpi.loop.feeds import with_drawn_values
 from dkf_mpi.parallel.team import Team
 
-_ROUNDS = 3  # of fitting, between which the widths and the gate's verdicts are renewed
+_ROUNDS = 12  # of fitting, between which the widths and the gate's verdicts are renewed
 #: Takes the number of evaluations, and the best log-likelihood so far with its values.
 Watcher = Callable[[int, float, dict[str, float]], None]
 
@@ -46,31 +49,24 @@ def fit_case(
     with team.together():
         parameters = free_parameters(case.document, keys, bounds, valid)
     case = with_drawn_values(team, case, steps)
-    best: tuple[float, Floats] = -math.inf, np.zeros(len(parameters))
+    start = np.array([parameter.position(parameter.start) for parameter in parameters])
 
     def values(at: Floats) -> dict[str, float]:
         return {parameter.key: parameter.value(position) for parameter, position in zip(parameters, at, strict=True)}
 
-    def note(evaluations: int, value: float, at: Floats) -> None:
-        nonlocal best
-        best = (value, at.copy()) if value > best[0] else best
-        watch(evaluations, best[0], values(best[1]))
+    def note(evaluations: int, best: float, at: Floats) -> None:
+        watch(evaluations, best, values(at))
 
-    likelihood = Likelihood(team, case, parameters, steps, note)
-    at = best[1]
-    low, high = np.transpose([(p.position(p.low), p.position(p.high)) for p in parameters])
-    likelihood.settle(at, gating=False)  # at a poor start the gate would reject sound values
-    initial = likelihood(at)
-    if initial == 0:
+    likelihood = Likelihood(team, case, parameters, steps, budget, note)
+    likelihood.settle(start, gating=False)  # at a poor start the gate would reject sound values
+    initial = likelihood(start)
+    if not likelihood.values:
         raise InputError(f"observations.values: the first {steps} rows hold no value to fit to. Take more rows.")
-    for done in range(1, _ROUNDS + 1):
-        best = likelihood(at), at
-        maximum = maximise(likelihood, at, low, high, budget - likelihood.evaluations)
-        at = maximum.at
-        with team.quiet():
-            if done == _ROUNDS or likelihood.evaluations >= budget or not likelihood.settle(at, gating=True):
-                break
-    errors = [p.slope(x) * math.sqrt(v) for p, x, v in zip(parameters, at, maximum.covariance.diagonal(), strict=True)]
+    with team.quiet():
+        maximum = _as_written(likelihood, start)
+    at = maximum.at
+    at_bound = maximum.bound != 0
+    errors = [p.slope(x) * error for p, x, error in zip(parameters, at, maximum.errors, strict=True)]
     names = np.array([parameter.key for parameter in parameters])
     known = np.isfinite(errors)
     facts = {
@@ -79,14 +75,35 @@ def fit_case(
         "loglikelihood": maximum.value,
         "initial_loglikelihood": initial,
         "converged": maximum.converged,
-        "at_bounds": names[maximum.at_bound].tolist(),
-        "undetermined": names[~known & ~maximum.at_bound].tolist() if maximum.converged else [],
+        "at_bounds": names[at_bound].tolist(),
+        "undetermined": names[~known & ~at_bound].tolist() if maximum.converged else [],
         "evaluations": likelihood.evaluations,
         "method": likelihood.method,
         "steps": steps,
     }
     _warn(team, facts)
     return facts
+
+
+def _as_written(likelihood: Likelihood, start: Floats) -> Maximum:
+    """A maximum under the very widths and verdicts that a run has there, so that the run gives the same likelihood."""
+    space = search_space(likelihood.parameters)
+    at = start
+    try:
+        for done in range(_ROUNDS):
+            if done < 2:
+                found = highest_maximum(likelihood, space, at, likelihood.values)
+            else:
+                found = nearest_maximum(Objective(likelihood, space, at), likelihood.values)
+            at = found.at
+            if not likelihood.settle(at, gating=True):
+                return replace(found, value=likelihood(at))
+            if (found := examined(Objective(likelihood, space, at), at, found.steps)).converged:
+                return found
+    except Exhausted:
+        at = likelihood.best
+        likelihood.settle(at, gating=True)
+    return Maximum.unchecked(at, likelihood(at))
 
 
 def _warn(team: Team, facts: dict[str, Any]) -> None:
