@@ -1,10 +1,22 @@
+import os
+
 import pytest
 from hypothesis import settings
+
+# Tests run side by side, often with more ranks than cores. A rank that waits must sleep, and BLAS must keep to one core.
+os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "256")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 pytest.register_assert_rewrite("support.cases", "support.commands")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
 settings.load_profile("seeded")
+
+
+def pytest_itemcollected(item):
+    if not item.get_closest_marker("slow"):
+        item.add_marker(pytest.mark.quick)
 
 
 @pytest.fixture(scope="session")
