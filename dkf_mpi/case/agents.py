@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import cdist
 
-from dkf_mpi.arrays import Floats, Ints, first_true, listing, members, row_indices
+from dkf_mpi.arrays import Ints, first_true, listing, members, row_indices
 from dkf_mpi.case.keys.schema import FilterSection, GeneratedNetwork
 from dkf_mpi.case.sources import Sources, digest, is_path
 from dkf_mpi.errors import InputError
@@ -33,7 +34,7 @@ def read_agents(sources: Sources, section: FilterSection, system: System, ids: l
         names, of_sensor = _assignment(sources, section.agents, sensor_numbers, system.sensors)
         numbers = _lookup(names)
     if isinstance(section.network, GeneratedNetwork):
-        edges = _generated(section.network, system, of_sensor)
+        edges = _generated(section.network, system, of_sensor, sources.warnings)
     else:
         edges = [
             [
@@ -97,7 +98,7 @@ def _assignment(sources: Sources, value: Any, numbers: dict[str, int], sensors: 
     return names, np.array([position[owner[sensor].casefold()] for sensor in range(sensors)])
 
 
-def _generated(network: GeneratedNetwork, system: System, of_sensor: Ints) -> list[list[int]]:
+def _generated(network: GeneratedNetwork, system: System, of_sensor: Ints, warnings: list[str]) -> list[list[int]]:
     import networkx as nx
 
     count = int(of_sensor.max()) + 1
@@ -110,15 +111,24 @@ def _generated(network: GeneratedNetwork, system: System, of_sensor: Ints) -> li
     elif network.kind == "erdos-renyi":
         graph = nx.gnm_random_graph(count, network.edges, seed=network.seed)
     else:
-        graph = nx.random_geometric_graph(count, network.radius, pos=dict(enumerate(_places(system, of_sensor))))
+        return _within_radius(network, system, of_sensor, warnings)
     return [list(edge) for edge in graph.edges]
 
 
-def _places(system: System, of_sensor: Ints) -> Floats:
-    if not system.geometry.placed:
+def _within_radius(network: GeneratedNetwork, system: System, of_sensor: Ints, warnings: list[str]) -> list[list[int]]:
+    geometry = system.geometry
+    if not geometry.placed:
         raise InputError("filter.network: a radius needs the sensors' places. Give model.coordinates.")
-    groups = members(of_sensor, int(of_sensor.max()) + 1)
-    return groups @ sensor_places(whole(system.model.H), system.geometry, around=False) / groups.sum(axis=1)[:, None]
+    sensors = sensor_places(whole(system.model.H), geometry)
+    places = geometry.centres(of_sensor, sensors, np.ones(len(sensors)), int(of_sensor.max()) + 1)
+    straight = cdist(places, places) <= network.radius
+    around = straight | (np.linalg.norm(geometry.apart(places[:, None], places), axis=-1) <= network.radius)
+    if geometry.has_seam and network.wrap is None and np.any(around != straight):
+        warnings.append(
+            "filter.network: the grid is periodic but the radius stops at its edges. "
+            "Set filter.network.wrap to true to measure it around, or to false to keep this."
+        )
+    return np.argwhere(np.triu(around if network.wrap else straight, 1)).tolist()
 
 
 def _require_connected(agents: Agents) -> None:

@@ -69,13 +69,13 @@ def _plain(
     geometry = places()
     if not geometry.placed:
         raise InputError(f"{name}.kernel: a kernel needs distances. Give model.coordinates, or leave it out.")
-    if geometry.periodic:
+    if geometry.has_seam:
         if section.wrap is None:
             sources.warnings.append(
                 f"{name}: the grid is periodic but the kernel's distances stop at its edges. "
                 f"Set {name}.wrap to true to measure them around, or to false to keep this."
             )
-    elif section.wrap and items != "sensors":
+    elif section.wrap:
         raise InputError(f'{name}.wrap: it needs a grid with boundary = "periodic". Leave it out.')
     geometry = geometry.for_kernel(bool(section.wrap))
     return Kernel(variance, Correlation(section.kernel, section.length), geometry, section.nugget)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from dkf_mpi.arrays import Sparse, listing
+from dkf_mpi.arrays import Flags, Sparse, listing
 from dkf_mpi.case.fem import read_fem
 from dkf_mpi.case.grids import is_anchored, read_grid
 from dkf_mpi.case.keys.model import FemModel, GridModel, LorenzModel, MatrixModel, Model, PythonModel
@@ -49,7 +49,21 @@ def read_input_matrix(sources: Sources, model: Model, states: Roster, inputs: Ro
         raise InputError(
             f"{sources.name('model.B', model.B)}: {B.shape[0]} rows for {states.size} states. It needs one for each."
         )
+    if (space := states.geometry.elements) is not None:
+        B = _on_free_states(sources, B, space.fixed)
     return StoredMatrix(B * (model.dt or 1) if isinstance(model, MatrixModel) else B)
+
+
+def _on_free_states(sources: Sources, B: Sparse, fixed: Flags) -> Sparse:
+    """A boundary condition holds a fixed node whatever the load on it."""
+    free = sp.csr_array(sp.diags_array(1.0 * ~fixed) @ B)
+    free.eliminate_zeros()
+    if len(idle := np.setdiff1d(B.indices, free.indices)):
+        sources.warnings.append(
+            f"model.B: its columns {listing(idle)} act only on nodes that are held fixed, and so have no effect. "
+            "To drive a boundary, take it out of model.dirichlet."
+        )
+    return free
 
 
 def _matrices(sources: Sources, model: MatrixModel, listed: Roster) -> Dynamics:

@@ -15,11 +15,12 @@ from dkf_mpi.case.labels.roster import Roster
 from dkf_mpi.case.sites import named_by_row_numbers
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
-from dkf_mpi.models.covariance import Covariance
+from dkf_mpi.models.covariance import Covariance, Kernel
 from dkf_mpi.models.draws import Purpose, key_for
 from dkf_mpi.models.fem.assembly import load_vector
-from dkf_mpi.models.geometry import Geometry, Points, Unplaced
+from dkf_mpi.models.geometry import Geometry, PeriodicPoints, Unplaced
 from dkf_mpi.models.operators import RandomSites, Readout, StoredMatrix, sensor_places, whole
+from dkf_mpi.models.sensors import NUGGET_ADVICE
 
 
 class Network(NamedTuple):
@@ -70,13 +71,11 @@ def read_noise(
 ) -> tuple[Readout, Covariance]:
     """H, in the form that the filters need, and R."""
     H = network.H
-    if section.wrap:
-        if not geometry.periodic:
-            raise InputError('observations.wrap: it needs a grid with boundary = "periodic". Leave it out.')
-        geometry = geometry.for_kernel(wrap=True)
     if stations is not None and section.matrix is None:
         section = section.model_copy(update={"variance": _by_station(sources, section, stations, network.sensors)})
-    R = read_covariance(sources, "observations", section, network.sensors, lambda: _as_points(H, geometry))
+    R = read_covariance(sources, "observations", section, network.sensors, lambda: _as_points(network, geometry))
+    if isinstance(R, Kernel) and not R.nugget:
+        _warn_of_twins(sources, R, network)
     return StoredMatrix(_anchored(H.matrix, R)) if isinstance(H, StoredMatrix) else H, R
 
 
@@ -154,8 +153,32 @@ def _placed(
     return sp.vstack(rows, format="csr"), ids, np.flatnonzero(outside)
 
 
-def _as_points(H: Readout, geometry: Geometry) -> Geometry:
-    return Points(sensor_places(whole(H), geometry, around=False)) if geometry.placed else Unplaced(H.shape[0])
+def sensor_points(H: Readout, sensors: Roster, index: Ints) -> Floats:
+    """Where these sensors stand. At a seam, a station is on the side that its own coordinates name."""
+    assert sensors.sites is not None
+    geometry = sensors.sites.geometry
+    points = sensor_places(H.rows(index), geometry)
+    if geometry.has_seam and geometry.lattice is not None and sensors.sites.points is not None:
+        return geometry.lattice.on_stated_side(points, sensors.sites.points[index])
+    return points
+
+
+def _as_points(network: Network, geometry: Geometry) -> Geometry:
+    count = network.H.shape[0]
+    if not geometry.placed:
+        return Unplaced(count)
+    return PeriodicPoints(sensor_points(network.H, network.sensors, np.arange(count)), lengths=geometry.periods)
+
+
+def _warn_of_twins(sources: Sources, R: Kernel, network: Network) -> None:
+    inside = np.setdiff1d(np.arange(R.size), network.outside)
+    _, place, counts = np.unique(R.geometry.points(inside), axis=0, return_inverse=True, return_counts=True)
+    if counts.max() > 1:
+        twins = inside[place == counts.argmax()]
+        sources.warnings.append(
+            f"observations.kernel: sensors {listing(np.array(network.ids)[twins] if network.ids else twins)} read "
+            f"one place, so it gives them the same noise, and their readings must agree. {NUGGET_ADVICE}"
+        )
 
 
 def _anchored(H: Sparse, R: Covariance) -> Sparse:

@@ -48,9 +48,10 @@ def _by_place(sources: Sources, key: str, selection: Selection, size: int, geome
         above = geometry.places(states) - low
         width = high - low
         slack = 1e-9 * (abs(low) + abs(high) + 1e-9)
-        if geometry.globe:
-            above[:, 0] = (above[:, 0] + slack[0]) % 360 - slack[0]
-            width[0] = width[0] + 360 * (width[0] < 0)
+        for axis, period in enumerate((360, np.inf) if geometry.globe else geometry.periods):
+            if np.isfinite(period) and (geometry.globe or width[axis] < 0):
+                above[:, axis] = (above[:, axis] + slack[axis]) % period - slack[axis]
+                width[axis] += period * (width[axis] < 0)
         return states[np.all((above >= -slack) & (above <= width + slack), axis=1)]
     if selection.center is not None and selection.radius is not None:
         require_axes(len(selection.center))

@@ -29,8 +29,6 @@ class Geometry(ABC):
     #: whether the states have places at all
     placed = True
     globe: bool = False
-    #: whether every axis closes on itself
-    periodic: bool = False
     fields: tuple[str, ...] = ("field",)
 
     @property
@@ -72,6 +70,11 @@ class Geometry(ABC):
         return (np.inf,) * self.points(np.arange(1)).shape[1]
 
     @property
+    def has_seam(self) -> bool:
+        """Whether some axis closes on itself."""
+        return self.placed and bool(np.isfinite(self.periods).any())
+
+    @property
     def axis_names(self) -> list[str]:
         return ["lon", "lat"] if self.globe else list("xyz")[: len(self.periods)]
 
@@ -97,9 +100,15 @@ class Geometry(ABC):
         periods = np.array(self.periods)
         return arms - np.round(arms / periods) * np.where(np.isfinite(periods), periods, 0)
 
+    def centres(self, group: Ints, points: Floats, weights: Floats, count: int) -> Floats:
+        """The weighted centre of each group of points, which may lie across a seam."""
+        total = np.bincount(group, weights, count)
+        columns = [np.bincount(group, weights * along, count) for along in points.T]
+        return np.column_stack(columns) / np.where(total > 0, total, 1)[:, None]
+
     def for_kernel(self, wrap: bool) -> "Geometry":
-        """The points between which a kernel measures; with `wrap`, round the axes of a periodic geometry."""
-        return self
+        """The points between which a kernel measures; with `wrap`, round the axes that close on themselves."""
+        return Rings(self) if wrap else self
 
     def interpolation(self, places: Floats) -> tuple[Sparse, Flags]:
         """The rows of H for sensors at these places, and which lie outside. Here the nearest state serves."""
@@ -129,6 +138,36 @@ class Points(Geometry):
 
     def points(self, index: Ints) -> Floats:
         return self.coordinates[index]
+
+
+@dataclass(frozen=True)
+class PeriodicPoints(Points):
+    """Scattered points in a space that has seams, as the sensors of a periodic grid are."""
+
+    lengths: tuple[float, ...] = ()
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        return self.lengths
+
+
+@dataclass(frozen=True)
+class Rings(Geometry):
+    """A geometry with each periodic axis bent into a circle. Chords keep every kernel positive definite."""
+
+    straight: Geometry
+
+    @property
+    def size(self) -> int:
+        return self.straight.size
+
+    def points(self, index: Ints) -> Floats:
+        points = self.straight.points(index)
+        periods = np.array(self.straight.periods)
+        ring = np.isfinite(periods)
+        angles = 2 * np.pi * points[:, ring] / periods[ring]
+        radii = periods[ring] / (2 * np.pi)
+        return np.hstack([radii * np.cos(angles), radii * np.sin(angles), points[:, ~ring]])
 
 
 @dataclass(frozen=True)

@@ -52,8 +52,23 @@ class Grid(Geometry):
     def formula_points(self, index: Ints) -> Floats:
         return self.places(index)
 
-    def for_kernel(self, wrap: bool) -> Geometry:
-        return Rings(self) if wrap else self
+    def centres(self, group: Ints, points: Floats, weights: Floats, count: int) -> Floats:
+        """On a ring, a group's centre lies between the first cell's and one period on."""
+        rings = np.flatnonzero(np.isfinite(self.periods))
+        points = points.copy()
+        for axis in rings:
+            points[:, axis] = _unrolled(group, points[:, axis], self.periods[axis], count)
+        centres = super().centres(group, points, weights, count)
+        for axis in rings:
+            end = (self.origin[axis] if self.origin else 0.0) + self.periods[axis]
+            centres[centres[:, axis] >= end - 1e-9 * self.spacing[axis], axis] -= self.periods[axis]
+        return centres
+
+    def on_stated_side(self, points: Floats, stated: Floats) -> Floats:
+        """Just after a ring's last cell and just before its first are one place; `stated` decides which to call it."""
+        along = stated - (self.origin or 0.0)
+        before_first = (along < 0) & (along > -np.array(self.spacing)) & np.isfinite(self.periods)
+        return np.where(before_first, stated + self.apart(points, stated), points)
 
     def interpolation(self, places: Floats) -> tuple[Sparse, Flags]:
         """Multilinear between the cells' centres; cells beyond an edge or under the mask drop out."""
@@ -127,6 +142,20 @@ class Grid(Geometry):
         return np.flatnonzero(self.mask)
 
 
+def _unrolled(group: Ints, along: Floats, period: float, count: int) -> Floats:
+    """Cuts the ring in each group's widest gap; at the seam, if no other is wider."""
+    order = np.lexsort((along, group))
+    group_in_order = group[order]
+    gaps = np.diff(along[order], prepend=0.0) * (np.diff(group_in_order, prepend=-1) == 0)
+    widest = np.zeros(count)
+    np.maximum.at(widest, group_in_order, gaps)
+    across_seam = period - np.bincount(group_in_order, gaps, count)
+    ends_cut = (gaps == widest[group_in_order]) & (gaps > across_seam[group_in_order] + 1e-9 * period)
+    start = np.full(count, -np.inf)
+    np.maximum.at(start, group_in_order[ends_cut], along[order][ends_cut])
+    return along + period * (along < start[group])
+
+
 class Annulus(Grid):
     """Only the last axis closes on itself."""
 
@@ -171,23 +200,6 @@ class GlobeGrid(Grid):
     @property
     def narrowest(self) -> Ints:
         return np.arange(self.shape[1] if self.mask is None else self.size)
-
-
-@dataclass(frozen=True)
-class Rings(Geometry):
-    """A periodic grid with each axis bent into a circle. Chords keep every kernel positive definite."""
-
-    grid: Grid
-
-    @property
-    def size(self) -> int:
-        return self.grid.size
-
-    def points(self, index: Ints) -> Floats:
-        periods = np.multiply(self.grid.shape, self.grid.spacing)
-        angles = 2 * np.pi * self.grid.points(index) / periods
-        radii = periods / (2 * np.pi)
-        return np.hstack([radii * np.cos(angles), radii * np.sin(angles)])
 
 
 @dataclass(frozen=True)

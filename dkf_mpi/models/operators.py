@@ -66,14 +66,6 @@ def whole(operator: Operator) -> Sparse:
     return operator.rows(np.arange(operator.shape[0]))
 
 
-def sensor_places(rows: Sparse, geometry: Geometry, around: bool = True) -> Floats:
-    """The weighted centre of the states that each sensor reads; `around` measures across periodic edges."""
-    sensor = entry_rows(rows)
-    points = geometry.points(rows.indices)
-    weights = np.abs(rows.data)
-    if around:
-        first = points[rows.indptr[:-1][sensor]]
-        points = first + geometry.apart(points, first)
-    total = np.bincount(sensor, weights, rows.shape[0])
-    sums = np.column_stack([np.bincount(sensor, weights * along, rows.shape[0]) for along in points.T])
-    return sums / np.where(total > 0, total, 1)[:, None]
+def sensor_places(rows: Sparse, geometry: Geometry) -> Floats:
+    """The weighted centre of the states that each sensor reads."""
+    return geometry.centres(entry_rows(rows), geometry.points(rows.indices), np.abs(rows.data), rows.shape[0])

@@ -26,6 +26,7 @@ from dkf_mpi.parallel.layout import Layout
 from dkf_mpi.parallel.team import Team
 
 _SINGULAR = 1e-13
+NUGGET_ADVICE = "Set observations.nugget to the share of the variance that each sensor has to itself, such as 0.1."
 
 
 def sensor_layout(states: Layout, H: Readout) -> Layout:
@@ -106,7 +107,9 @@ class SensorNoise:
                 fault = "zero variance" if sensors.shape[1] == 1 else "a singular covariance"
                 raise InputError(
                     f"observations: {groups.name(groups.group[places[bad, 0]])}: {fault}, which "
-                    f'method "{method}" cannot invert. Give it some noise, or set filter.method = "exact".'
+                    f'method "{method}" cannot invert. {noise_remedy(R, sensors[bad])}'
+                    + ' Or set filter.method = "exact".'
+                    * (R.correlation is None)
                 )
             self._blocks.append((places, blocks))
 
@@ -142,6 +145,15 @@ def invertible_noise(team: Team, first: Model, groups: SensorGroups, method: str
     noise = Derived(checked, "sensors")
     noise(first)
     return noise
+
+
+def noise_remedy(R: Covariance, sensors: Ints) -> str:
+    """What to do when some combination of the readings, with these among them, has no noise."""
+    if R.groups is None or not R.diagonal(sensors).all():
+        return "Give each sensor some variance under [observations]."
+    if R.correlation is not None:
+        return f"The kernel gives sensors at one place, or close together, the same noise. {NUGGET_ADVICE}"
+    return "Give each sensor some noise of its own: add to the diagonal of observations.matrix, or widen its factor."
 
 
 def _singular(blocks: Floats) -> Flags:

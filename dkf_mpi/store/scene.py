@@ -5,7 +5,7 @@ import numpy as np
 
 from dkf_mpi.arrays import Array, Floats, Ints
 from dkf_mpi.case.load import Case
-from dkf_mpi.models.operators import sensor_places
+from dkf_mpi.case.network import sensor_points
 
 
 def scene_datasets(case: Case) -> dict[str, Array]:
@@ -24,7 +24,6 @@ def write_scene(file: h5py.File, case: Case) -> None:
 
 def placed_sensors(case: Case, sensors: Ints) -> Floats:
     """A station outside the domain has no place."""
-    geometry = case.system.geometry
-    rows = case.system.model.H.rows(sensors)
-    places = geometry.as_places(sensor_places(rows, geometry))
-    return np.where(abs(rows).sum(axis=1)[:, None] > 0, places, np.nan)
+    H = case.system.model.H
+    places = case.system.geometry.as_places(sensor_points(H, case.rosters.sensors, sensors))
+    return np.where(abs(H.rows(sensors)).sum(axis=1)[:, None] > 0, places, np.nan)

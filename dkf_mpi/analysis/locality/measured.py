@@ -88,7 +88,7 @@ def _reach(sample: Sample) -> dict[str, Any]:
     reach = int(away[gain >= _FAINT * gain.max()].max()) if gain.any() else 0
     if system.geometry.placed:
         points = system.geometry.points(np.arange(system.states))
-        away = np.linalg.norm(points - points[sites[sensor]], axis=1)
+        away = np.linalg.norm(system.geometry.apart(points, points[sites[sensor]]), axis=1)
     order = np.argsort(-away, kind="stable")
     envelope = np.maximum.accumulate(gain[order]) / max(gain.max(), 1e-300)  # the largest gain from there on
     fitted = (envelope < 0.3) & (envelope > 1e-5) & (gain[order] / max(gain.max(), 1e-300) == envelope)

@@ -116,12 +116,17 @@ class GeneratedNetwork(Section):
     edges: Whole = 0
     seed: Whole = 1
     radius: NonNegative = 0.0
+    wrap: bool | None = None
 
     @model_validator(mode="after")
     def _keys_suit_the_kind(self) -> Self:
-        keys = {"ring": ["reach"], "lattice": ["shape"], "erdos-renyi": ["edges", "seed"], "radius": ["radius"]}[
-            self.kind
-        ]
+        kinds = {
+            "ring": ["reach"],
+            "lattice": ["shape"],
+            "erdos-renyi": ["edges", "seed"],
+            "radius": ["radius", "wrap"],
+        }
+        keys = kinds[self.kind]
         given = self.model_fields_set - {"kind"}
         if given - set(keys) or not (self.kind == "ring" or keys[0] in given):
             raise ValueError(f'a network of kind "{self.kind}" takes {" and ".join(keys)}')

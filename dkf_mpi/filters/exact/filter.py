@@ -26,6 +26,7 @@ from dkf_mpi.models.covariance import Covariance
 from dkf_mpi.models.model import Derived, Model
 from dkf_mpi.models.operators import whole
 from dkf_mpi.models.readings import Readings
+from dkf_mpi.models.sensors import noise_remedy
 from dkf_mpi.parallel.transpose import transposed
 
 _RANK_TOLERANCE = 1e-12  # of an innovation's variance against the terms that make it up
@@ -150,8 +151,8 @@ class ExactFilter(KalmanRecursion):
             clash = np.abs(innovation[gain.redundant] - gain.implied @ white) > gain.slack + 1e-8 * size
             if clash.any():
                 raise NumericalError(
-                    f"sensors {listing(gain.redundant[clash])} have no noise, yet contradict what is already "
-                    "known exactly. Give them some variance under [observations]."
+                    f"sensors {listing(gain.redundant[clash])} have no noise of their own, yet contradict what is "
+                    f"known exactly. {noise_remedy(model.R, gain.redundant[clash])}"
                 )
             evidence = Evidence(len(white), 2 * np.log(gain.L.diagonal()).sum(), white @ white)
             return prior.mean + white @ gain.W[:, self._own_columns], evidence

@@ -24,6 +24,7 @@ from dkf_mpi.filters.reduced.fine import FineModel
 from dkf_mpi.filters.reduced.online import CoarseKalman
 from dkf_mpi.models.extras import Extra
 from dkf_mpi.models.model import Model
+from dkf_mpi.models.sensors import noise_remedy
 
 _SETTLED = 1e-12  # of the variance so far
 _FIRST_REVIEW = 1024
@@ -64,7 +65,7 @@ class StationaryFilter(Method[Stationary]):
             P = scipy.linalg.solve_discrete_are(A.T, H.T, (Q + Q.T) / 2, R)
         except (ValueError, np.linalg.LinAlgError) as error:
             raise NumericalError(
-                f"the coarse Riccati equation failed ({error}). Give the sensors some noise."
+                f"the coarse Riccati equation failed ({error}). {noise_remedy(system.model.R, self.sensors)}"
             ) from None
         self._online = CoarseKalman(A, Q, H, R, P)
         driven = system.model.B is not None or system.model.forcing is not None

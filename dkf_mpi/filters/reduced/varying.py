@@ -179,8 +179,9 @@ def _inverse_root(Sigma: Floats, explained: Floats) -> Floats:
     root, failed = scipy.linalg.lapack.dpotrf((Sigma + Sigma.T) / 2, lower=True)
     if failed or not np.all(root.diagonal() ** 2 > 1e-11 * (explained + Sigma.diagonal())):
         raise NumericalError(
-            'the innovations\' covariance is singular to rounding. Method "reduced" needs sensors with noise, a '
-            "stable model and a prior that is not vastly wider than the sensors; otherwise use another method."
+            'the innovations\' covariance is singular to rounding. Method "reduced" needs sensors with noise of '
+            "their own (under a kernel, set observations.nugget), a stable model and a prior that is not vastly "
+            "wider than the sensors; otherwise use another method."
         )
     return scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True)
 
