@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from dkf_mpi.errors import DkfError, InputError, NumericalError, StorageError
+from dkf_mpi.parallel import leaving as _leaving
 from dkf_mpi.version import __version__
 
 if TYPE_CHECKING:
@@ -20,6 +21,8 @@ __all__ = [
     "open_result",
     "run",
 ]
+
+_leaving.watch_exit_if_launched()
 
 
 def __getattr__(name: str) -> Any:

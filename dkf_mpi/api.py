@@ -122,11 +122,13 @@ class Filter:
     @property
     def mean(self) -> Floats:
         """Collective. All states, in the user's order, on every rank."""
+        self._team.roll_call()
         return self._gathered(self.local_mean)
 
     @property
     def variance(self) -> Floats:
         """Collective. All states, in the user's order, on every rank."""
+        self._team.roll_call()
         return self._gathered(self.local_variance)
 
     def predict(self, u: ArrayLike | None = None) -> None:
@@ -169,6 +171,7 @@ class Filter:
     def _working(self) -> Iterator[None]:
         if self._failed:
             raise NumericalError("this filter failed in an earlier step; build a new one")
+        self._team.roll_call()
         with self._team.ending_together(), self._cores.held():
             try:
                 yield

@@ -11,10 +11,13 @@ from dkf_mpi.cli.arguments import parser
 from dkf_mpi.errors import DkfError, Stopped
 from dkf_mpi.loop.pace import StopRequest
 from dkf_mpi.parallel.launch import launched_as, require_sound_launch
+from dkf_mpi.parallel.leaving import unwatch_exit
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     speaks = launched_as()[1] == 0
+    if argv is None:
+        unwatch_exit()
     with ExitStack() as cleanup:
         try:
             with redirect_stdout(sys.stdout if speaks else None):

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -14,6 +13,7 @@ from mpi4py import MPI
 
 from dkf_mpi.arrays import Array, Floats
 from dkf_mpi.errors import DkfError, InputError
+from dkf_mpi.parallel.leaving import PATIENCE, Roll, abort
 from dkf_mpi.parallel.meter import Meter
 
 T = TypeVar("T")
@@ -21,10 +21,11 @@ Communicator: TypeAlias = MPI.Intracomm
 
 _PLAN_TAG = 1
 _DATA_TAG = 2
-_PATIENCE = 10.0  # seconds to wait for the other ranks to fail alike
 
 
-def _free(_comm: MPI.Comm, _key: int, copies: tuple[MPI.Comm, ...]) -> None:
+def _free(_comm: MPI.Comm, _key: int, private: tuple[Roll, tuple[MPI.Comm, ...]]) -> None:
+    roll, copies = private
+    roll.sign_off()
     for copy in copies:
         copy.Free()
 
@@ -66,8 +67,10 @@ class Team:
             raise InputError("comm: expected an mpi4py communicator that this rank belongs to")
         # Private copies keep our messages apart from the caller's, and are freed with the original.
         if comm.Get_attr(_PRIVATE) is None:
-            comm.Set_attr(_PRIVATE, (comm.Dup(), comm.Dup(), comm.Split_type(MPI.COMM_TYPE_SHARED)))
-        self._comm, self._failures, self._node = comm.Get_attr(_PRIVATE)  # type: ignore[misc]
+            copies = comm.Dup(), comm.Dup(), comm.Split_type(MPI.COMM_TYPE_SHARED), comm.Dup()
+            comm.Set_attr(_PRIVATE, (Roll(copies[-1]), copies))
+        self._roll, (self._comm, self._failures, self._node, _) = comm.Get_attr(_PRIVATE)  # type: ignore[misc]
+        self._roll.answer().Wait()
         self.rank: int = comm.rank
         self.size: int = comm.size
         self.leads = self.rank == 0
@@ -85,6 +88,11 @@ class Team:
     def communicator(self) -> Communicator:
         """For PETSc, which makes its own copy."""
         return self._comm
+
+    def roll_call(self) -> None:
+        """For when the user's script has had control, in which some rank may have left it."""
+        if self.size > 1:
+            Transfer(self, [self._roll.answer()]).finish()
 
     def idle_barrier(self) -> None:
         """A barrier that leaves the cores to others while it waits."""
@@ -215,27 +223,21 @@ class Team:
             yield
         except DkfError as error:
             if not self._all_arrive():
-                self._abort(f"dkf-mpi: error: {error}\n", error.exit_status)
+                abort(f"dkf-mpi: error: {error}\n", error.exit_status)
             raise
         except BaseException:
             if self.size > 1:
-                self._abort(f"dkf-mpi: rank {self.rank} failed:\n{traceback.format_exc()}", 1)
+                abort(f"dkf-mpi: rank {self.rank} failed:\n{traceback.format_exc()}", 1)
             raise
 
     def _all_arrive(self) -> bool:
         barrier = self._failures.Ibarrier()
-        deadline = time.monotonic() + _PATIENCE
+        deadline = time.monotonic() + PATIENCE
         while not barrier.Test():
             if time.monotonic() > deadline:
                 return False
             time.sleep(0.001)
         return True
-
-    def _abort(self, message: str, status: int) -> None:
-        sys.stderr.write(message)
-        sys.stderr.flush()
-        time.sleep(0.2)  # the launcher drops output that it has not forwarded yet
-        MPI.COMM_WORLD.Abort(status)
 
     def _reduce(self, values: Any, operation: MPI.Op) -> Floats:
         result = np.array(values, float)
