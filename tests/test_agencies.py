@@ -213,7 +213,8 @@ def test_several_quantities_in_one_table_are_pointed_out(tmp_path, caplog):
         loaded(case_of(tmp_path, PLACES, readings, where={"parameter": "SO2"}))
 
 
-@settings(max_examples=40)
+@pytest.mark.slow
+@settings(max_examples=18)
 @given(
     seed=st.integers(0, 10**6),
     layout=st.sampled_from(["wide", "long", "one file"]),

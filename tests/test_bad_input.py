@@ -86,7 +86,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("count", [1, 3])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "wide-coupling")) for n in CASES])
 def test_wrong_case(ranks, tmp_path, name, count):
     case, message = CASES[name]
     with pytest.raises(InputError, match=message):
@@ -150,6 +150,7 @@ def test_numerical_failure(ranks, count, case, message):
         ranks(count, run, case)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "status", "word"),
     [

@@ -68,6 +68,7 @@ def test_stations_that_are_not_heard_support_nothing(ranks, lost):
     assert np.ptp(ranks(2, run, case).mean) < 1e-5
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(seed=st.integers(0, 1000), length=st.sampled_from([1e-4, 1e5]), value=st.sampled_from([1e-3, 1e3]))
 def test_the_verdict_does_not_depend_on_units(seed, length, value):

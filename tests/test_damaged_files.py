@@ -95,6 +95,7 @@ def spin(_path):
         pass
 
 
+@pytest.mark.slow
 def test_a_reader_that_crashes_or_spins_costs_one_message(monkeypatch):
     path = Path("file")
     path.write_text("whole")

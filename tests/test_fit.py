@@ -45,6 +45,7 @@ def small_case(folder, noise=0.6, steps=100, spoil=None):
     return path, y
 
 
+@pytest.mark.slow
 def test_agrees_with_statsmodels_and_writes_the_case(tmp_path):
     path, y = small_case(tmp_path)
     done = called("fit", path, "--free", FREE, "--json")
@@ -58,6 +59,7 @@ def test_agrees_with_statsmodels_and_writes_the_case(tmp_path):
     assert_refused(called("fit", path, "--free", FREE, "-o", "results/case-fit"), 2, "--overwrite")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "keys", "count"),
     [
@@ -89,12 +91,14 @@ def test_the_fitted_case_still_finds_the_files_of_other_subcommands(tmp_path):
     assert "0 at time 1" in called("target", fitted).stdout
 
 
+@pytest.mark.slow
 def test_a_twins_values_are_drawn_once(tmp_path):
     path = write_case(tmp_path / "twin.toml", field([100], length=1.0, fraction=0.5, steps=30))
     fitted = facts(called("fit", path, "--free", "Model.Diffusion", "--json"))
     assert abs(fitted["parameters"]["model.diffusion"] - 0.3) < 2.5 * fitted["standard_errors"]["model.diffusion"] < 0.2
 
 
+@pytest.mark.slow
 def test_the_gate_keeps_outliers_out_of_a_fit(tmp_path):
     found = [
         facts(
@@ -112,6 +116,7 @@ def test_the_gate_keeps_outliers_out_of_a_fit(tmp_path):
     assert found[0]["parameters"] == pytest.approx(found[2]["parameters"], rel=0.02) == found[1]["parameters"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "options", "fact", "expected", "words"),
     [

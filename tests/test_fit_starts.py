@@ -32,6 +32,7 @@ def level_and_noise(process, noise, mean=0.0):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("unit", "process", "noise"), [(1e6, 1, 1), (1e-9, 1, 1), (1, 1e-12, 1e3), (1, 1e6, 1e-6)])
 def test_variances_from_any_start(tmp_path, unit, process, noise):
     rng = np.random.default_rng(1)
@@ -44,6 +45,7 @@ def test_variances_from_any_start(tmp_path, unit, process, noise):
     np.testing.assert_allclose(list(found["parameters"].values()), [between, within], rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_a_signed_key_from_zero(tmp_path, unit):
     values = unit * (300 + np.random.default_rng(1).normal(size=(3, 4)))
@@ -71,6 +73,7 @@ def drifting(seed, steps=8):
     return np.array(rows[1:])
 
 
+@pytest.mark.slow
 def test_the_higher_of_a_velocitys_two_maxima(tmp_path):
     values = drifting(0)
 
@@ -85,6 +88,7 @@ def test_the_higher_of_a_velocitys_two_maxima(tmp_path):
     assert found["converged"] and found["loglikelihood"] >= profile.max() - 0.005
 
 
+@pytest.mark.slow
 @settings(max_examples=3, phases=["generate"])
 @given(seed=st.integers(0, 99), powers=st.tuples(*[st.sampled_from([-6, 4, 7])] * 3))
 def test_rescaling_the_units_rescales_the_result_and_the_fit(tmp_path_factory, seed, powers):

@@ -197,6 +197,7 @@ def seasonal_case(folder, days):
     return changed(case, observations=observations), 280 + np.arange(8) + (10 - np.arange(8)) * season
 
 
+@pytest.mark.slow
 def test_a_seasonal_cycle_is_taken_out_and_put_back(ranks, tmp_path):
     case, truth = seasonal_case(tmp_path, 500)
     first = ranks(2, run, case, tmp_path / "out")
@@ -244,6 +245,7 @@ def test_bad_input(tmp_path, keys, words):
     assert_refused(called("run", write_case(tmp_path / "case.toml", case)), 2, *words)
 
 
+@pytest.mark.slow
 def test_noaa_temperatures_from_one_case_file(tmp_path):
     folder = shared("data/noaa-daily-temperature")
     case = {

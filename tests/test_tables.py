@@ -48,6 +48,7 @@ DATE_FORMS = ["%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%m/%d
 DATE_FORMS += ["%Y-%m-%dT%H:%M:%SZ", "%Y-%m-%d %H:%M", "%b %d, %Y", "%d %B %Y", "%m/%d/%Y %I:%M %p", "split"]
 
 
+@pytest.mark.slow
 @settings(max_examples=150, phases=["generate"], report_multiple_bugs=False)
 @given(
     seed=st.integers(0, 1000),
@@ -339,6 +340,7 @@ def test_a_case_file_in_any_letter_case(tmp_path):
     assert_refused(called("check", "case.toml"), 2, "line 7", "decimals with a point")
 
 
+@pytest.mark.slow
 def test_limits_on_size_and_nesting(tmp_path):
     def refused(words, **model):
         case = case_for("y.csv") | {"model": model}
