@@ -129,7 +129,7 @@ def load_case(document: Document, team: Team) -> Case:
     """Collective."""
     with team.together():
         settings = document.settings()
-        sources = Sources(document.folder, settings.tables)
+        sources = Sources(document.folder, settings.tables, team.warn)
         listed = read_stations(sources, settings.observations)
     known = listed.known if listed else {}
     # The readings decide which sensors a table of stations gives. Otherwise they can wait until the model is checked.
@@ -158,7 +158,6 @@ def load_case(document: Document, team: Team) -> Case:
         sources.digests["baseline"] = settings.baseline.kind
     with team.together():
         agents = read_agents(sources, settings.filter, system, names)
-    team.warn(*sources.warnings)
     return Case(
         document,
         settings,

@@ -31,6 +31,7 @@ def read_mesh(sources: Sources, key: str, value: str | Path | BoxMesh) -> Mesh:
             f"{listing(mesh.cells[bad[0]])} of the first enclose nothing (counting from 0). Mend the mesh."
         )
     sources.digests[key] = digest(mesh.nodes, mesh.cells, *mesh.tags.values())
+    sources.objects[key] = list(mesh.tags)
     return mesh
 
 

@@ -40,6 +40,7 @@ def read_python(sources: Sources, model: PythonModel, listed: Roster) -> Dynamic
     if model.coordinates is not None:
         geometry = places_of(listed, states)
     function = model.step if callable(model.step) else _imported(sources, model.step)
+    sources.objects |= {"model.step": function} | ({"model.parameters": model.parameters} if model.parameters else {})
     name = model.step if isinstance(model.step, str) else getattr(function, "__name__", "the function")
     try:
         timed = "k" in inspect.signature(function).parameters and "k" not in model.parameters

@@ -3,9 +3,10 @@
 import hashlib
 import math
 import os
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -36,13 +37,34 @@ def is_path(value: object) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
+class _Warnings(list[str]):
+    """Passes each on as it is added, so that neither a long read nor an error after it holds it back."""
+
+    def __init__(self, warn: Callable[[str], None]) -> None:
+        self._warn = warn
+
+    def append(self, warning: str) -> None:
+        super().append(warning)
+        self._warn(warning)
+
+    def extend(self, warnings: Iterable[str]) -> None:
+        for warning in warnings:
+            self.append(warning)
+
+    def __iadd__(self, warnings: Iterable[str]) -> Self:  # type: ignore[override,misc]
+        self.extend(warnings)
+        return self
+
+
 class Sources:
-    def __init__(self, folder: Path, tables: Tables) -> None:
+    def __init__(self, folder: Path, tables: Tables, warn: Callable[[str], None] = lambda warning: None) -> None:
         self.folder = folder
         self.options = TableOptions(**dict(tables))
         #: by key; equal numbers give an equal digest, whichever way they were stored
         self.digests: dict[str, str] = {}
-        self.warnings: list[str] = []
+        #: by key, what else a resumed run must find unchanged
+        self.objects: dict[str, object] = {}
+        self.warnings: list[str] = _Warnings(warn)
         #: the values that have been taken as paths
         self.paths: set[str] = set()
 
@@ -120,6 +142,7 @@ class Sources:
         if (bad := first_true(~np.isfinite(array))) is not None:
             raise InputError(f"{name}: {array.flat[bad]} at index {bad}. It must be finite.")
         if not array.ndim:
+            self.objects[key] = float(array)  # the key may only name a file
             return np.broadcast_to(array, roster.size)
         self.digests[key] = digest(array)
         return array

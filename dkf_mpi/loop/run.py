@@ -1,6 +1,5 @@
 """The time loop of every method."""
 
-import json
 import time
 import uuid
 from collections.abc import Callable
@@ -16,11 +15,12 @@ from dkf_mpi.arrays import listing
 from dkf_mpi.case.load import Case
 from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.formats.times import Times
+from dkf_mpi.loop.alarms import Alarms
 from dkf_mpi.loop.choice import Choice, choose
 from dkf_mpi.loop.pace import CheckpointClock, StopRequest
 from dkf_mpi.loop.start import starting_point
 from dkf_mpi.loop.steps import Stepper, at_step, finite_loglikelihood
-from dkf_mpi.loop.summary import costs, misfit_warning, scores
+from dkf_mpi.loop.summary import costs, scores
 from dkf_mpi.models.extras import Extra
 from dkf_mpi.parallel.layout import even_runs
 from dkf_mpi.parallel.meter import Meter
@@ -29,15 +29,12 @@ from dkf_mpi.parallel.team import Team
 from dkf_mpi.store.checkpoint import Checkpoint, set_aside_damaged, write_checkpoint
 from dkf_mpi.store.contents import Contents
 from dkf_mpi.store.folder import CHECKPOINTS, RESULT, claimed, replacing
-from dkf_mpi.store.identity import Identity
 from dkf_mpi.store.notes import write_notes
 from dkf_mpi.store.recorder import FileRecorder, MemoryRecorder, Recorder
 from dkf_mpi.store.result import Result
 from dkf_mpi.store.scene import placed_sensors
 from dkf_mpi.store.schedule import row_of, stored_steps
 from dkf_mpi.store.validation import validation_scores
-
-_MANY_REJECTED = 0.05
 
 
 @dataclass(frozen=True)
@@ -65,14 +62,11 @@ def run_case(team: Team, case: Case, request: Request) -> Result:
 class _Run:
     def __init__(self, team: Team, case: Case, request: Request, cleanup: ExitStack) -> None:
         self.team = team
-        self.case = case
         self.request = request
         self.discard_replaced: Callable[[], None] = lambda: None
         began = time.perf_counter()
-        earlier = None
-        self.identity = Identity.of(case) if request.folder else Identity({}, {})
-        if request.folder is not None:
-            earlier = starting_point(team, request.folder, self.identity, request.resume, request.overwrite)
+        case, self.identity, earlier = starting_point(team, case, request.folder, request.resume, request.overwrite)
+        self.case = case
         self.done = self.first = earlier.steps if earlier else 0
         if case.steps < self.done:
             raise InputError(f"twin.steps: {case.steps}, but {self.done} are done already. Ask for at least those.")
@@ -92,6 +86,7 @@ class _Run:
     def finish(self) -> Result:
         team = self.team
         clock = CheckpointClock(self.case.settings.output.checkpoint_every)
+        alarms = Alarms(team, self.recorder.series, self.choice.plan.remedy_for_overconfidence)
         stopped = 0
         team.meter = meter = Meter()
         if self.done == self.last:
@@ -103,6 +98,7 @@ class _Run:
             with meter.phase("output"):
                 self._record(self.done)
             self.done += 1
+            alarms.look(self.done)
             self.request.progress(self.done, self.last)
             with meter.phase("output"):
                 stopped, due = team.max(self.request.stop.signal, clock.due(self.done))
@@ -110,6 +106,7 @@ class _Run:
                 with meter.phase("checkpoint"), clock.timing():
                     self._secure()
         team.meter = Meter()
+        alarms.look(self.done, last=True)
         result = self.recorder.result()
         result.summary = self._summary(meter, bool(stopped) and self.done < self.last)
         if scored := team.on_leader(lambda: validation_scores(result)):
@@ -165,7 +162,7 @@ class _Run:
         self.recorder.secure(self.done, complete=False)
         if folder is not None and self.done > self.first:
             run = self.recorder.contents.run
-            identity = self.identity.up_to(self.done)
+            identity = self.identity.after(self.done, self.team, self.case)
             checkpoint = Checkpoint(folder / CHECKPOINTS[0], run, self.done, self.choice.settings, identity)
             write_checkpoint(self.team, checkpoint, self.method.layout.owned, self.stepper.pack())
             self.discard_replaced()
@@ -188,7 +185,7 @@ class _Run:
             run=run,
             method=self.choice.method,
             case=case.resolved() | {"filter": self.choice.settings},
-            identity=json.dumps(self.identity.keys),
+            identity=self.identity,
             states=case.system.states,
             steps=self.last,
             times=times,
@@ -215,13 +212,6 @@ class _Run:
 
     def _summary(self, meter: Meter, stopped: bool) -> dict[str, Any]:
         figures = scores(self.recorder.series, self.done)
-        if figures["innovations_fit"] is False:
-            self.team.warn(misfit_warning(figures["innovation_ratio"], self.choice.plan.remedy_for_overconfidence))
-        if (rejected := figures.get("rejected", 0)) > _MANY_REJECTED * (rejected + figures["observed"]):
-            self.team.warn(
-                f"observations.gate has rejected {rejected} of {rejected + figures['observed']} values. The variances "
-                "are probably too small, and the filter may have lost the field: raise them, or widen the gate."
-            )
         system = self.case.system
         folder = self.request.folder
         return {

@@ -62,7 +62,7 @@ def write_checkpoint(team: Team, checkpoint: Checkpoint, owned: Ints, packed: Pa
     sums = {key: team.integer_sum(_checksum(part, starts[key])) % 2**64 for key, part in parts.items()}
     header = json.dumps(
         {"run": checkpoint.run, "steps": checkpoint.steps, "filter": checkpoint.filter}
-        | {"keys": checkpoint.identity.keys, "checksums": sums}
+        | {"keys": checkpoint.identity.keys, "fingerprints": checkpoint.identity.fingerprints, "checksums": sums}
     )
 
     def annotate(file: h5py.File) -> None:
@@ -117,7 +117,8 @@ def _open(team: Team, path: Path) -> Checkpoint:
     header, rows = team.on_leader(read_header)
     with SlabFile(team, path) as file:
         _verify(file, header["checksums"])
-    return Checkpoint(path, header["run"], header["steps"], header["filter"], Identity(header["keys"], rows))
+    identity = Identity(header["keys"], rows, header.get("fingerprints", {}))
+    return Checkpoint(path, header["run"], header["steps"], header["filter"], identity)
 
 
 def _verify(file: SlabFile, sums: Mapping[str, int]) -> None:

@@ -12,6 +12,7 @@ from dkf_mpi.arrays import Ints
 from dkf_mpi.case.load import Case
 from dkf_mpi.formats.times import Times
 from dkf_mpi.models.extras import Extra
+from dkf_mpi.store.identity import Identity
 from dkf_mpi.store.scene import write_scene
 from dkf_mpi.version import __version__
 
@@ -35,7 +36,7 @@ class Contents:
     covariance_stored: Ints
     own_entries: int
     run: str
-    identity: str
+    identity: Identity
 
     def attributes(self) -> dict[str, Any]:
         named = {
@@ -43,7 +44,8 @@ class Contents:
             "case": json.dumps(self.case),
             "states": self.states,
             "run": self.run,
-            "identity": self.identity,
+            "identity": json.dumps(self.identity.keys),
+            "fingerprints": json.dumps(self.identity.fingerprints),
         }
         return named | {"package_version": __version__, "complete": np.int8(0), "steps_done": np.int64(0)}
 

@@ -3,15 +3,16 @@
 import json
 import logging
 import weakref
+from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from dkf_mpi.arrays import Floats, listing
 from dkf_mpi.case.labels.roster import Roster
 from dkf_mpi.case.rows import RowReader
 from dkf_mpi.errors import InputError
-from dkf_mpi.store.identity import describe_change, identifying_keys
+from dkf_mpi.store.identity import changed_fingerprint, changed_key, fingerprints_of, identifying_keys
 from dkf_mpi.store.result import result_path
 from dkf_mpi.store.schedule import row_of
 from dkf_mpi.store.slabs import reading
@@ -55,13 +56,17 @@ class SavedGains:
         return row
 
     def require_designed_for(self, case: "Case") -> None:
-        then = json.loads(self._file.attrs["identity"])
-        now = identifying_keys(case)
         sites = ["twin.seed"] if case.settings.observations.fraction else []
-        for key in sorted(key for key in then.keys() | now.keys() if key.startswith(_MODEL_SECTIONS) or key in sites):
-            if then.get(key) != now.get(key):
-                change = describe_change(key, then.get(key), now.get(key))
-                raise InputError(f"filter.gains: {change} since {self.path} was designed. Design the gains again.")
+
+        def of_model(items: Mapping[str, Any]) -> dict[str, Any]:
+            return {key: item for key, item in items.items() if key.startswith(_MODEL_SECTIONS) or key in sites}
+
+        keys, fingerprints = (json.loads(self._file.attrs.get(name, "{}")) for name in ("identity", "fingerprints"))
+        change = changed_key(of_model(keys), of_model(identifying_keys(case)))
+        if not change and (path := changed_fingerprint(of_model(fingerprints), fingerprints_of(case))):
+            change = f"{path.partition('~')[0]} has changed"
+        if change:
+            raise InputError(f"filter.gains: {change} since {self.path} was designed. Design the gains again.")
 
     def row_reader(self, sensors: int) -> RowReader:
         """For rows of readings, with the earlier run's ids and its marks of a gap."""

@@ -1,11 +1,20 @@
 """What must stay the same for a run to be resumed, and how to name a difference."""
 
-from dataclasses import dataclass
+import json
+import sys
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dkf_mpi.arrays import Array, first_true
 from dkf_mpi.case.load import Case, printable
+from dkf_mpi.case.readings.series import Series
 from dkf_mpi.errors import InputError
+from dkf_mpi.parallel.team import Team
+from dkf_mpi.store.fingerprints import OPAQUE, fingerprints
+from dkf_mpi.store.result import result_path
+from dkf_mpi.store.slabs import reading
 
 #: These may change on resuming. The series are compared row by row instead.
 _FREE = {
@@ -16,12 +25,15 @@ _FREE = {
     *("observations.instrument_column", "observations.where"),
     "model.inputs",
     "model.petsc",
+    "model.unchecked",
     "twin.steps",
     "output.checkpoint_every",
     "filter.max_iterations",
     "tables.decimal",
     "tables.encoding",
 }
+_PYTHON = ("model.step", "model.parameters")
+_INTERPRETER = "python"
 _REMEDY = "Undo the change, or start a new run in another folder."
 
 
@@ -31,25 +43,35 @@ class Identity:
     keys: dict[str, Any]
     #: a digest of each row of each series
     rows: dict[str, Array]
+    #: of what the keys name but do not show. Only those that both runs have count; release 0.2 stored none
+    fingerprints: dict[str, str]
 
     @classmethod
-    def of(cls, case: Case) -> "Identity":
+    def of(cls, team: Team, case: Case) -> "Identity":
         """Collective."""
-        series = {"observations.values": case.values, "model.inputs": case.inputs}
-        return cls(identifying_keys(case), {key: rows.digests for key, rows in series.items() if rows is not None})
+        rows = {key: series.digests for key, series in _series(case).items()}
+        return cls(identifying_keys(case), rows, team.on_leader(lambda: fingerprints_of(case)))
 
-    def up_to(self, steps: int) -> "Identity":
-        """Without the rows that so many steps have not used."""
+    def as_of_release_0_2(self, case: Case) -> "Identity":
+        """Collective. It took a row's time as it was spelt."""
+        return replace(self, rows={key: series.digests_as_spelt for key, series in _series(case).items()})
+
+    def after(self, steps: int, team: Team, case: Case) -> "Identity":
+        """Collective. Without the rows not yet used, nor what the run itself changes, such as a cache or a log."""
         used = {"observations.values": steps, "model.inputs": max(steps - 1, 0)}
-        return Identity(self.keys, {key: digests[: used[key]] for key, digests in self.rows.items()})
+        now = team.on_leader(lambda: fingerprints_of(case))
+        steady = {path: digest for path, digest in self.fingerprints.items() if now.get(path) == digest}
+        return Identity(self.keys, {key: digests[: used[key]] for key, digests in self.rows.items()}, steady)
 
-    def require_continues(self, earlier: "Identity", where: object) -> None:
+    def require_continues(self, earlier: "Identity", where: object, unchecked: Sequence[str] = ()) -> None:
         start = f"{where}: cannot resume:"
-        for key in sorted(self.keys.keys() | earlier.keys.keys()):
-            now = self.keys.get(key)
-            then = earlier.keys.get(key)
-            if now != then:
-                raise InputError(f"{start} {describe_change(key, then, now)}. {_REMEDY}")
+        if change := changed_key(earlier.keys, self.keys):
+            raise InputError(f"{start} {change}. {_REMEDY}")
+        if path := changed_fingerprint(earlier.fingerprints, self.fingerprints, unchecked):
+            name, _, detail = path.partition("~")
+            what = f"the {detail}, named in {name}," if detail.startswith("file ") else name
+            excuse = f' If it has no bearing on the model, add "{name}" to model.unchecked.' * name.startswith(_PYTHON)
+            raise InputError(f"{start} {what} has changed. {_REMEDY}{excuse}")
         for key in sorted(self.rows.keys() ^ earlier.rows.keys()):
             raise InputError(f"{start} {key} has been {'added' if key in self.rows else 'removed'}. {_REMEDY}")
         for key, used in earlier.rows.items():
@@ -63,6 +85,20 @@ class Identity:
                     f"{start} {key} has {len(digests)} rows, but {len(used)} were used already. "
                     "Keep the earlier rows and append the new ones."
                 )
+
+    def beyond_checking(self, earlier: "Identity", unchecked: Sequence[str]) -> list[str]:
+        """The parts of a Python model in which a change would go unnoticed."""
+        paths = [path for path in self.fingerprints if path.startswith(_PYTHON) and not _within(path, unchecked)]
+        if not earlier.fingerprints:
+            return [key for key in _PYTHON if key in paths]
+        if earlier.fingerprints[_INTERPRETER] != self.fingerprints[_INTERPRETER]:
+            return [key for key in _PYTHON[:1] if key in paths]
+        return sorted({path.partition("~")[0] for path in paths if self.fingerprints[path] == OPAQUE})
+
+
+def _series(case: Case) -> dict[str, Series]:
+    given = {"observations.values": case.values, "model.inputs": case.inputs}
+    return {key: series for key, series in given.items() if series is not None}
 
 
 def identifying_keys(case: Case) -> dict[str, Any]:
@@ -78,9 +114,42 @@ def identifying_keys(case: Case) -> dict[str, Any]:
     return keys
 
 
-def describe_change(key: str, then: object, now: object) -> str:
-    plain = not isinstance(now, dict) and not isinstance(then, dict)
-    return f"{key} has changed" + (f" from {_shown(then)} to {_shown(now)}" if plain else "")
+def fingerprints_of(case: Case) -> dict[str, str]:
+    objects = dict(case.sources.objects)
+    if case.settings.filter.gains is not None:
+        with suppress(InputError), reading(result_path(case.document.folder / case.settings.filter.gains)) as file:
+            design = json.loads(file.attrs["identity"])  # gains that were designed again for more steps will do
+            objects["filter.gains"] = json.dumps({k: v for k, v in sorted(design.items()) if k.startswith("filter.")})
+    return fingerprints(objects, case.document.folder) | {_INTERPRETER: sys.implementation.cache_tag}
+
+
+def changed_key(then: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
+    """Says how the first key that differs has changed."""
+    for key in sorted(then.keys() | now.keys()):
+        old = then.get(key)
+        new = now.get(key)
+        if old != new and json.dumps(old, sort_keys=True) != json.dumps(new, sort_keys=True):  # NaN is not itself
+            if key == "validation.stations" and old and new:
+                continue  # a digest of those that had data; the withheld sensors are compared instead
+            plain = not isinstance(new, dict) and not isinstance(old, dict)
+            return f"{key} has changed" + (f" from {_shown(old)} to {_shown(new)}" if plain else "")
+    return None
+
+
+def changed_fingerprint(then: Mapping[str, str], now: Mapping[str, str], unchecked: Sequence[str] = ()) -> str | None:
+    """The path of the innermost part that differs."""
+    if then.get(_INTERPRETER) != now[_INTERPRETER]:  # another version of Python compiles otherwise
+        unchecked = [*unchecked, "model.step"]
+    changed = [
+        path
+        for path in sorted(then.keys() & now.keys() - {_INTERPRETER})
+        if then[path] != now[path] and not _within(path, unchecked) and not any(_within(p, [path]) for p in unchecked)
+    ]
+    return max(changed, key=lambda path: (path.partition("~")[0].count("."), "~" in path), default=None)
+
+
+def _within(path: str, wholes: Sequence[str]) -> bool:
+    return any(path == whole or path.startswith((f"{whole}.", f"{whole}[", f"{whole}~")) for whole in wholes)
 
 
 def _shown(value: object) -> str:

@@ -17,7 +17,7 @@ from dkf_mpi.parallel.layout import Layout, even_runs
 from dkf_mpi.parallel.team import Team
 from dkf_mpi.store.contents import Contents
 from dkf_mpi.store.result import Result, open_result
-from dkf_mpi.store.scene import scene_datasets
+from dkf_mpi.store.scene import scene_datasets, stored_sensors
 from dkf_mpi.store.schedule import row_of
 from dkf_mpi.store.slabs import Damaged, Shape, SlabFile, reading
 
@@ -150,7 +150,14 @@ class FileRecorder(Recorder):
             if done:
                 earlier = earlier_open.enter_context(SlabFile(self.team, self._path))
                 kept, same_shape = self._inherit(earlier, done)
-            if not done or not same_shape:
+                rearranged = self._rearranged_validation(earlier, done)
+
+            def inherited(name: str, start: int, size: int) -> Array:
+                if name in rearranged:
+                    return rearranged[name].ravel()[start : start + size]
+                return earlier.read(name, start, np.empty(size, self._shapes[name].dtype))
+
+            if not done or not same_shape or rearranged:
                 shapes = self._shapes | self._index_shapes
                 with SlabFile.draft(
                     self.team, self._path, shapes, partial(self.contents.annotate, self._entries)
@@ -158,7 +165,7 @@ class FileRecorder(Recorder):
                     for name, count in kept.items():
                         with self.team.together():
                             for start, size in self._file.share(0, count):
-                                self._write(name, start, earlier.read(name, start, np.empty(size, shapes[name].dtype)))
+                                self._write(name, start, inherited(name, start, size))
                         self._file.fill(name, count, _blank(shapes[name]))
                     self._write_places(places)
                     self._file.set_attributes({"steps_done": done})
@@ -215,6 +222,18 @@ class FileRecorder(Recorder):
                     kept |= {name: int(count) * math.prod(self._shapes[name].shape[1:]) for name in names}
                     same &= np.array_equal(stored, wanted)
         return kept | dict.fromkeys(absent, 0), same and not absent
+
+    def _rearranged_validation(self, earlier: SlabFile, done: int) -> dict[str, Floats]:
+        """The steps done, with a column for each sensor that is withheld now; nothing if those are the same."""
+        now = self.contents.source.roles.withheld
+        then = self.team.on_leader(lambda: stored_sensors(self._path).withheld) if len(now) else now
+        if np.array_equal(now, then):
+            return {}
+        tables = {name: np.full((done, len(now)), np.nan) for name in self._shapes if name.startswith("validation/")}
+        with self.team.together():
+            for name, table in tables.items():
+                table[:, np.isin(now, then)] = earlier.read(name, 0, np.empty((done, len(then))))[:, np.isin(then, now)]
+        return tables
 
 
 def _blank(shape: Shape) -> float:

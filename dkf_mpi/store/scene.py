@@ -1,11 +1,26 @@
 """Where the states and sensors are, as a result keeps it, so that it can be drawn without the case's files."""
 
+from pathlib import Path
+from typing import NamedTuple
+
 import h5py
 import numpy as np
 
 from dkf_mpi.arrays import Array, Floats, Ints
 from dkf_mpi.case.load import Case
 from dkf_mpi.case.network import sensor_points
+from dkf_mpi.store.slabs import reading
+
+
+class StoredSensors(NamedTuple):
+    ids: list[str]
+    withheld: Ints
+
+
+def stored_sensors(path: Path) -> StoredSensors:
+    with reading(path) as file:
+        ids = file["sensors/id"].asstr()[()].tolist() if "sensors/id" in file else []
+        return StoredSensors(ids, np.array(file.get("validation/sensor", []), np.int64))
 
 
 def scene_datasets(case: Case) -> dict[str, Array]:

@@ -33,11 +33,9 @@ def read_prior(team: Team, document: Document, progress: Progress) -> tuple[Requ
     with team.together():
         settings = document.validated(TargetingCase, own)
         section = settings.targeting
-        sources = Sources(document.folder, settings.tables)
+        sources = Sources(document.folder, settings.tables, team.warn)
         if section.ensemble is not None:
-            found = from_file(sources, section, case)
-            team.warn(*sources.warnings)
-            return found
+            return from_file(sources, section, case)
         if case is None:
             raise InputError(f"{document.name}: there is no prior. Give targeting.ensemble, or a whole filter case.")
         case.require_data()
@@ -46,7 +44,6 @@ def read_prior(team: Team, document: Document, progress: Progress) -> tuple[Requ
     if choice.plan.can.give_members:
         sources.warnings += request.judge_members("filter.members", choice.settings["members"])
         case.require_inputs(case.steps + request.verified_at)
-    team.warn(*sources.warnings)
     stepper = Stepper(team, case, choice, recording=False)
     count, _, chi_square = stepper.run(case.steps, progress)
     if count and not innovations_fit(count, chi_square):

@@ -150,6 +150,7 @@ class PythonModel(ModelSection):
     periodic: bool = False
     coordinates: Source = None
     parameters: dict[str, Any] = {}
+    unchecked: Annotated[list[str], Listed] = []
 
     @model_validator(mode="after")
     def _one_size(self) -> Self:

@@ -66,14 +66,25 @@ class Series:
         """On rank 0: all steps, a few at a time."""
         return ((steps, self._read(steps, self.picks)) for steps in pieces(self.steps, BLOCK // self.width))
 
-    @cached_property
+    @property
     def digests(self) -> Array:
-        """Collective. A checksum of each row and its label."""
+        """Collective. A checksum of each row and its time, however that is spelt."""
+        if self.times is None or self.times.are_text:
+            return self.digests_as_spelt
+        # A time that only counts the rows is as good as none.
+        times = np.where(self.rows < 0, 0.0, self.times.values - np.arange(self.steps, dtype=float))
+        return self._checksums + times.view(np.uint64)
 
+    @property
+    def digests_as_spelt(self) -> Array:
+        """Collective. A checksum of each row and its label."""
+        return self._checksums + np.array([zlib.crc32(label.encode()) for label in self.labels or []] or 0, np.uint64)
+
+    @cached_property
+    def _checksums(self) -> Array:
         def on_leader() -> Array:
             blocks = (np.where(np.isnan(block), np.inf, block + 0.0).view(np.uint64) for _, block in self.blocks())
-            sums = np.fromiter((hashing.checksum(row, 0) for block in blocks for row in block), np.uint64)
-            return sums + np.array([zlib.crc32(label.encode()) for label in self.labels or []] or 0, np.uint64)
+            return np.fromiter((hashing.checksum(row, 0) for block in blocks for row in block), np.uint64)
 
         return self.team.on_leader(on_leader)
 
