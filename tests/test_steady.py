@@ -47,3 +47,11 @@ def test_a_slow_drift_is_not_taken_for_convergence():
         "observations": {"H": [[1]], "variance": 1.0, "values": np.full((300, 1), np.nan)},
     }
     assert run(case).variance[-1, 0] - 1 == pytest.approx(299e-11, rel=1e-3)
+
+
+@pytest.mark.parametrize("keys", [{"method": "exact"}, {"method": "banded", "bandwidth": 1}], ids=["exact", "banded"])
+def test_a_mode_that_grows_beneath_a_larger_variance_is_not_taken_for_rounding(keys):
+    """The difference of the two states stays. Their sum grows from a noise of 1e-12."""
+    system = {"F": np.eye(2) + 0.1, "Q": 1e-12 * np.eye(2), "H": np.eye(2), "R": np.eye(2), "mean": np.zeros(2)}
+    system |= {"S": np.eye(2) - 0.5 + 1e-11 * np.eye(2), "y": np.full((80, 2), np.nan)}
+    assert run(as_case(system, **keys)).variance[-1] == pytest.approx(dense.kalman(**system).variance[-1], rel=1e-3)

@@ -16,6 +16,8 @@ class Packed(NamedTuple):
     own: dict[str, Array]
     #: those that every rank holds alike
     shared: dict[str, Array]
+    #: on reading: those that a stored belief may lack, and which then stay as they are
+    optional: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

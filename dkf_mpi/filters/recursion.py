@@ -72,9 +72,7 @@ class KalmanRecursion(Method[Gaussian]):
             belief, _ = self.update(belief, model, self.no_values())
         self._take_up(belief, model)
         with self.team.meter.phase("predict"):
-            mean = self.propagators(model)(belief.mean, inputs)
-            if not self.steady.reached:
-                self._predict_covariance(model)
+            mean = self._advance(belief, model, inputs)
         return self._prior_belief(mean, model if self.predicts_E_x and model.E is not None else None)
 
     def update(self, belief: Gaussian, model: Model, values: Floats) -> tuple[Gaussian, Evidence]:
@@ -120,6 +118,13 @@ class KalmanRecursion(Method[Gaussian]):
             rows[part] = solver.solve(solver.solve(picked, "T"))[at].T
         return self.team.allgatherv(rows)
 
+    def _advance(self, belief: Gaussian, model: Model, inputs: Floats | None) -> Floats:
+        """Returns the predicted mean and, unless steady, turns S into P."""
+        mean = self.propagators(model)(belief.mean, inputs)
+        if not self.steady.reached:
+            self._predict_covariance(model)
+        return mean
+
     def _of_x(self, belief: Gaussian) -> Gaussian:
         """With the covariance of x itself. From that of E x, this takes an update without values."""
         if belief.of_E_x is None:
@@ -132,12 +137,16 @@ class KalmanRecursion(Method[Gaussian]):
     def _take_up(self, belief: Gaussian, model: Model) -> None:
         """The pause holds only while the model stays and each belief is the last that was returned."""
         if belief is not self._latest:
-            (self._posterior() if belief.updated else self._prior())[...] = belief.covariance
-            for name, array in self._carried(belief.updated).items():
-                array[...] = belief.carried[name]
+            self._adopt(belief)
         if belief is not self._latest or model.revision != self._revision:
             self.steady.forget()
         self._revision = model.revision
+
+    def _adopt(self, belief: Gaussian) -> None:
+        """Copies a belief into the work arrays."""
+        (self._posterior() if belief.updated else self._prior())[...] = belief.covariance
+        for name, array in self._carried(belief.updated).items():
+            array[...] = belief.carried[name]
 
     def _prior_belief(self, mean: Floats, of_E_x: Model | None) -> Gaussian:
         self._latest = Gaussian(mean=mean, covariance=self._prior(), of_E_x=of_E_x, carried=self._carried(False))

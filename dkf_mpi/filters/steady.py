@@ -9,7 +9,7 @@ from dkf_mpi.parallel.team import Team
 
 _REMAINING = 1e-12  # the relative change that may still be to come when the covariance is frozen
 _ROUNDING = 1e-14
-_JITTER = 1e-11  # a change this small that jumps up is the rounding of an ill-conditioned case
+_JITTER = 1e-11  # a change this small that jumps up and falls again is the rounding of an ill-conditioned case
 _NEARLY = 1e-7  # of the variances; from here on every entry is compared, which takes a copy
 
 
@@ -28,6 +28,7 @@ class SteadyState:
         self._variance: Floats | None = None
         self._entries: list[Floats] | None = None
         self._change = np.inf
+        self._jumped = False
 
     def see_network(self, present: Flags) -> None:
         if self._team.any(self._present is None or not np.array_equal(present, self._present)):
@@ -42,6 +43,7 @@ class SteadyState:
         if previous is None or self._team.max(_relative(variance - previous, variance))[0] > _NEARLY:
             self._entries = None
             self._change = np.inf
+            self._jumped = False
             return
         if self._entries is None:
             self._entries = [values.copy() for values, _ in entries()]
@@ -54,7 +56,10 @@ class SteadyState:
         # The changes fall geometrically, so their ratio gives the sum of those to come.
         rate = change / self._change if 0 < self._change < np.inf else 1.0
         self._change = change
-        if change <= _ROUNDING or change <= _REMAINING * (1 - rate) or (change <= _JITTER and rate > 1.1):
+        # A change that only rises is an unstable mode, which comes out from beneath a larger variance.
+        jitters = self._jumped and rate < 1
+        self._jumped = change <= _JITTER and (self._jumped or rate > 1.1)
+        if change <= _ROUNDING or change <= _REMAINING * (1 - rate) or (jitters and self._jumped):
             self.reached = True
             self.watching = False
             self._entries = None

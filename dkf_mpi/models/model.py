@@ -45,16 +45,16 @@ class Model:
 
 
 class Derived(Generic[T]):
-    """What has been worked out from one part of a model, kept until that part changes."""
+    """What has been worked out from some parts of a model, kept until one of them changes."""
 
-    def __init__(self, derive: Callable[[Model], T], part: Literal["dynamics", "sensors"]) -> None:
+    def __init__(self, derive: Callable[[Model], T], *parts: Literal["dynamics", "sensors"]) -> None:
         self._derive = derive
-        self._part = part
+        self._parts = parts
         self._kept: tuple[Hashable, T] | None = None
 
     def __call__(self, model: Model) -> T:
         """Collective if deriving is."""
-        revision = getattr(model.revision, self._part)
+        revision = tuple(getattr(model.revision, part) for part in self._parts)
         if self._kept is None or self._kept[0] != revision:
             self._kept = revision, self._derive(model)
         return self._kept[1]

@@ -35,6 +35,8 @@ class Checkpoint:
         with SlabFile(team, self.path) as file:
             for name, array in ({"index": index} | packed.own | packed.shared).items():
                 key = f"state/{name}"
+                if name in packed.optional and key not in file.datasets:
+                    continue
                 start = 0 if name in packed.shared else team.exclusive_scan(array.size)
                 total = array.size if name in packed.shared else team.integer_sum(array.size)
                 with team.together():

@@ -9,7 +9,7 @@ The gains Bₙ and Kₙ are designed in design.py.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -47,7 +47,7 @@ class Estimates(Belief):
 
     def pack(self) -> Packed:
         errors = self.errors.pack()
-        central = {f"central_{name}": array for name, array in self.central.pack().own.items()}
+        central = _of_central(self.central.pack()).own
         trials = {} if self.truths is None else self.truths.pack().shared
         return Packed({"estimates": self.estimates} | errors.own | central, errors.shared | trials)
 
@@ -73,11 +73,11 @@ class ConsensusFilter(Method[Estimates]):
 
     def restore(self, read: Callable[[Packed], None]) -> Estimates:
         blank = self.initial()
-        blank = replace(blank, central=replace(blank.central, updated=True))
         packed = blank.pack()
-        read(packed)
+        read(Packed({name: array for name, array in packed.own.items() if "central_" not in name}, packed.shared))
+        central = self._central.restore(lambda part: read(_of_central(part)))
         truths = None if blank.truths is None else blank.truths.unpacked(packed)
-        return self._belief(blank.estimates, blank.errors.unpacked(packed), blank.central, truths)
+        return self._belief(blank.estimates, blank.errors.unpacked(packed), central, truths)
 
     def mean(self, belief: Estimates) -> Floats:
         return belief.first_mean
@@ -166,3 +166,8 @@ class ConsensusFilter(Method[Estimates]):
             first_variance=variance[0, self.layout.owned],
             updated=central.updated,
         )
+
+
+def _of_central(packed: Packed) -> Packed:
+    own = {f"central_{name}": array for name, array in packed.own.items()}
+    return Packed(own, {}, tuple(f"central_{name}" for name in packed.optional))

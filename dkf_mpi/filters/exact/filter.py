@@ -1,256 +1,199 @@
-"""The Kalman filter in covariance form (Kalman, 1960).
+"""The exact filter: in covariance form, and in square-root form for as long as that one would lose digits.
 
-    P = E⁻¹ (F S Fᵀ + Q) E⁻ᵀ
-    Σ = H P Hᵀ + R = L Lᵀ        W = L⁻¹ H P
-    S = P − Wᵀ W                 x = x⁻ + Wᵀ L⁻¹ (y − H x⁻)
-
-Each rank holds the columns of P and S for a run of states. They are symmetric, so the columns are stored as rows:
-arrays here are owned states × states.
+The first rank does the square-root form's work. P and S are filled in from the root, for all that reads them.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
-import scipy.linalg
-from scipy.linalg import blas, lapack
-from scipy.sparse.linalg import splu
 
-from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, listing, pieces
-from dkf_mpi.errors import InputError, NumericalError
+from dkf_mpi.arrays import Floats, Ints, listing
+from dkf_mpi.errors import NumericalError
+from dkf_mpi.filters.belief import Packed
 from dkf_mpi.filters.evidence import Evidence
+from dkf_mpi.filters.exact.covariance_form import CovarianceForm
+from dkf_mpi.filters.exact.digits import RANGE
+from dkf_mpi.filters.exact.reflections import ROUNDING, lengths
+from dkf_mpi.filters.exact.root import Root, covariance_root, matrix_root
 from dkf_mpi.filters.plan import Plan
-from dkf_mpi.filters.recursion import Gaussian, KalmanRecursion
-from dkf_mpi.kernels import dense
-from dkf_mpi.models.covariance import Covariance
+from dkf_mpi.filters.recursion import Gaussian
 from dkf_mpi.models.model import Derived, Model
-from dkf_mpi.models.operators import whole
 from dkf_mpi.models.readings import Readings
 from dkf_mpi.models.sensors import noise_remedy
-from dkf_mpi.parallel.transpose import transposed
+from dkf_mpi.parallel.resources import require_memory
 
-_RANK_TOLERANCE = 1e-12  # of an innovation's variance against the terms that make it up
-_DENSE_SHARE = 0.1  # from this share of entries on, BLAS beats a sparse product
-
-
-@dataclass(frozen=True)
-class _Dynamics:
-    F: Sparse
-    E: dense.RowSolver | None
-    Q: Floats  # the owned rows
+_ROOT = "square_root"  # its name among what a belief carries
+_RETURN = RANGE / 10  # so that the forms do not take turns
+_TRUSTED = 1e15  # times its floor; the rounding of a larger deviation can pass for a reading of it
 
 
-@dataclass(frozen=True)
-class _Sensors:
-    H: Sparse
-    magnitudes: Sparse  # of H's entries
-    on_owned: Sparse  # H's columns of the owned states, by coordinates
-    R: Floats
-
-
-@dataclass(frozen=True)
-class _Gain:
-    """Kᵀ = L⁻ᵀ W, over the sensors that say something new."""
-
-    used: Ints
-    L: Floats
-    W: Floats
-    redundant: Ints  # noise-free sensors whose values follow from the others
-    implied: Floats  # their innovations in terms of the whitened ones
-    slack: Floats
-
-
-class ExactFilter(KalmanRecursion):
-    predicts_E_x = False
-
+class ExactFilter(CovarianceForm):
     def __init__(self, plan: Plan) -> None:
-        self._dynamics = Derived(self._load_dynamics, "dynamics")
-        self._sensors = Derived(self._load_sensors, "sensors")
         super().__init__(plan)
-        owned = self.layout.owned
-        self._P: Floats = np.empty((len(owned), self.system.states))
-        self._S = np.empty_like(self._P)
-        self._spare: Floats = np.empty_like(self._P)
-        self._on_diagonal = np.arange(len(owned)), owned
-        self._own_columns = slice(owned[0], owned[-1] + 1) if len(owned) else slice(0, 0)
-        self._dynamics(self.system.model)
+        #: the latest belief, while it is in square-root form
+        self._root: Root | None = None
+        #: the model that led from S to P, if one did
+        self._led_by: Model | None = None
+        self._noise_root = Derived(lambda model: covariance_root(model.Q), "dynamics")
+        self._prior_variance: Floats = np.empty(0)  # of all states
+        self._warned = False
 
-    def covariance_places(self) -> Iterator[tuple[Ints, Ints]]:
-        for part, kept in self._lower_triangle():
-            rows, columns = np.nonzero(kept)
-            yield self.layout.owned[part][rows], columns
+    def initial(self) -> Gaussian:
+        self._root = self._led_by = None
+        belief = super().initial()
+        model = self.system.model
+        if not self._too_wide(model):
+            return belief
+        self._require_room()
+        start = self.system.initial
+        floors = self._digits(model).deviations
 
-    def covariance_values(self, belief: Gaussian) -> Iterator[Floats]:
-        return (belief.covariance[part][kept] for part, kept in self._lower_triangle())
+        def root() -> Root:
+            U = covariance_root(start.covariance)
+            return Root.centred(np.array(start.mean, float), U).compressed(np.zeros_like(U), floors)
 
-    def covariance_count(self) -> int:
-        return int(np.sum(self.layout.owned + 1))
+        self._hold(self.team.on_leader(root), self._P)
+        return self._prior_belief(belief.mean, None)
+
+    def restore(self, read: Callable[[Packed], None]) -> Gaussian:
+        self._root = None
+        rows = np.full((len(self.layout.owned), self.system.states + 2), np.nan)
+        belief = super().restore(lambda packed: read(Packed(packed.own | {_ROOT: rows}, packed.shared, (_ROOT,))))
+        return belief if self.team.any(np.isnan(rows).any()) else replace(belief, carried={_ROOT: rows})
 
     def reading_variance(self, belief: Gaussian, readings: Readings) -> Floats:
-        if readings.pointwise:
-            return readings.variance(self._diagonal(belief))
-        sensors = self._sensors(readings.model)
-        SHt = _times_transpose(belief.covariance, sensors.H)
-        own = sensors.on_owned
-        share = np.bincount(own.row, own.data * SHt[own.col, own.row], len(self.sensors))
-        return np.maximum(self.team.allreduce(share.astype(float)), 0)[readings.sensors.owned]
+        if _ROOT not in belief.carried or readings.pointwise:
+            return super().reading_variance(belief, readings)
+        return lengths(readings.of(belief.carried[_ROOT])[:, 2:].T) ** 2
 
-    def covariance_among(self, belief: Gaussian, states: Ints) -> Floats:
-        mine = np.flatnonzero(self.layout.owner(states) == self.team.rank)
-        rows = belief.covariance[np.ix_(self.layout.find(states[mine]), states)]
-        return self.team.allgatherv(rows)[np.argsort(self.team.allgatherv(mine))]
-
-    def _load_dynamics(self, model: Model) -> _Dynamics:
-        try:
-            E = None if model.E is None else dense.RowSolver(splu(whole(model.E).tocsc(), "MMD_AT_PLUS_A"))
-        except RuntimeError:
-            raise InputError("model.E is singular. Correct it.") from None
-        return _Dynamics(whole(model.F), E, self._owned_rows(model.Q, np.empty_like(self._P)))
-
-    def _load_sensors(self, model: Model) -> _Sensors:
-        H = whole(model.H)
-        return _Sensors(H, abs(H), H[:, self.layout.owned].tocoo(), model.R.block(self.sensors, self.sensors))
-
-    def _prior(self) -> Floats:
-        return self._P
-
-    def _posterior(self) -> Floats:
-        return self._S
-
-    def _evaluate_initial(self) -> None:
-        self._owned_rows(self.system.initial.covariance, self._P)
-
-    def _predict_covariance(self, model: Model) -> None:
-        """Works in two kept arrays, since touching fresh memory takes longer than these passes do."""
-        dynamics = self._dynamics(model)
-        P = self._P
-        spare = self._spare
-        transposed(self.team, _times_transpose(self._S, dynamics.F, P), out=spare)
-        _times_transpose(spare, dynamics.F, P)
-        P += dynamics.Q
-        if dynamics.E is not None:
-            dynamics.E.solve(P)
-            P, spare = transposed(self.team, P, out=spare), P
-            dynamics.E.solve(P)
-        # Rounding leaves an antisymmetric part, which no update damps and an unstable F would grow.
-        P += transposed(self.team, P, out=spare)
-        P *= 0.5
-        self._P = P
-        self._spare = spare
+    def _advance(self, belief: Gaussian, model: Model, inputs: Floats | None) -> Floats:
+        if self._root is None:
+            mean = super()._advance(belief, model, inputs)
+            self._led_by = model
+            if self.steady.reached or not self._too_wide(model):
+                return mean
+            root = self._rooted_prior(mean, model)
+        else:
+            offset = self.propagators(model)(self._root.offset[self._own_columns], inputs)
+            root = self._predicted(self._root, offset, model)
+        return self._hold(root, self._P)
 
     def _assimilate(self, prior: Gaussian, model: Model, values: Floats, steady: bool) -> tuple[Floats, Evidence]:
         with self.team.meter.phase("update"):
-            sensors = self._sensors(model)
-            if not steady:
-                self._update_covariance(sensors, np.flatnonzero(~np.isnan(values)))
-            gain = self._gain
-            mean = self.team.allgatherv(prior.mean)
-            innovation = values - sensors.H @ mean
-            white = scipy.linalg.solve_triangular(gain.L, innovation[gain.used], lower=True, check_finite=False)
-            size = (sensors.magnitudes @ np.abs(mean) + np.abs(values))[gain.redundant]
-            clash = np.abs(innovation[gain.redundant] - gain.implied @ white) > gain.slack + 1e-8 * size
-            if clash.any():
-                raise NumericalError(
-                    f"sensors {listing(gain.redundant[clash])} have no noise of their own, yet contradict what is "
-                    f"known exactly. {noise_remedy(model.R, gain.redundant[clash])}"
-                )
-            evidence = Evidence(len(white), 2 * np.log(gain.L.diagonal()).sum(), white @ white)
-            return prior.mean + white @ gain.W[:, self._own_columns], evidence
+            seen = np.flatnonzero(~np.isnan(values))
+            if self._root is None and (steady or self._update_covariance(model, seen, self._prior_variance)):
+                return self._corrected(prior, model, values)
+            # The pause could not see a small variance change beneath a large one.
+            self.steady.forget()
+            return self._update_root(self._root or self._rooted_prior(prior.mean, model), model, seen, values)
 
-    def _update_covariance(self, sensors: _Sensors, seen: Ints) -> None:
-        # Picking rows of a sparse matrix takes longer than a small product does.
-        small = sensors.H.nnz * self.system.states < 10**5
-        H = sensors.H if small else sensors.H[seen]
-        rows = seen if small else slice(None)
-        R = sensors.R[np.ix_(seen, seen)]
-        PHt = self.team.allgatherv(_times_transpose(self._P, H)[:, rows])
-        before = self._variances(self._P)
-        variance = self.team.allgatherv(before)
-        if not np.isfinite(variance).all():
-            raise NumericalError("the covariance has overflowed. Check the model for unstable, unobserved states.")
-        scale = np.sqrt((sensors.magnitudes @ np.sqrt(variance))[seen] ** 2 + R.diagonal())
-        order, factor = _cholesky((H @ PHt)[rows] + R, R, scale)
-        rank = factor.shape[1]
-        used = order[:rank]
-        rest = order[rank:]
-        L = factor[:rank]
-        W = scipy.linalg.solve_triangular(L, PHt[:, used].T, lower=True, check_finite=False, overwrite_b=True)
-        self._gain = _Gain(seen[used], L, W, seen[rest], factor[rank:], 10 * _RANK_TOLERANCE**0.5 * scale[rest])
-        np.copyto(self._S, self._P)
-        _subtract_product(self._S, W[:, self._own_columns], W)
-        if self.team.any(np.any(self._variances(self._S) < 1e-4 * before)):
-            self._refine(sensors.H[seen[used]], R[np.ix_(used, used)], before)
+    def _update_root(self, prior: Root, model: Model, seen: Ints, values: Floats) -> tuple[Floats, Evidence]:
+        sensors = self._sensors(model)
+        floors = self._digits(model).deviations
+        if len(seen):
+            self._warn_if_vast(lengths(prior.U), floors)
+        root, innovations = self.team.on_leader(
+            lambda: prior.updated(sensors.H[seen], sensors.R[np.ix_(seen, seen)], values[seen], floors)
+        )
+        used, deviations, white, contradicting = innovations
+        if len(contradicting):
+            raise NumericalError(
+                f"sensors {listing(seen[contradicting])} have no noise of their own, yet contradict what is "
+                f"known exactly. {noise_remedy(model.R, seen[contradicting])}"
+            )
+        mean = self._hold(root, self._S)
+        digits = self._digits(model)
+        before, after = (lengths(each.U) ** 2 for each in (prior, root))
+        if not self.team.any(
+            digits.too_wide(before, _RETURN)
+            or len(used) < len(seen)
+            or digits.too_sharp(seen[used], deviations**2, before, after, _RETURN)
+        ):
+            self._root = None
+        return mean, Evidence(len(used), 2 * np.log(deviations).sum(), white @ white)
 
-    def _refine(self, H: Sparse, R: Floats, before: Floats) -> None:
-        """Joseph's form, which wins back the digits that a wide prior or a sharp sensor cancels."""
-        S = self._S
-        Kt = scipy.linalg.solve_triangular(self._gain.L, self._gain.W, lower=True, trans="T")
-        residual = _times_transpose(S, H) - Kt[:, self._own_columns].T @ R
-        _subtract_product(S, residual.T, Kt)
-        S += transposed(self.team, S)
-        S *= 0.5
-        # Without this, rounding would pass for variance in a state that is known exactly.
-        known = self._variances(S) < 1e-26 * before
-        S[known] = 0
-        S[:, self.team.allgatherv(known)] = 0
+    def _rooted_prior(self, mean: Floats, model: Model) -> Root:
+        """P may have lost digits already, so the prediction is made again from S."""
+        self._require_room()
+        covariance = self.team.allgatherv(self._P if self._led_by is None else self._S)
+        U = self.team.on_leader(lambda: matrix_root(covariance))
+        root = Root.centred(self.team.allgatherv(mean), U)
+        return root if self._led_by is None else self._predicted(root, mean, self._led_by)
+
+    def _predicted(self, root: Root, own_offset: Floats, model: Model) -> Root:
+        """The offset has been advanced already."""
+        dynamics = self._dynamics(model)
+        offset = self.team.allgatherv(own_offset)
+        floors = self._digits(model).deviations
+
+        def predicted() -> Root:
+            noise = self._noise_root(model)
+            U = np.ascontiguousarray(np.vstack([(dynamics.F @ root.U.T).T, noise]))
+            rounding = np.zeros_like(U)
+            if dynamics.E is None:
+                rounding[: len(root.U)] = ROUNDING * (abs(dynamics.F) @ np.abs(root.U).T).T
+            else:
+                dynamics.E.solve(U)
+            _require_finite(lengths(U) ** 2)
+            return Root(offset, U, np.pad(root.weights, (0, len(noise)))).compressed(rounding, floors)
+
+        return self.team.on_leader(predicted)
+
+    def _hold(self, root: Root, covariance: Floats) -> Floats:
+        """Fills in the root's covariance, and returns its mean."""
+        self._root = root
+        np.matmul(root.U[:, self._own_columns].T, root.U, out=covariance)
+        return root.mean[self._own_columns]
+
+    def _too_wide(self, model: Model) -> bool:
+        self._gather_prior_variance()
+        return self._digits(model).too_wide(self._prior_variance)
+
+    def _gather_prior_variance(self) -> None:
+        self._prior_variance = self.team.allgatherv(self._variances(self._P))
+        _require_finite(self._prior_variance)
+
+    def _warn_if_vast(self, deviations: Floats, floors: Floats) -> None:
+        vast = np.flatnonzero((deviations > _TRUSTED * floors) & (floors > 0))
+        if len(vast) and not self._warned:
+            self._warned = True
+            self.team.warn(
+                f"states {listing(vast)} have over 1e30 times the variance that the sensors resolve, from a vague "
+                "prior or a long gap. If no sensor ever sees some combination of them, its variance may come out too "
+                "small. Lower the variance under [initial], or damp the model."
+            )
+
+    def _require_room(self) -> None:
+        n = self.system.states
+        size = (n + self.system.sensors) ** 2
+        require_memory(
+            self.team,
+            8.0 * (6 * self._P.size + 3 * n * n + 12 * size * self.team.leads),
+            "the square-root form, which a vague prior, a sharp sensor or a long gap calls for here,",
+            "Lower the variance under [initial], or raise that under [observations].",
+        )
+
+    def _carried(self, updated: bool) -> dict[str, Floats]:
+        return {} if self._root is None else {_ROOT: self._root.rows(self._own_columns)}
+
+    def _adopt(self, belief: Gaussian) -> None:
+        self._root = self._led_by = None
+        super()._adopt(belief)
+        if _ROOT in belief.carried:
+            self._root = Root.from_rows(self.team.allgatherv(belief.carried[_ROOT]))
+        if not belief.updated:
+            self._gather_prior_variance()
 
     def _posterior_as_prior(self) -> None:
-        np.copyto(self._P, self._S)
-
-    def _diagonal(self, belief: Gaussian) -> Floats:
-        return self._variances(belief.covariance)
-
-    def _variances(self, covariance: Floats) -> Floats:
-        return np.maximum(covariance[self._on_diagonal], 0)
-
-    def _posterior_entries(self) -> Iterator[tuple[Floats, Floats]]:
-        deviation = np.sqrt(self.team.allgatherv(self._variances(self._S)))
-        for part in self._row_pieces():
-            yield self._S[part], np.outer(deviation[self.layout.owned[part]], deviation)
-
-    def _row_pieces(self) -> Iterator[slice]:
-        return pieces(len(self.layout.owned), 2**20 // self.system.states)
-
-    def _owned_rows(self, covariance: Covariance, out: Floats) -> Floats:
-        everything = np.arange(self.system.states)
-        for part in self._row_pieces():
-            out[part] = covariance.block(self.layout.owned[part], everything)
-        return out
-
-    def _lower_triangle(self) -> Iterator[tuple[slice, Flags]]:
-        for part in self._row_pieces():
-            yield part, np.arange(self.system.states) <= self.layout.owned[part, None]
+        super()._posterior_as_prior()
+        self._led_by = None
+        self._gather_prior_variance()
 
 
-def _times_transpose(A: Floats, B: Sparse, out: Floats | None = None) -> Floats:
-    result = np.empty((len(A), B.shape[0])) if out is None else out
-    if B.nnz > _DENSE_SHARE * B.shape[0] * B.shape[1]:
-        return np.matmul(A, B.toarray().T, out=result)
-    dense.times_sparse_transpose(A, B.indptr.astype(np.int64), B.indices.astype(np.int64), B.data, result)
-    return result
-
-
-def _subtract_product(S: Floats, left: Floats, right: Floats) -> None:
-    """S −= leftᵀ right, in place."""
-    if S.size and len(left):
-        blas.dgemm(-1.0, right, left, 1.0, S.T, trans_a=True, overwrite_c=True)
-
-
-def _cholesky(innovation_covariance: Floats, R: Floats, scale: Floats) -> tuple[Ints, Floats]:
-    """An order of the sensors, and a factor in that order with as many columns as the matrix has rank."""
-    if not len(R):
-        return np.zeros(0, np.int64), R
-    unit = np.where(scale > 0, scale, 1)
-    scaled = innovation_covariance / np.outer(unit, unit)
-    factor, failed = lapack.dpotrf(scaled, lower=True)
-    if not failed and factor.diagonal().min() ** 2 > _RANK_TOLERANCE:
-        return np.arange(len(R)), factor * unit[:, None]
-    factor, order, rank, _ = lapack.dpstrf(scaled, tol=_RANK_TOLERANCE, lower=True)
-    rank *= bool(scaled.diagonal().max() > _RANK_TOLERANCE)  # LAPACK does not test the first pivot
-    noise = np.sqrt(np.where(R.diagonal() > 0, R.diagonal(), 1))
-    if rank < np.linalg.matrix_rank(R / np.outer(noise, noise), tol=1e-10, hermitian=True):
+def _require_finite(variance: Floats) -> None:
+    if not np.isfinite(variance).all():
         raise NumericalError(
-            "the sensors' noise is lost in rounding beside the predicted variance, which is over 1e12 times "
-            "as large. Lower the variance under [initial], or raise that under [observations]."
+            "the covariance has overflowed. Check the model for unstable states that no sensor sees, "
+            "or that a long gap in the readings leaves unseen."
         )
-    return order - 1, np.tril(factor)[:, :rank] * unit[order - 1, None]

@@ -1,0 +1,48 @@
+"""The Kalman filter in decimal arithmetic of 400 digits, written from its definition."""
+
+from decimal import Decimal, localcontext
+from types import SimpleNamespace
+
+import numpy as np
+
+
+def precise(array):
+    return np.frompyfunc(Decimal, 1, 1)(np.asarray(array, float))
+
+
+def inverse(matrix):
+    size = len(matrix)
+    rows = np.hstack([matrix, precise(np.eye(size))])
+    for k in range(size):
+        rows[k] = rows[k] / rows[k, k]
+        others = np.arange(size) != k
+        rows[others] -= np.outer(rows[others, k], rows[k])
+    return rows[:, size:]
+
+
+def kalman(F, Q, H, R, mean, S, y, B=None, u=None, E=None, G=None):
+    """The sensors' noises join the state, so that the readings can be taken one by one. G is a factor of Q."""
+    with localcontext(prec=400):
+        n, m = len(F), len(H)
+        solve = inverse(precise(np.eye(n) if E is None else E))
+        load = solve if G is None else solve @ precise(G)
+        A, noise = solve @ precise(F), load @ precise(Q) @ load.T
+        reads, mean, S = precise(np.hstack([H, np.eye(m)])), precise(mean), precise(S)
+        means, covariances, loglikelihood = [], [], np.zeros(len(y))
+        for step, row in enumerate(y):
+            if step:
+                drive = 0 if B is None else solve @ precise(B) @ precise(u[step - 1])
+                mean, S = A @ mean + drive, A @ S @ A.T + noise
+            joint, mean = precise(np.zeros((n + m, n + m))), np.append(mean, precise(np.zeros(m)))
+            joint[:n, :n], joint[n:, n:] = S, precise(R)
+            for sensor in np.flatnonzero(~np.isnan(row)):
+                cross = joint @ reads[sensor]
+                spread, innovation = reads[sensor] @ cross, Decimal(row[sensor]) - reads[sensor] @ mean
+                if spread > Decimal("1e-200"):  # or else it repeats what is known
+                    mean, joint = mean + cross * (innovation / spread), joint - np.outer(cross, cross / spread)
+                    loglikelihood[step] -= (np.log(2 * np.pi * float(spread)) + float(innovation**2 / spread)) / 2
+            mean, S = mean[:n], joint[:n, :n]
+            means.append(mean.astype(float))
+            covariances.append(S.astype(float))
+    variance = np.array([S.diagonal() for S in covariances]).clip(0)
+    return SimpleNamespace(mean=np.array(means), variance=variance, covariance=covariances, loglikelihood=loglikelihood)
