@@ -1,5 +1,6 @@
 """The online stage: coarse arrays only, with neither MPI nor PETSc."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from dkf_mpi.arrays import Floats
+from dkf_mpi.errors import NumericalError
 from dkf_mpi.filters.evidence import Evidence
 
 
@@ -61,7 +63,7 @@ class CoarseKalman(NamedTuple):
         P = coarse[1:]
         H = self.prediction[present]
         HP = H @ P
-        root = np.linalg.cholesky(HP @ H.T + self.sensor_noise[np.ix_(present, present)])
+        root = _innovation_root(HP @ H.T + self.sensor_noise[np.ix_(present, present)])
         solved = scipy.linalg.solve_triangular(root, np.column_stack([HP, values[present] - H @ x]), lower=True)
         W = solved[:, :-1]
         white = solved[:, -1]
@@ -71,3 +73,14 @@ class CoarseKalman(NamedTuple):
     @staticmethod
     def lifted_variance(coarse: Floats, lift: Floats) -> Floats:
         return np.einsum("ij,ij->i", lift @ coarse[1:], lift)
+
+
+def _innovation_root(covariance: Floats) -> Floats:
+    with suppress(np.linalg.LinAlgError):
+        root = np.linalg.cholesky(covariance)
+        if not np.any(root.diagonal() ** 2 <= 1e-14 * covariance.diagonal()):  # rounding can leave a zero positive
+            return root
+    raise NumericalError(
+        "the innovations' covariance is singular to rounding. Give each sensor some noise of its own; "
+        "under a kernel, set observations.nugget."
+    )
