@@ -58,7 +58,8 @@ def nearest_maximum(objective: Objective, values: int) -> Maximum:
         for axis in np.flatnonzero(~space.logarithmic):
             objective.climb(units(objective)[axis] * objective.axes[axis])
         unit = units(objective)
-        _cobyqa(objective, unit, max(values, 10))
+        # A logarithm's unit is many standard errors if the data are many, and the other coordinates must keep up.
+        _cobyqa(objective, np.where(space.logarithmic, 1, unit * max(1, math.sqrt(values) / 12)), max(values, 10))
         steps = np.where(space.logarithmic, 0.01, unit / 50)
         for _ in range(5):
             found = examined(objective, objective.best, steps)
@@ -83,7 +84,7 @@ def _cobyqa(objective: Objective, unit: Floats, scale: float) -> None:
         return fall if fall <= 0 else scale * math.log1p(fall / scale)
 
     bounds = Bounds(np.maximum((space.low - start) / unit, -box), np.minimum((space.high - start) / unit, box))
-    options = {"maxfev": 30 * (len(start) + 1), "initial_tr_radius": 1.0, "final_tr_radius": 1e-2}
+    options = {"maxfev": 30 * (len(start) + 1), "initial_tr_radius": 1.0, "final_tr_radius": 3e-2}
     minimize(loss, np.zeros(len(start)), method="COBYQA", bounds=bounds, options=options)
 
 

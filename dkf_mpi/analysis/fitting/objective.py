@@ -10,6 +10,7 @@ from dkf_mpi.arrays import Flags, Floats
 
 CLOSE = 0.005  # in log-likelihood: a tenth of a standard error
 NEGLIGIBLE = 1e-5
+_SLOPE = 30.0
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,10 @@ class Objective:
                 return
 
     def reach(self, at: Floats, axis: int, change: float, guess: float, longest: float = math.inf) -> float:
-        """A distance along the axis over which the function changes by about so much: a unit that the data give."""
+        """A distance along the axis over which the function changes by about so much: a unit that the data give.
+
+        A slope counts for less than a bend, so that the distance is much the same near a maximum as at it.
+        """
         here = self(at)
         shorter = 0.0
         longer = math.inf
@@ -66,7 +70,9 @@ class Objective:
         for _ in range(16):
             sides = [self(at + sign * distance * self.axes[axis]) for sign in (-1, 1)]
             found = max((abs(side - here) for side in sides if side > -math.inf), default=math.inf)
-            if change / 3 < found < 3 * change or (found < change and distance >= longest):
+            if min(sides) > -math.inf:
+                found = max(abs(here - sum(sides) / 2), found / _SLOPE)
+            if change / 5 < found < 5 * change or (found < change and distance >= longest):
                 return distance
             if found < change:
                 shorter = distance
@@ -74,7 +80,7 @@ class Objective:
                 longer = distance
             if longer < 1.5 * shorter:
                 break
-            distance = min(distance * min(max((change / (found or 1e-300)) ** 0.6, 1e-3), 1e3), longest)
+            distance = min(distance * min(max((change / (found or 1e-300)) ** 0.5, 1e-3), 1e3), longest)
             if not shorter < distance < longer:
                 distance = math.sqrt(shorter * longer)
         return shorter or distance
