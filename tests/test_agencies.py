@@ -53,6 +53,8 @@ def assert_two_stations(case, globe=True):
         *("SITE_LATITUDE,SITE_LONGITUDE", "Site Latitude,Site Longitude", "lat_dd,long_dd", "Lat.,Long."),
         *("decimalLatitude,decimalLongitude", "geoBreite,geoLaenge", "Geogr.Breite,Geogr.Länge", "stnlat,stnlon"),
         *("latitude_deg_N,longitude_deg_E", "LAT83,LON83", "Y_LAT,X_LONG", "Latitud,Longitud", "location.lat,loc.lng"),
+        *("Latitude (degrees),Longitude (degrees)", "lat_decimal_degrees,lon_decimal_degrees", "radar_lat,radar_lon"),
+        *("monitorlat,monitorlon", "Breite,Länge", "Y_WGS84,X_WGS84", "lattitude,longtitude"),
     ],
 )
 def test_coordinates_under_longer_names(tmp_path, caplog, names):
@@ -60,7 +62,7 @@ def test_coordinates_under_longer_names(tmp_path, caplog, names):
     assert not caplog.text
 
 
-@pytest.mark.parametrize("names", ["northing,easting", "UTM_Y,UTM_X", "y_km,x_km", "YCoord,XCoord", "y,x"])
+@pytest.mark.parametrize("names", ["northing,easting", "UTM_Y,UTM_X", "y_km,x_km", "YCoord,XCoord", "N,E", "y,x"])
 def test_plain_coordinates_under_longer_names(tmp_path, caplog, names):
     table = f"id,district,{names},height\n7,,50,10,1\n8,3,51.5,11,2\n"
     assert_two_stations(case_of(tmp_path, table, WIDE), globe=False)
@@ -72,6 +74,11 @@ def test_plain_coordinates_under_longer_names(tmp_path, caplog, names):
     [
         "id,lat,lon\n7,50N,10 E\n8,51°30'N,11°00′00″E\n",
         "id,lat_s,lon_west\n7,-50,350\n8,-51.5,349\n",
+        "id,lat (degrees south),lon (degW)\n7,-50,350\n8,-51.5,349\n",
+        "id,lat_deg,lat_min,lat_sec,lon_deg,lon_min\n7,50,0,0,10,0\n8,51,29,60,11,0\n",
+        "id,lat,lon,lon_min,lon_max\n7,50,10,9,11\n8,51.5,11,10,12\n",
+        "id,lat,N/S,lon,lon_hemisphere,wind\n7,50,N,350,West,S\n8,51.5,N,11,East,W\n",
+        "id,lon,lat\n7,10,50\n8,11,51.5\n9,-999.0,-999.0\n10,unknown,unknown\n",
         "lat;lon;wmo\n50;10;7\n51,5;11;8\n",
         "row,name,lon,lat,code\n1,Pier,10,50,007\n2,Mill,11,51.5,008\n",
         "id,lon,lat\n7,10,50\n8,11,51.5\n9,,\n7,10,50\n",
@@ -91,6 +98,8 @@ def test_tables_of_stations(tmp_path, table):
     [
         ("date,no,value", "2024-03-0{d},{s},{v}", {}),
         ("pm10,where,date,,QC flag,unused", "{v},{s},2024-03-0{d},,1,", {}),
+        ("station,valid,tmpf", "{s},2024-03-0{d} 06:00,{v}", {}),
+        ("row,station,sampled,value", "{v},{s},2024-03-0{d},{v}", {}),
         ("id,date,station,value", "{v},2024-03-0{d},{s},{v}", {}),
         ("date,sensor,site,value", "2024-03-0{d},7,{s},{v}", {}),
         ("STATIONS_ID;MESS_DATUM;QN_9;TT_TU;eor", "   {s};202403010{d};  3;  {v}.0;eor", {}),
@@ -117,6 +126,7 @@ def test_long_tables(tmp_path, caplog, header, row, keys):
     ("header", "row", "keys"),
     [
         ("date,station,lon,lat,value", "2024-03-0{d},{s},{x},{y},{v}", {}),
+        ("date,site,gaugelon,gaugelat,rain", "2024-03-0{d},{s},{x},{y},{v}", {}),
         ("date,no,lon,lat,tmax", "2024-03-0{d},{s},{x},{y},{v}", {}),
         ("id,date,sensor,site,lon,lat,value", "{v},2024-03-0{d},1,{s},{x},{y},{v}", {}),
         (
@@ -193,6 +203,8 @@ def test_a_station_stands_for_all_its_instruments(tmp_path):
         (PLACES, "t,7,9\n0,1,2\n", ["9 name no station"], {"columns": [7]}),
         (PLACES + "7,10.5,50\n", WIDE, ["'7' is at one place in line 2", "line 4"], None),
         ("id,lon,lat\n7,10,50\n8,11,\n", WIDE, ["line 3, column 3 (lat)", "missing"], None),
+        ("id,lon,lat\n7,10,50\n8,-999,51\n", WIDE, ["line 3, column 2 (lon)", "missing"], None),
+        ("id,place\nA,POINT(10 50)\nB,POINT(11 51)\n", WIDE, ["a cell of its own"], None),
         ("id,lon,lat\n7,10N,50E\n", WIDE, ["line 2, column 2", "10N"], None),
         ("id,lat_a,lat_b,site_lon\n7,1,2,3\n", WIDE, ["lat_a, lat_b", "id,lon,lat"], None),
     ],

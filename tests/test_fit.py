@@ -83,6 +83,7 @@ def test_recovers_a_twins_parameters(tmp_path, shape, keys, count):
         assert abs(fitted["parameters"][key] - value) < 2.5 * error and error < 0.2 * value
 
 
+@pytest.mark.slow
 def test_the_fitted_case_still_finds_the_files_of_other_subcommands(tmp_path):
     path = small_case(tmp_path, steps=30)[0]
     (tmp_path / "region.csv").write_text("0\n")

@@ -90,7 +90,7 @@ def test_the_higher_of_a_velocitys_two_maxima(tmp_path):
 
 @pytest.mark.slow
 @settings(max_examples=3, phases=["generate"])
-@given(seed=st.integers(0, 99), powers=st.tuples(*[st.sampled_from([-6, 4, 7])] * 3))
+@given(seed=st.integers(0, 99), powers=st.tuples(*[st.sampled_from([6, -6, -3, 4])] * 3))
 def test_rescaling_the_units_rescales_the_result_and_the_fit(tmp_path_factory, seed, powers):
     value, length, time = 10.0 ** np.array(powers)
     values, free = drifting(seed, 4), "model.velocity,process_noise.variance"

@@ -143,6 +143,7 @@ def test_shuffling_a_fields_axes_changes_nothing(seed, from_file):
         FIELD.T.to_pandas()[::-1],
         FIELD.T.to_series(),
         FIELD.T.to_dataframe().reset_index(),
+        FIELD.T.to_dataframe().reset_index().rename(columns={"lat": "decimalLatitude", "lon": "decimalLongitude"}),
         FIELD.T.drop_vars(["lon", "lat"]),
         xr.DataArray(
             FIELD.values.T,
@@ -150,10 +151,24 @@ def test_shuffling_a_fields_axes_changes_nothing(seed, from_file):
             ("j", "i"),
         ),
     ],
-    ids=["larger", "dataset", "pivoted", "stacked", "table", "bare axes", "curvilinear"],
+    ids=["larger", "dataset", "pivoted", "stacked", "table", "longer names", "bare axes", "curvilinear"],
 )
 def test_a_field_in_its_many_forms(mean):
     np.testing.assert_array_equal(loaded(on_grid(initial={"mean": mean})).system.initial.mean, FIELD.values.ravel())
+
+
+@pytest.mark.parametrize(
+    ("across", "up"), [("xc", "yc"), ("rlon", "rlat"), ("west_east", "south_north"), ("col", "row"), ("x_m", "y_m")]
+)
+def test_axes_under_other_names(across, up):
+    field = FIELD.T[::-1].rename(lon=across, lat=up)
+    for mean in (field, field.to_pandas(), saved(field.to_pandas(), "mean")):
+        assert loaded(on_grid(initial={"mean": mean})).system.initial.mean.tolist() == FIELD.values.ravel().tolist()
+
+
+def test_numbers_along_nameless_axes_that_are_no_coordinates(caplog):
+    mean = loaded(on_grid(initial={"mean": pd.DataFrame(FIELD.values, LON + 7, LAT)})).system.initial.mean
+    assert mean.tolist() == FIELD.values.ravel().tolist() and "Name the axes" in caplog.text
 
 
 def test_a_field_elsewhere_is_refused_until_the_grid_is_moved():
@@ -204,6 +219,8 @@ def test_a_matrix_is_turned_by_the_names_of_its_axes():
         "east,2\nwest,0\n",
         "east,west\n2,0\n",
         "id,variance,mean\neast,9,2\nwest,9,0\n",
+        "mean,unit,where\n2,K,east\n0,K,west\n",
+        "height,code,mean\n5,east,2\n6,west,0\n",
         "x,value\n1,2\n0,0\n",
         "node,value\n0,0\n1,2\n",
     ],
@@ -212,6 +229,16 @@ def test_a_table_of_means(text):
     Path("mean.csv").write_text(text)
     case = walk(model={"coordinates": {"id": ["west", "east"], "x": [0, 1]}}, initial={"mean": "mean.csv"})
     assert loaded(case).system.initial.mean.tolist() == [0, 2]
+
+
+@pytest.mark.parametrize("text", ["variance,wmo\n2,5\n1,17\n", "name,wmo,height,variance\nPier,5,0,2\nMill,17,0,1\n"])
+def test_numbers_as_ids_in_any_column(text):
+    case = at_stations(stations=pd.DataFrame({"id": [17, 5], "x": [0, 1]}), variance="noise.csv")
+    Path("noise.csv").write_text(text.replace("variance", "sd").replace("height,", "").replace(",0,", ","))
+    with pytest.raises(InputError, match="Square that"):
+        loaded(case)
+    Path("noise.csv").write_text(text)
+    assert loaded(case).system.model.R.variance.tolist() == [1, 2]
 
 
 def test_the_readings_name_the_sensors_for_their_variances():
@@ -307,6 +334,7 @@ def test_columns_that_name_no_station_are_refused():
     [
         pd.DataFrame({"lat": [51, 50], "height": [3, 4], "lon": [0, -1]}, ["east", "west"]),
         pd.DataFrame({"SITE_LATITUDE": [51, 50], "name": ["east", "west"], "SITE_LONGITUDE": [0, -1]}),
+        pd.DataFrame({"gaugelat": [51, 50], "gaugelon": [0, -1]}, ["east", "west"]),
         xr.Dataset(coords={"site": ["east", "west"], "lat": ("site", [51, 50]), "lon": ("site", [0, -1])}),
         xr.DataArray([[51, 50], [0, -1]], {"axis": ["lat", "lon"], "site": ["east", "west"]}),
     ],
@@ -315,6 +343,13 @@ def test_stations_as_objects(stations):
     case = loaded(on_grid(observations={"H": None, "stations": stations, "values": WIDE[["west", "east"]]}))
     assert case.sensor_ids == ["east", "west"] and rows(case.values)[0].tolist() == [10, 0.5]
     assert case.system.model.H.rows(np.arange(2)).argmax(axis=1).tolist() == [8, 0]
+
+
+def test_a_frames_columns_that_name_no_axis_go_by_order(caplog):
+    case = on_grid(
+        {"F": None, "kind": "grid", "shape": [4, 3]}, observations={"H": None, "stations": {"a": [1], "b": [2]}}
+    )
+    assert loaded(case).system.sensors == 1 and "a, b are taken, in that order" in caplog.text
 
 
 GAPS = [

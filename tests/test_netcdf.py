@@ -8,7 +8,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dkf_mpi import InputError, run
+from dkf_mpi import InputError, open_result, run
 from dkf_mpi.case.document import Document
 from dkf_mpi.case.load import load_case
 from dkf_mpi.parallel.team import Team
@@ -68,6 +68,7 @@ PACKED = {"scale_factor": 0.5, "add_offset": 15.0}
         ("f4", [1, 9.969209968386869e36, 3, 4], {}),
         ("i2", [-32766, -32767, -9, -32760], {"_FillValue": -9}),
         ("i2", [1, 200, -3, 4], PACKED | {"valid_range": np.int16([0, 100])}),
+        ("i2", [1, 30000, 3, 4], {"scale_factor": 0.01, "valid_range": np.float32([-1000, 1000])}),
         ("f8", [1, 2, 3, 4], {"valid_min": 2.0, "missing_value": [3.0, 7.0]}),
         ("i1", [1, -100, -3, 4], {"_Unsigned": "true", "valid_range": np.int8([0, -6]), "_FillValue": -1}),
     ],
@@ -80,6 +81,17 @@ def test_packing_and_gaps(kind, stored, attributes):
     assert np.isnan(expected).any()
     for values in ("y.nc", xr.load_dataset("y.nc"), xr.load_dataarray("y.nc", decode_cf=False)):
         np.testing.assert_array_equal(read(values)[2], expected)
+    with netCDF4.Dataset("y.nc") as file:
+        np.testing.assert_array_equal(read(file["y"])[2], expected)
+
+
+@pytest.mark.parametrize("mark", [{"missing_value": -99.9}, {"valid_range": [0.7, 4]}, {"valid_range": "0.7, 4"}])
+def test_a_mark_in_another_type_than_the_values(mark):
+    write(
+        {"y": ("time station", np.float32([[0.7, -99.9]]), mark), "qc": ("time station", [[0, 1]], {"flag_masks": 1})}
+    )
+    for values in ("y.nc", xr.load_dataset("y.nc")):
+        np.testing.assert_allclose(read(values)[2], [[0.7, NAN]])
 
 
 @pytest.mark.parametrize("form", ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA", "NETCDF4_CLASSIC"])
@@ -102,7 +114,8 @@ def test_calendars(calendar, units):
 
 
 @pytest.mark.parametrize(
-    ("zone", "hour"), [("UTC+2", 10), ("GMT-03:30", 15), ("+02:00", 10), ("UTC", 12), ("CET", None)]
+    ("zone", "hour"),
+    [("UTC+2", 10), ("GMT-03:30", 15), ("+02:00", 10), ("UTC+5.5", "06"), ("02:00", 10), ("UTC", 12), ("CET", None)],
 )
 def test_a_zone_in_the_units(zone, hour):
     write({"time": ("time", [12], {"units": f"hours since 2024-03-01 00:00:00 {zone}"}), "y": ("time s", [[1, 2]], {})})
@@ -127,6 +140,44 @@ def test_a_stations_own_date_is_not_the_clock(clock):
     write(opened | clock | {"y": ("station time", [[1, 3], [2, 4]], {})})
     _, times, values = read("y.nc")
     assert values.tolist() == [[1, 2], [3, 4]] and times == (["2024-03-01", "2024-03-02"] if clock else None)
+
+
+@pytest.mark.parametrize("axis", ["nstations", "n"])
+@pytest.mark.parametrize("clock", [{"taken": ("obs", [0, 1], DAYS)}, {}])
+def test_nor_is_it_where_no_axis_is_called_time(axis, clock):
+    stations = {"opened": (axis, [9, 3], DAYS), "lon": (axis, [0.0, 1], {})}
+    write(stations | clock | {"y": (f"{axis} obs", [[1, 3], [2, 4]], {})})
+    _, times, values = read("y.nc")
+    assert values.tolist() == [[1, 2], [3, 4]] and times == (["2024-03-01", "2024-03-02"] if clock else None)
+
+
+@pytest.mark.parametrize(
+    ("stamps", "units"),
+    [([0, 1], "DAYS SINCE 2024-2-29"), ([20240229, 20240301], ""), ([20240229.0, 20240301], "day as %Y%m%d.%f")],
+)
+def test_other_spellings_of_the_time(stamps, units):
+    write({"time": ("time", stamps, {"units": units}), "y": ("time s", np.ones((2, 2)), {})})
+    assert read("y.nc")[1] == ["2024-02-29", "2024-03-01"]
+
+
+def test_times_that_are_unclear():
+    with pytest.raises(InputError, match=r"are unclear.*days since 2024-01-31"):
+        read(write({"time": ("time", [0], {"units": "days since 01-03-2024"}), "y": ("time s", [[1, 2]], {})}))
+    case = case_of(write({"time": ("time", ["01/03/2024 05:00"], {}), "y": ("time s", [[1, 2]], {})}))
+    with pytest.raises(InputError, match=r"index 0.*tables\.date_order"):
+        run(case)
+    tables = {"date_order": "dmy", "time_zone": "Europe/Berlin"}
+    assert run(case | {"tables": tables}).time[0] == np.datetime64("2024-03-01T04:00")
+
+
+def test_a_models_calendar_is_kept_in_frames_and_results():
+    days = xr.date_range("2020-02-28", periods=2, calendar="noleap", use_cftime=True)
+    assert read(xr.DataArray(np.ones((2, 2)), {"time": days}, ("time", "s")).to_pandas())[1][1] == "2020-03-01"
+    clock = {"units": "seconds since 1970-01-01 00:00:00", "calendar": "noleap"}
+    counts = cftime.date2num(days.to_numpy(), **clock)
+    run(case_of(write({"time": ("time", counts, clock), "y": ("time s", np.ones((2, 2)), {})})), "out")
+    assert open_result("out").time.tolist() == counts.tolist()
+    assert xr.load_dataset("out/result.h5")["time"].to_numpy().tolist() == list(days)
 
 
 IDS = np.array(["Aa", "B", "Ccc"])

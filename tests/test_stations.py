@@ -81,7 +81,7 @@ def test_what_the_coordinates_are_taken_for(tmp_path, caplog):
 
     assert corner("id,Lat (°S),Lon [deg W]\na,30,70\n") == pytest.approx([-70, -30])
     assert corner("id,x,y,height\na,3,4,500\n") == [3, 4] and not caplog.text
-    assert corner("id,Breite,Länge\na,50,8\n") == [50, 8] and "Breite, Länge are taken" in caplog.text
+    assert corner("id,up,across\na,50,8\n") == [50, 8] and "up, across are taken" in caplog.text
 
 
 def test_check_shows_where_a_grid_lies(tmp_path):

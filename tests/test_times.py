@@ -25,6 +25,8 @@ def times_of(folder, labels, header="time", **keys):
         *("4 Jan 2023 22:00 GMT+2", "04.01.2023 21:00 MEZ", "Jan 4, 2023 3:00 PM EST", "Wed Jan 4 21:00:00 CET 2023"),
         *("Wed Jan 04 2023 21:00:00 GMT+0100 (Central European Standard Time)", "2023-01-04 21:00:00 +0100 CET"),
         *("2023-01-04 24:00 UTC+4", "2023-01-04 20:00:00.000Z", "2023010421 CET", "2023-01-04 21:00:00 +01:00"),
+        *("2023-01-05 01:30 UTC+5.5", "2023-01-05 01:45 GMT+5.45", "2023-01-04 20:00 UTC±0", "04JAN23:21:00:00 CET"),
+        *("2023-01-04 21:00 Europe/Berlin", "2023-01-04 15:00 (America/New_York)"),
     ],
 )
 def test_an_offset_is_taken_off(tmp_path, label):
@@ -37,6 +39,9 @@ def test_an_offset_is_taken_off(tmp_path, label):
         ("Time (UTC+2)", "2023-01-04 22:00", {}),
         ("Date Time, GMT-05:00", "2023-01-04 15:00", {}),
         ("date;hour (CET)", "2023-01-04;21", {}),
+        ("time [UTC+5.5]", "2023-01-05 01:30", {}),
+        ("time (Europe/Berlin)", "2023-01-04 21:00", {}),
+        ("time;timezone", "2023-01-05 05:00;Asia/Tokyo", BERLIN),
         ("datetime;tz_cd", "2023-01-04 15:00;EST", {}),
         ("time", "2023-01-04 21:00", BERLIN),
         ("time", "2023-01-04 22:00", {"time_zone": "GMT+2"}),
@@ -52,12 +57,13 @@ def test_a_zone_stated_apart_from_the_label(tmp_path, header, label, tables):
     ("header", "form", "tables"),
     [
         *(("time", f"{{:%Y{form}", {}) for form in ("%m%d}{:02}", "%m%d}{:02}00", "%m%d} {:02}", "%m%d}{:02}:00")),
-        *(("time", f"{{:%Y-%m-%d}}{form}", {}) for form in (" {:02}:00", "T{:02}:00:00Z", " {:02}")),
+        *(("time", f"{{:%Y-%m-%d}}{form}", {}) for form in (" {:02}:00", "T{:02}:00:00Z", " {:02}", " {:02}00")),
         *(("time", form, {}) for form in ("{:%d.%m.%Y} {}:00", "{:%d %b %Y} {:02}:00", "{:%y%m%d}{:02}")),
         ("time", "{:%Y_%j} {:02}h", {"date_format": "%Y_%j %Hh"}),
         *((f"date;{name}", "{:%Y-%m-%d};{}", {}) for name in ("hour", "Hour Ending", "Stunde")),
         ("date;time", "{:%Y-%m-%d};{}00", {}),
         ("year;month;day;hour", "{:%Y;%m;%d};{}", {}),
+        ("year;month;day;hhmm", "{:%Y;%m;%d};{}00", {}),
         ("doy;year;hour", "{:%j;%Y};{}", {}),
     ],
 )
@@ -70,7 +76,7 @@ def test_hour_24_ends_the_day(tmp_path, header, form, tables):
 @pytest.mark.parametrize(
     ("header", "form", "tables"),
     [
-        *(("date", form, {}) for form in ("%d.%m.%y", "%m/%d/%y", "%d-%b-%y")),
+        *(("date", form, {}) for form in ("%d.%m.%y", "%m/%d/%y", "%d-%b-%y", "%d%b%y")),
         ("date", "%y~%m~%d", {"date_format": "%y~%m~%d"}),
         ("yy;mm;dd", "%y;%m;%d", {}),
     ],
@@ -113,6 +119,12 @@ def test_a_doubtful_reading_is_pointed_out(tmp_path, caplog, labels, words, tabl
 def test_what_is_no_time_is_refused(tmp_path, labels, tables, words):
     with pytest.raises(InputError, match=words):
         times_of(tmp_path, labels.split(), tables=tables)
+
+
+def test_the_end_of_a_period_is_no_offset(tmp_path):
+    assert times_of(tmp_path, ["2023-01-04 01:00-02:00", "2023-01-04 02:00-03:00"])[1] == "2023-01-04T02:00:00"
+    assert times_of(tmp_path, ["2023-01-04 01:00-02:00", "2023-01-04 02:00-02:00"])[1] == "2023-01-04T04:00:00"
+    assert times_of(tmp_path, ["2023-03-12 01:00-05:00", "2023-03-12 03:00-04:00"])[1] == "2023-03-12T07:00:00"
 
 
 def in_utc(moments):

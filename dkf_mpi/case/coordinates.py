@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dkf_mpi.arrays import Floats, Ints, dense, first_true
-from dkf_mpi.case.sites import load_places
+from dkf_mpi.case.degrees import is_unplaced, read_degrees
+from dkf_mpi.case.sites import in_order_warning, load_places
 from dkf_mpi.case.sources import Sources, digest
 from dkf_mpi.errors import InputError
-from dkf_mpi.formats.bulk import Columns, read_columns
-from dkf_mpi.formats.headings import axis_columns, counts_backwards, is_height, is_identifier
+from dkf_mpi.formats.bulk import read_columns
+from dkf_mpi.formats.headings import axis_columns, is_height, is_identifier, paired_columns
 from dkf_mpi.formats.names import AXIS_NAMES, REMARK_NAMES, STATION_NAMES, plain
-from dkf_mpi.formats.numbers import is_number, parse_degrees, parse_number
+from dkf_mpi.formats.numbers import is_number, parse_number
 from dkf_mpi.formats.sheets import Sheet
 from dkf_mpi.models.geometry import Points, on_globe
 
@@ -42,7 +43,7 @@ class PlaceTable(NamedTuple):
         if (at := first_true(np.isnan(self.places.points.coordinates[rows]).any(axis=1))) is not None:
             line = self.lines[rows[at]]
             cells = next(cells for number, cells in self.sheet.rows() if number == line)
-            column = next(column for column in self.columns if not any(map(str.isdigit, cells[column])))
+            column = next(column for column in self.columns if is_unplaced(cells[column]))
             raise InputError(f"{self.sheet.place(line, column)}: a number is missing or NaN. Fill it in.")
 
 
@@ -85,13 +86,10 @@ def read_place_table(sheet: Sheet, name: str, warnings: list[str], beside_axes: 
     if not columns:
         raise InputError(f"{name}: no column holds coordinates. Name them x, y and z, or lon and lat.")
     if others and len(axes) < 2:
-        warnings.append(
-            f"{name}: the columns {', '.join(header[at] for at in columns)} are taken, in that order, as plain "
-            "coordinates, not as degrees. Name them x, y and z to keep this, or lon and lat."
-        )
-    table = read_columns(sheet, ids + axes * globe, variance if globe else columns + variance, ())
+        warnings.append(in_order_warning(name, [header[at] for at in columns]))
+    table = read_columns(sheet, ids, variance if globe else columns + variance, ())
     places = Places(
-        _on_globe(sheet, axes, table) if globe else Points(table.numbers[:, : len(columns)]),
+        on_globe(*read_degrees(sheet, axes)) if globe else Points(table.numbers[:, : len(columns)]),
         [table.words[0].cells[code] for code in table.words[0].codes] if ids else None,
         table.numbers[:, -1] if variance else None,
         len(axes) if columns[: len(axes)] == axes and not globe else None,
@@ -124,6 +122,8 @@ def _named_axes(sheet: Sheet, name: str, warnings: list[str]) -> tuple[list[int]
         )
     if len(x) == len(y) == 1 and not bare(x + y):
         return x + y + z[:1], False
+    if not bare(x + y) and (pair := paired_columns(header)):
+        return pair
     return bare(x + y + z), False
 
 
@@ -148,24 +148,3 @@ def _further_columns(sheet: Sheet, taken: list[int], axes: int) -> list[int]:
         return found
     columns = read_columns(sheet, found, [], ()).words
     return [at for at, column in zip(found, columns, strict=True) if all(map(is_number, column.cells))]
-
-
-def _on_globe(sheet: Sheet, axes: list[int], table: Columns) -> Points:
-    degrees = []
-    for at, column, hemispheres, limit in zip(axes, table.words[-2:], ("EW", "NS"), (720, 90), strict=True):
-        heading = (sheet.header or [])[at]
-        sign = -1 if counts_backwards(heading) else 1
-        parsed = [parse_degrees(cell, sheet.decimal, hemispheres, sign) for cell in column.cells]
-        values = np.array([np.inf if value is None else value for value in parsed])[column.codes]
-        if "rad" in heading.casefold().replace("grad", ""):
-            values = np.degrees(values)
-        if (row := first_true(np.abs(values) > limit)) is not None:
-            fault = f"{sheet.place(table.lines[row], at)}: {column.cells[column.codes[row]]!r:.40}"
-            if np.isinf(values[row]):
-                raise InputError(f"{fault} is not a finite number, nor an angle such as 50°30'N. Correct it.")
-            raise InputError(
-                f"{fault}: a latitude lies beyond ±90, or a longitude beyond any turn. Are lon and lat swapped? "
-                "Give decimal degrees."
-            )
-        degrees.append(values)
-    return on_globe(*degrees)

@@ -5,7 +5,7 @@ import numpy as np
 from dkf_mpi.arrays import Array, Sparse
 from dkf_mpi.case.labels.roster import counts
 from dkf_mpi.case.sources import Sources
-from dkf_mpi.formats.headings import axis_columns
+from dkf_mpi.formats.headings import axis_columns, paired_columns
 from dkf_mpi.formats.labelled import DIRECTIONS, Labelled, as_text, direction_of
 from dkf_mpi.formats.objects import are_row_numbers, as_pandas, as_sheet
 from dkf_mpi.formats.sheets import Sheet
@@ -15,6 +15,13 @@ def named_by_row_numbers(value: object, ids: list[str] | None) -> bool:
     """Whether these ids are a frame's index that may mean nothing."""
     frame = as_pandas("", value)
     return frame is not None and are_row_numbers(frame.index) and as_text(frame.index.to_numpy()) == ids
+
+
+def in_order_warning(name: str, headings: list[str]) -> str:
+    return (
+        f"{name}: the columns {', '.join(headings)} are taken, in that order, as plain coordinates, not as degrees. "
+        "Name them x, y and z to keep this, or lon and lat."
+    )
 
 
 def load_places(sources: Sources, key: str, value: object) -> Array | Sparse | Sheet:
@@ -36,8 +43,12 @@ def load_places(sources: Sources, key: str, value: object) -> Array | Sparse | S
     if ids and given.values.ndim == 2 and all(map(direction_of, ids)):  # a row for each coordinate
         return load_places(sources, key, pd.DataFrame(values.T, columns=ids, index=columns))
     named = [columns[at] for axis in DIRECTIONS for at in axis_columns(columns, axis)] if columns else []
+    if columns and not named and (pair := paired_columns(columns)):
+        named = [columns[at] for at in pair[0]]
     if ids and counts(ids) and rows.heading:
         ids = None
+    if not named and columns and len(columns) > 1 and not counts(columns):
+        sources.warnings.append(in_order_warning(name, columns))
     if not named and (not ids or values.shape[1] > 3):
         return values
     table = pd.DataFrame(values, columns=columns if named else list("xyz")[: values.shape[1]])

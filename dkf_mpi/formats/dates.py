@@ -15,10 +15,12 @@ _BEFORE_CLOCK = re.compile(r"(\d{4})(\d\d)(\d\d)(?=[\sT_]+\d\d?:|\d\d:)")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)[-/.] ?(\d{4}|\d\d)\b")
 _MONTH_YEAR = re.compile(r"(\d\d?)[-/](\d{4})$")
 _DOTTED_MONTH = re.compile(r"(0?[1-9]|1[0-2])\.((?:1[6-9]|2[01])\d\d)")
-_DATELIKE = re.compile(rf"(?<!\d)(19|20)\d\d|\d[-/.:]\d|\b({_MONTHS})", re.IGNORECASE)
+_DATELIKE = re.compile(rf"(?<!\d)(19|20)\d\d|\d[-/.:]\d|(?<![a-z])({_MONTHS})", re.IGNORECASE)
+_GLUED_MONTH = re.compile(rf"^(\d\d?)({_MONTHS})(\d{{4}}|\d\d)(?::|\b)", re.IGNORECASE)  # SAS and Stata
+_PERIOD = re.compile(r"(.*?(\d\d?):(\d\d))\s*[-–]\s*(\d\d?):(\d\d)")
 _QUARTER = re.compile(r"(\d{4})\W?q([1-4])$", re.IGNORECASE)
 _COMPACT = re.compile(r"((?:1[6-9]|2[01])\d\d)\.?(0[1-9]|1[0-2])(?:([0-3]\d)(?:[T _]?([0-2]\d)([0-5]\d)?([0-5]\d)?)?)?")
-_END_OF_DAY = re.compile(r"(?<![\d:])24(?=:00(:00(\.0+)?)?(?![\d:.]))|(?<=\d[T ])24$")
+_END_OF_DAY = re.compile(r"(?<![\d:])24(?=:00(:00(\.0+)?)?(?![\d:.]))|(?<=\d[T ])24(?=(00){0,2}$)")
 #: by their length, the forms of all figures that are told from numbers only by how they advance
 _RUN_TOGETHER = {
     6: ("%y%m%d", "%d%m%y", "%m%d%y"),
@@ -47,6 +49,16 @@ def resembles_date(label: str) -> bool:
 
 def starts_with_year(label: str) -> bool:
     return bool(_YEAR_FIRST.match(label))
+
+
+def period_starts(labels: list[str]) -> list[str]:
+    """Labels such as 01:00-02:00 without their ends. An offset from UTC looks alike, but stays put."""
+    if not _PERIOD.fullmatch(labels[0]):
+        return labels
+    found = [parts for label in labels if (parts := _PERIOD.fullmatch(label))]
+    lengths = {(60 * (int(parts[4]) - int(parts[2])) + int(parts[5]) - int(parts[3])) % 1440 for parts in found}
+    ends = {parts.group(4, 5) for parts in found}
+    return [parts[1] for parts in found] if len(found) == len(labels) and len(lengths) == 1 < len(ends) else labels
 
 
 def in_their_century(dates: Dates, first_year: int | None) -> Dates:
@@ -103,6 +115,7 @@ def written_dates(labels: list[str], order: str | None) -> Dates:
     """Dates with marks between their parts. `order` is that of day, month and year, where the year is not plain."""
     if all(re.match(r"\d{4}-\d\d-\d\d", label) for label in labels) and not np.isnat(dates := _to_dates(labels)).any():
         return Dates(dates)
+    labels = [_GLUED_MONTH.sub(r"\1 \2 \3 ", label).strip() for label in labels]
     short = not any(re.search(r"\d{4}", label) for label in labels)
     match = next(filter(None, map(_YEAR_LAST.match, labels)), None)
     if order or match is None:

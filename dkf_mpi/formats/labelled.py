@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dkf_mpi.arrays import Array, Floats, Sparse
+from dkf_mpi.formats.headings import axes_in
 from dkf_mpi.formats.names import LATITUDE, LONGITUDE, plain, positions
 from dkf_mpi.formats.times import Times
 
@@ -17,6 +18,10 @@ DIRECTIONS = {"lon": 0, "lat": 1, "x": 0, "y": 1, "z": 2}
 _SPELLINGS = dict.fromkeys(LONGITUDE, "lon") | dict.fromkeys(LATITUDE, "lat") | {"easting": "x", "northing": "y"}
 _SPELLINGS |= {"x": "x", "y": "y", "z": "z", "nx": "x", "ny": "y", "nz": "z", "nlon": "lon", "nlat": "lat"}
 _SPELLINGS |= {"lons": "lon", "lats": "lat"}
+_AXIS_SPELLINGS = re.compile(
+    r"(?P<x>x([chqtuv]|axis|dim|pos|coord\w*)?([_ ]\w+)?|rlon|west_east\w*|eastings?)"
+    r"|(?P<y>y([chqtuv]|axis|dim|pos|coord\w*)?([_ ]\w+)?|rlat|south_north\w*|northings?)"
+)
 
 
 class Axis(NamedTuple):
@@ -104,7 +109,15 @@ def direction_of(name: object) -> str | None:
     """The axis of space that a name stands for, as lat, Latitude (°N) and site_lat do."""
     spelt = plain(str(name))
     words = {_SPELLINGS.get(word) for word in re.split(r"[\W_]+", spelt) if word != "long"} & {"lon", "lat"}
+    if "long" not in re.split(r"[\W_]+", spelt):  # as in long_wave
+        words |= set(axes_in(str(name))) & {"lon", "lat"}
     return _SPELLINGS.get(spelt) or (words.pop() if len(words) == 1 else None)
+
+
+def direction_of_axis(name: object) -> str | None:
+    """An axis has more spellings than a variable, for which x_wind or yc may be data."""
+    found = _AXIS_SPELLINGS.fullmatch(str(name).lower())
+    return direction_of(name) or (found and found.lastgroup)
 
 
 def as_text(labels: Array) -> list[str]:

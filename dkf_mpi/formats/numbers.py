@@ -32,13 +32,10 @@ def parse_number(cell: str, decimal: str = ".") -> float | None:
     return float(text) if _NUMBER.fullmatch(text) and math.isfinite(float(text)) else None
 
 
-def parse_degrees(cell: str, decimal: str, hemispheres: str, sign: int = 1) -> float | None:
-    """As parse_number, but also as in 50°30'15" and 10.5 W. `hemispheres` are two letters, the positive first.
-
-    `sign` is for an angle without a letter.
-    """
+def parse_degrees(cell: str, decimal: str, hemispheres: str) -> float | None:
+    """As parse_number, but also as in 50°30'15" and 10.5 W. `hemispheres` are two letters, the positive first."""
     if (number := parse_number(cell, decimal)) is not None:
-        return sign * number
+        return number
     text = cell.strip().upper().replace("−", "-")
     bare = text.strip(hemispheres + " ")
     letters = text.replace(bare, "").strip()
@@ -47,9 +44,7 @@ def parse_degrees(cell: str, decimal: str, hemispheres: str, sign: int = 1) -> f
     parts = np.array([parse_number(part.replace(",", ".")) for part in angle.groups("0")[1:]], float)
     if np.isnan(parts).any() or parts[1:].max() >= 60:
         return None
-    if letters:
-        sign = 1 if letters == hemispheres[0] else -1
-    return (-sign if angle[1] == "-" else sign) * float(parts @ [1, 1 / 60, 1 / 3600])
+    return (-1 if angle[1] == "-" or letters == hemispheres[1] else 1) * float(parts @ [1, 1 / 60, 1 / 3600])
 
 
 def is_number(cell: str) -> bool:

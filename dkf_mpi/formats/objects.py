@@ -12,7 +12,8 @@ import scipy.sparse as sp
 
 from dkf_mpi.arrays import Array, Sparse
 from dkf_mpi.errors import InputError
-from dkf_mpi.formats.cf.clocks import is_clock_name
+from dkf_mpi.formats.cf.clocks import is_clock_name, read_times
+from dkf_mpi.formats.cf.packing import CF_ATTRIBUTES
 from dkf_mpi.formats.cf.variables import labelled_places, labelled_variable
 from dkf_mpi.formats.containers import sound
 from dkf_mpi.formats.labelled import Axis, Coordinate, Labelled, direction_of
@@ -27,6 +28,8 @@ def read_object(
     """What the same data would give from a file. `wanted` picks a Dataset's variable."""
     if _is(value, "xarray", "DataArray", "Dataset"):
         return _from_xarray(name, value, wanted, places)
+    if _is(value, "netCDF4", "Variable"):
+        return _from_netcdf(name, value, places)
     if (frame := as_pandas(name, value)) is None:
         return as_array(name, value)
     if frame.ndim == 2 and any(plain(str(column)) in STATION_NAMES for column in frame.columns):
@@ -126,6 +129,20 @@ def _from_xarray(name: str, value: Any, wanted: Sequence[str], places: bool) -> 
     return read(name, {**value.coords.variables, "the array": value.variable}, ["the array"])
 
 
+def _from_netcdf(name: str, chosen: Any, places: bool) -> Labelled:
+    """An open file's variable, with those beside it that could label it. As a plain array it would lose its mask."""
+    import xarray
+
+    variables = {}
+    for key, variable in chosen.group().variables.items():
+        if key == chosen.name or variable.ndim < max(chosen.ndim, 2) or variable.dtype == "S1" or direction_of(key):
+            values = np.asarray(_unmasked(variable[...]) if np.ma.is_masked(variable[...]) else variable[...])
+            done = CF_ATTRIBUTES if variable.mask and variable.scale else ()
+            attributes = {each: variable.getncattr(each) for each in variable.ncattrs() if each not in done}
+            variables[key] = xarray.Variable(variable.dimensions[: values.ndim], values, attributes)
+    return (labelled_places if places else labelled_variable)(name, variables, [chosen.name])
+
+
 def _from_pandas(name: str, frame: Any, values: Array) -> Labelled:
     axes = []
     coordinates = {}
@@ -150,6 +167,8 @@ def _from_pandas(name: str, frame: Any, values: Array) -> Labelled:
 def _times(name: str, index: Any) -> Times | None:
     import pandas as pd
 
+    if _is(index, "xarray", "CFTimeIndex"):
+        return read_times(name, sys.modules["xarray"].Variable("time", index.to_numpy()))
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     if isinstance(index, pd.DatetimeIndex) and index.tz is not None:

@@ -55,6 +55,8 @@ class Sheet:
         if not rows:
             raise InputError(f"{path}: the file is empty. Copy or export it again.")
         header, data = find_header(path, rows, lines, delimiter)
+        if not data and len(rows) > 2:
+            raise InputError(f"{path}: no row holds a number. Give each value or coordinate a cell of its own.")
         if not data:
             raise InputError(f"{path}: there is a header but no rows. Copy or export the file again.")
         if header and delimiter == " " and len(data[0][1]) == len(header) + 1 and ":" in data[0][1][1]:

@@ -1,6 +1,7 @@
 """Time labels as numbers, dates or text."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -12,6 +13,7 @@ from dkf_mpi.formats.dates import (
     compact_dates,
     formatted_dates,
     in_their_century,
+    period_starts,
     starts_with_year,
     written_dates,
 )
@@ -45,7 +47,7 @@ class Times:
 
     @property
     def are_dates(self) -> bool:
-        return self.attributes.get("units") == DATE_UNITS and self.attributes.get("calendar") == "proleptic_gregorian"
+        return are_dates(self.attributes)
 
     @property
     def are_text(self) -> bool:
@@ -63,6 +65,11 @@ class Times:
         if not self.are_dates:
             return str(value) if self.are_text else f"{value:.12g}"
         return str(as_dates(np.array(value)).astype("datetime64[s]")).removesuffix("T00:00:00")
+
+
+def are_dates(attributes: Mapping[str, object]) -> bool:
+    """The same units in a model's calendar count other days."""
+    return attributes.get("units") == DATE_UNITS and attributes.get("calendar") == "proleptic_gregorian"
 
 
 def as_dates(seconds: Floats) -> Array:
@@ -83,7 +90,7 @@ def parse_times(
     """
     numbers = _numbers(labels, decimal)
     numeric = np.isfinite(numbers)
-    parts = [(label, "") for label in labels] if numeric.all() else list(map(split_zone, labels))
+    parts = [(label, "") for label in labels] if numeric.all() else list(map(split_zone, period_starts(labels)))
     clocks = [clock for clock, _ in parts]
     zones = [own or zone for (_, own), zone in zip(parts, stated or [""] * len(labels), strict=True)]
     dates: Dates | None

@@ -25,17 +25,20 @@ _SHARED = {
     "BST": (1, {"GMT"}),
     "IST": (1, {"GMT"}),
 }
+#: after a point, as in UTC+5.5 and UTC+5.30, which are the same
+_MINUTES = {"0": 0, "00": 0, "5": 30, "50": 30, "30": 30, "75": 45, "45": 45}
 _OFFSET = r"[+\-−–]\s?\d\d?(?::?\d\d){0,2}"
-_AFTER_UTC = rf"(?:UTC?|GMT)\s*{_OFFSET}"
+_AFTER_UTC = rf"(?:UTC?|GMT)\s*(?:[+\-−–]\s?\d\d?[.,]\d\d?|{_OFFSET}|±00?(?::?00)?)"
+_PLACE = r"(?:Africa|America|Antarctica|Asia|Atlantic|Australia|Canada|Etc|Europe|Indian|Pacific|US)/[\w/+-]+"
 _NAMES = "|".join(sorted(_NAMED | _SHARED, key=len, reverse=True))
 _CLOCK = r"(?:\d:\d\d(?:[.,]\d+)?|\dT\d+)(?:\s*[ap]\.?m\.?)?"
 _IN_LABEL = re.compile(
     rf"(?:(?P<clock>{_CLOCK})\s*(?P<bare>{_OFFSET})(?![\d/.-])(?:\s*(?:{_NAMES})\b)?"
-    rf"|[\s,]*[(\[]?(?<![a-z])(?P<named>{_AFTER_UTC}|{_NAMES})(?![a-z])[)\]]?)"
+    rf"|[\s,]*[(\[]?(?<![a-z])(?P<named>{_PLACE}|{_AFTER_UTC}|{_NAMES})(?![a-z])[)\]]?)"
     r"(?:\s*[(\[].*[)\]])?",  # a gloss, as in (Central European Time)
     re.IGNORECASE,
 )
-_IN_HEADER = re.compile(rf"(?<![a-z])(?:{_AFTER_UTC}|(?!Z|WEST)(?:{_NAMES}))(?![a-z])", re.IGNORECASE)
+_IN_HEADER = re.compile(rf"(?<![a-z])(?:{_PLACE}|{_AFTER_UTC}|(?!Z|WEST)(?:{_NAMES}))(?![a-z])", re.IGNORECASE)
 
 
 class BadLabel(ValueError):
@@ -64,16 +67,15 @@ def zone_in_header(name: str) -> str:
 
 def is_zone(text: str) -> bool:
     name = text.strip().upper()
-    return name in _NAMED or name in _SHARED or _written_offset(name) is not None
+    return name in _NAMED or name in _SHARED or _is_place(name) or written_offset(name) is not None
 
 
 def find_zone(name: str) -> tzinfo:
     """A place's name in the IANA database, or a fixed offset. CET and the like are fixed only in labels."""
-    if (seconds := _written_offset(name.strip().upper())) is not None:
+    if (seconds := written_offset(name.strip().upper())) is not None:
         return timezone(timedelta(seconds=seconds))
-    for known in available_timezones():
-        if known.casefold() == name.strip().casefold():
-            return ZoneInfo(known)
+    if (place := _find_place(name)) is not None:
+        return place
     if name.upper() in _NAMED:
         return timezone(timedelta(hours=_NAMED[name.upper()]))
     raise InputError(f'tables.time_zone: {name!r} is unknown. Give a name such as "Europe/Berlin", or "UTC+01:00".')
@@ -85,26 +87,28 @@ def shifts_to_utc(clock: Array, zones: list[str], home: tzinfo | None) -> Shifts
     seconds = {name: _offset(name, names) for name in names}
     ahead = np.array([seconds[name] for name in zones], float)
     again = np.zeros(len(zones))
-    open_ = np.isnan(ahead)
-    unsettled = sorted(name for name in names if seconds[name] is None)
-    for name in unsettled:
-        if name and name not in _SHARED:
+    unsettled = []
+    for name in sorted(name for name in names if seconds[name] is None):
+        zone = home
+        if name and name not in _SHARED and (zone := _find_place(name)) is None:
             raise BadLabel(zones.index(name), f"is in the unknown time zone {name!r}")
-    if not unsettled:
-        return Shifts(ahead, again, [])
-    if home is not None:
-        first, second = _local_offsets(clock, home)
-        if (at := first_true(open_ & np.isnan(first))) is not None:
+        if zone is None:
+            unsettled.append(name)
+            continue
+        rows = np.flatnonzero(np.array(zones) == name)
+        first, second = _local_offsets(clock[rows], zone)
+        if (at := first_true(np.isnan(first))) is not None:
             raise BadLabel(
-                at,
-                f"is skipped when summer time starts in {home}. If the clock keeps one time all year, "
+                int(rows[at]),
+                f"is skipped when summer time starts in {zone}. If the clock keeps one time all year, "
                 'set tables.time_zone to its offset, as in "UTC+01:00"',
             )
-        return Shifts(np.where(open_, first, ahead), np.where(open_, first - second, 0), [])
+        ahead[rows] = first
+        again[rows] = first - second
     doubts = []
-    if unsettled[-1]:
+    if any(unsettled):
         doubts.append(f"{unsettled[-1]} stands for several zones, so it is read as UTC. Set tables.time_zone.")
-    elif np.nan_to_num(ahead).any():
+    elif unsettled and np.nan_to_num(ahead).any():
         doubts.append("some times name a zone and others none; those are read as UTC. Set tables.time_zone.")
     return Shifts(np.nan_to_num(ahead), again, doubts)
 
@@ -115,6 +119,14 @@ def offsets_in(zone: tzinfo, instants: Array) -> Floats:
 
     local = pd.DatetimeIndex(instants, tz="UTC").tz_convert(zone).tz_localize(None)
     return (local.to_numpy() - instants) / np.timedelta64(1, "s")
+
+
+def _is_place(name: str) -> bool:
+    return bool(re.fullmatch(_PLACE, name, re.IGNORECASE))
+
+
+def _find_place(name: str) -> tzinfo | None:
+    return next((ZoneInfo(key) for key in available_timezones() if key.casefold() == name.strip().casefold()), None)
 
 
 def _local_offsets(clock: Array, zone: tzinfo) -> list[Floats]:
@@ -131,12 +143,13 @@ def _offset(name: str, beside: set[str]) -> float | None:
     if name in _SHARED:
         hours, companions = _SHARED[name]
         return hours * HOUR if companions & beside else None
-    return _NAMED[name] * HOUR if name in _NAMED else _written_offset(name)
+    return _NAMED[name] * HOUR if name in _NAMED else written_offset(name)
 
 
-def _written_offset(name: str) -> float | None:
+def written_offset(name: str) -> float | None:
     """UTC+2 is two hours ahead, as in ISO 8601. POSIX and dateutil read it the other way."""
-    parts = re.fullmatch(r"(?:UTC?|GMT)?\s*([+\-−–])\s?(\d\d?)(?::?([0-5]\d))?(?::00)?", name)
-    if parts is None or int(parts[2]) > 15:
+    parts = re.fullmatch(r"(?:UTC?|GMT)?\s*([+\-−–±])\s?(\d\d?)(?::?([0-5]\d)(?::00)?|[.,](\d\d?))?", name)
+    if parts is None or int(parts[2]) > 15 or (parts[4] and parts[4] not in _MINUTES):
         return None
-    return (1 if parts[1] == "+" else -1) * (int(parts[2]) * HOUR + int(parts[3] or 0) * 60)
+    minutes = _MINUTES[parts[4]] if parts[4] else int(parts[3] or 0)
+    return (1 if parts[1] == "+" else -1) * (int(parts[2]) * HOUR + minutes * 60)

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from dkf_mpi.arrays import Array, Floats, Ints, Sparse
 from dkf_mpi.errors import InputError
-from dkf_mpi.formats.times import DATE_UNITS, as_dates
+from dkf_mpi.formats.times import are_dates, as_dates
 from dkf_mpi.store.folder import RESULT
 from dkf_mpi.store.schedule import row_of
 from dkf_mpi.store.slabs import reading
@@ -159,7 +159,7 @@ def open_result(path: Path) -> Result:
     with reading(path) as file:
         file.visititems(read_small)
         return Result(
-            {**file.attrs, "datasets": names, "time_is_date": file["time"].attrs.get("units") == DATE_UNITS},
+            {**file.attrs, "datasets": names, "time_is_date": are_dates(file["time"].attrs)},
             arrays,
             path,
         )

@@ -1,6 +1,8 @@
 """Finds each item's entry in an array by the array's coordinates, or by the names of its axes."""
 
+import itertools
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,11 +38,14 @@ class Sites:
 
     def order(self, where: str, labels: Labels, items: str, warnings: list[str]) -> Ints | None:
         """Each item's position among the entries; None if places do not tell."""
-        if not self.geometry.placed or not (labels.coordinates or any(axis.direction for axis in labels.axes)):
+        named = labels.coordinates or any(axis.direction for axis in labels.axes)
+        if not self.geometry.placed or not (named or _scales(labels)):
             return None
         states = np.arange(self.geometry.size) if self.reads is None else self.reads()
         if states is None:
             return None
+        if not named:
+            return self._by_scales(where, labels, states, items, warnings)
         directions = _directions(labels, self.geometry)
         if not directions:  # one bare axis, called y say, may as well list the sensors
             listed = not self.are_states and len(labels.shape) < 2
@@ -87,6 +92,21 @@ class Sites:
             )
         return found
 
+    def _by_scales(self, where: str, labels: Labels, states: Ints, items: str, warnings: list[str]) -> Ints | None:
+        """Axes whose names tell nothing are the model's in that order in which their numbers are its coordinates."""
+        points = self.geometry.points(states) if self.points is None else self.points
+        places = np.column_stack([each.ravel() for each in np.meshgrid(*_scales(labels), indexing="ij")])
+        if places.shape[1] != len(self.geometry.axis_names):
+            return None
+        for turn in itertools.permutations(range(places.shape[1])):
+            with suppress(_Elsewhere):
+                return self._by_coordinates(where, places[:, turn], points, items)
+        warnings.append(
+            f"{where}: the numbers along its axes are not the coordinates of the {items}, so its entries are taken as "
+            "they are stored. Name the axes x and y, or lon and lat."
+        )
+        return None
+
     def _by_axes(self, where: str, labels: Labels, states: Ints, warnings: list[str]) -> Ints | None:
         """An axis named x or lon is the grid's first, and so on, and each runs in rising order."""
         grid = self.geometry.lattice
@@ -116,6 +136,18 @@ class Sites:
                 rising[at] = np.argsort(labels.coordinates[direction].values, kind="stable")
         entries = np.arange(labels.size).reshape(labels.shape)[np.ix_(*rising)]
         return entries.transpose(turn).ravel()[grid.cells(states)]
+
+
+def _scales(labels: Labels) -> list[Floats]:
+    """The numbers along each axis of a field, unless some axis has none, or all merely count from 0 or 1."""
+    scales = []
+    for axis in labels.axes if len(labels.axes) > 1 else ():
+        try:
+            scales.append(np.asarray(next(iter((axis.ids or {}).values())), float))
+        except (StopIteration, TypeError, ValueError):
+            return []
+    counted = all(each[0] in (0, 1) and np.all(np.diff(each) == 1) for each in scales)
+    return [] if counted else scales
 
 
 def _directions(labels: Labels, geometry: Geometry) -> list[str]:

@@ -13,8 +13,10 @@ from dkf_mpi.errors import InputError
 from dkf_mpi.formats.labelled import Labelled, Labels, as_text
 from dkf_mpi.formats.names import TIME_NAMES, plain, positions
 from dkf_mpi.formats.objects import as_pandas, as_sheet
+from dkf_mpi.formats.options import TableOptions
 from dkf_mpi.formats.sheets import Sheet
-from dkf_mpi.formats.times import Times
+from dkf_mpi.formats.times import Times, parse_times
+from dkf_mpi.formats.zones import BadLabel
 
 _TIME_COLUMNS = (*TIME_NAMES[:5], "step", "year")  # a sensor may well be called t
 _TABLE_KEYS = ("time_column", "value_column", "instrument_column", "where")
@@ -41,7 +43,8 @@ def load_readings(sources: Sources, key: str, value: object, keys: Columns) -> A
 def _has_plain_times(frame: Any) -> bool:
     """Text, and dates in a zone, are left to the reader of tables."""
     index = frame.columns if frame.ndim == 2 and frame.columns.dtype.kind == "M" else frame.index
-    dated = hasattr(index, "to_timestamp") or (index.dtype.kind in "Mm" and getattr(index, "tz", None) is None)
+    periods = hasattr(index, "to_timestamp") or hasattr(index, "calendar")
+    dated = periods or (index.dtype.kind in "Mm" and getattr(index, "tz", None) is None)
     compact = index.dtype.kind in "iuf" and len(index) and index.min() > 1e5  # as in 20240131
     return index.nlevels == 1 and (dated or index is not frame.index or (index.dtype.kind in "iuf" and not compact))
 
@@ -67,6 +70,21 @@ def array_entries(name: str, given: Labelled, keys: Columns, ids: list[str] | No
     values = array.reshape(len(array), -1)
     names = _station_ids(name, column_labels(given, ids), keys.station_column, ids)
     return Entries(values, np.arange(len(values)), given.times, None, names, None, "index {}".format)
+
+
+def with_times_read(name: str, entries: Entries, keys: Columns, options: TableOptions) -> Entries:
+    """An array's times that are text are read as a table's are."""
+    if entries.times is None or not entries.times.are_text:
+        return entries
+    labels = entries.times.values.tolist()
+    try:
+        return replace(entries, times=parse_times(labels, options), labels=labels)
+    except BadLabel as error:
+        if keys.time_step == "row":
+            return entries
+        at, fault = error.args
+        remedy = "" if "et tables." in fault else ". Correct it"
+        raise InputError(f"{name}, index {at}: {labels[at]!r} {fault}{remedy}.") from None
 
 
 def column_labels(given: Labelled, ids: list[str] | None) -> Labels:

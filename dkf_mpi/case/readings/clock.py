@@ -7,8 +7,9 @@ import numpy as np
 
 from dkf_mpi.formats.bulk import Words, combined
 from dkf_mpi.formats.dates import compact_dates, full_year
-from dkf_mpi.formats.headings import words
+from dkf_mpi.formats.headings import is_identifier, words
 from dkf_mpi.formats.names import DATE_PARTS, STATION_NAMES, TIME_NAMES, plain
+from dkf_mpi.formats.numbers import is_number
 from dkf_mpi.formats.zones import is_zone, zone_in_header
 
 APART = " | "  # between parts that make no date
@@ -17,7 +18,7 @@ _DAY_OF_YEAR = ("doy", "day_of_year", "dayofyear", "yday", "jday", "julian_day")
 _WEEK = ("week", "wk", "woy", "week_of_year")  # there are several ways to count them
 _TIMELIKE = re.compile(r"\s*(\d+[-/.]\d+[-/.]\d+|\d\d?:\d\d)")
 _DATE_WORDS = {"date", "datetime", "timestamp", "datum", "time", "fecha"}
-_HOUR_WORDS = {"time", "hour", "hr", "hh", "uhrzeit", "zeit", "stunde", "hora", "heure"}
+_HOUR_WORDS = {"time", "hour", "hr", "hh", "hhmm", "uhrzeit", "zeit", "stunde", "hora", "heure"}
 _NOT_OF_THE_READING = {"change", "changed", "modified", "updated", "created", "inserted", "established", "result"}
 _ZONE_NAMES = ("tz", "tz_cd", "timezone", "time_zone", "zone", "utc_offset")
 
@@ -45,6 +46,12 @@ def time_columns(header: list[str], first: list[str], sensors: list[int]) -> lis
         return [date]
     if not named and 0 in sensors and len(sensors) == len(names) - 1:
         return [at for at in range(len(names)) if at not in sensors]
+    dated = [at for at, cell in enumerate(first) if at not in sensors and _is_written_date(cell)]
+    dated = [at for at in dated if not _NOT_OF_THE_READING & set(words(header[at]))]
+    # Among nothing but unnamed series, the first column could be one of them.
+    told = sensors or any(map(is_identifier, header)) or sum(not is_number(cell) for cell in first) > 1
+    if told and not named and len(dated) == 1 and not _is_date(first[0]):
+        return dated + _hours(header, first, dated[0])[: ":" not in first[dated[0]]]
     return named[:1] or [0]
 
 
@@ -57,7 +64,11 @@ def has_short_years(columns: list[Words]) -> bool:
 
 
 def _is_date(cell: str) -> bool:
-    return bool(re.match(r"\d+[-/.]\w+[-/.]\d", cell)) or compact_dates([cell]) is not None
+    return _is_written_date(cell) or compact_dates([cell]) is not None
+
+
+def _is_written_date(cell: str) -> bool:
+    return bool(re.match(r"\d+[-/.]\w+[-/.]\d", cell)) and not is_number(cell)
 
 
 def _worded_dates(header: list[str], first: list[str]) -> list[int]:

@@ -10,7 +10,15 @@ from dkf_mpi.case.keys.schema import Columns
 from dkf_mpi.case.readings.clock import from_the_year_down, is_timelike, time_columns, zone_column
 from dkf_mpi.errors import InputError
 from dkf_mpi.formats.bulk import read_columns, read_ids
-from dkf_mpi.formats.headings import IdColumn, axis_columns, is_flag, is_identifier, is_instrument, station_columns
+from dkf_mpi.formats.headings import (
+    IdColumn,
+    axis_columns,
+    is_flag,
+    is_identifier,
+    is_instrument,
+    paired_columns,
+    station_columns,
+)
 from dkf_mpi.formats.names import REMARK_NAMES, STATION_NAMES, plain, positions
 from dkf_mpi.formats.numbers import is_number, parse_number
 from dkf_mpi.formats.sheets import Sheet
@@ -136,8 +144,9 @@ def _value_column(sheet: Sheet, keys: Columns, rest: list[int], instruments: lis
     header = sheet.header or []
     found = [at for at in rest if plain(header[at]) == "value"] or rest
     if len(found) > 1:
-        pairs = ([axis_columns(header, axis) for axis in pair] for pair in (("lon", "lat"), ("x", "y")))
+        pairs = ([axis_columns(header, axis) for axis in axes] for axes in (("lon", "lat"), ("x", "y")))
         others = [at for one, other in pairs if one and other for at in one + other] + instruments
+        others += pair[0] if (pair := paired_columns(header)) else []
         others += [at for column in station_columns(header) for at in column.parts]
         found = [at for at in found if at not in others and not is_flag(header[at]) and plain(header[at]) != "variance"]
         found = _with_numbers(sheet, found) or found

@@ -7,7 +7,7 @@ import numpy as np
 
 from dkf_mpi.arrays import Floats, Ints, dense, first_true, listing, pieces
 from dkf_mpi.case.keys.schema import Columns
-from dkf_mpi.case.readings.arrays import array_entries, column_labels, load_readings
+from dkf_mpi.case.readings.arrays import array_entries, column_labels, load_readings, with_times_read
 from dkf_mpi.case.readings.axis import KEY, ZONE_ADVICE, regular_axis
 from dkf_mpi.case.readings.layout import Known
 from dkf_mpi.case.readings.series import BLOCK, Series, without_marks
@@ -55,7 +55,7 @@ def read_series(
                 )
         else:
             given = loaded if isinstance(loaded, Labelled) else Labelled(dense(loaded))
-            entries = array_entries(name, given, keys, ids)
+            entries = with_times_read(name, array_entries(name, given, keys, ids), keys, sources.options)
         series = _arranged(name, team, entries, keys, marks, sources.warnings)
         if isinstance(loaded, Labelled):
             series = replace(series, along=column_labels(loaded, ids))

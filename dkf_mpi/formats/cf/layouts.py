@@ -9,7 +9,7 @@ from dkf_mpi.arrays import Ints, first_true
 from dkf_mpi.errors import InputError
 from dkf_mpi.formats.cf.clocks import clock_rank, find_clock
 from dkf_mpi.formats.cf.packing import CF_ATTRIBUTES, unpacked
-from dkf_mpi.formats.labelled import direction_of
+from dkf_mpi.formats.labelled import direction_of, direction_of_axis
 from dkf_mpi.formats.limits import require_entries
 from dkf_mpi.formats.names import STATION_NAMES
 
@@ -19,8 +19,11 @@ _STANDARD_NAMES = {
     "latitude": "lat",
     "projection_x_coordinate": "x",
     "projection_y_coordinate": "y",
+    "grid_longitude": "x",
+    "grid_latitude": "y",
 }
-_DEGREES = re.compile(r"degrees?_?(e|east|n|north)", re.IGNORECASE)
+_AXIS_MARKS = {"x": "x", "y": "y", "z": "z", "lon": "lon", "lat": "lat", "geox": "x", "geoy": "y"}
+_DEGREES = re.compile(r"degrees?[_ ]?(e|east|n|north)", re.IGNORECASE)
 
 
 def values_of(variable: Any) -> Any:
@@ -36,9 +39,12 @@ def direction_in(name: str, variable: Any) -> str | None:
         return None
     if degrees := _DEGREES.fullmatch(str(variable.attrs.get("units", ""))):
         return "lon" if degrees[1][0] in "eE" else "lat"
-    axis = str(variable.attrs.get("axis", "")).lower()
+    marks = (str(variable.attrs.get(key)).lower() for key in ("axis", "cartesian_axis", "_CoordinateAxisType"))
+    marked = next(filter(None, map(_AXIS_MARKS.get, marks)), None)
     declared = _STANDARD_NAMES.get(str(variable.attrs.get("standard_name")))
-    return declared or direction_of(name) or (axis if axis in ("x", "y", "z") else None)
+    described = {"longitude": "lon", "latitude": "lat"}.get(str(variable.attrs.get("long_name")).lower())
+    spelt = direction_of_axis(name) if variable.dims == (name,) else None
+    return declared or direction_of(name) or marked or described or spelt
 
 
 def orthogonal(where: str, variables: Variables, name: str) -> Variables:

@@ -9,7 +9,7 @@ import numpy as np
 from dkf_mpi.errors import InputError
 from dkf_mpi.formats.cf.clocks import clock_rank, find_clock, read_times
 from dkf_mpi.formats.cf.layouts import Variables, direction_in, is_id, orthogonal, values_of
-from dkf_mpi.formats.labelled import Axis, Coordinate, Labelled, direction_of
+from dkf_mpi.formats.labelled import Axis, Coordinate, Labelled, direction_of_axis
 from dkf_mpi.formats.limits import require_entries
 from dkf_mpi.formats.names import STATION_NAMES, choose_name
 
@@ -114,6 +114,7 @@ def _data_names(variables: Variables) -> list[str]:
     # x, y and z are coordinates, unless they change with the time and nothing else does.
     plain = [name for name in names if variables[name].ndim > 1 or not direction_in(name, variables[name])]
     names = plain or [name for name in names if find_clock(variables, variables[name].dims)[0]]
+    names = [name for name in names if not {"flag_values", "flag_masks"} & variables[name].attrs.keys()] or names
     return [name for name in names if variables[name].ndim == max(variables[other].ndim for other in names)]
 
 
@@ -134,7 +135,7 @@ def _coordinates(variables: Variables, axes: tuple[str, ...] | None) -> dict[str
 
 def _axis(variables: Variables, axis: str) -> Axis:
     along = {name: variable for name, variable in variables.items() if variable.dims == (axis,)}
-    direction = direction_in(axis, along[axis]) if axis in along else direction_of(axis)
+    direction = direction_in(axis, along[axis]) if axis in along else direction_of_axis(axis)
     along = {name: v for name, v in along.items() if not (direction_in(name, v) or clock_rank(name, v) > 4)}
     texts = [name for name in along if along[name].dtype.kind in "OSUT"]
     ids = [name for name in along if "cf_role" in along[name].attrs]
