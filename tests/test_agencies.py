@@ -148,6 +148,11 @@ def test_one_file_for_stations_and_readings(tmp_path, caplog, header, row, keys)
     assert not caplog.text and times.shown(times.values[0]) in ("2024-03-01", "2024-03-01T21:00:00")
 
 
+def test_an_accent_may_stand_apart_from_its_letter(tmp_path):
+    readings = "t,site,value\n0,Ko\u0308ln,1\n1,Köln,3\n0,8,2\n1,8,4\n"
+    assert_two_stations(case_of(tmp_path, PLACES.replace("7", "Köln"), readings))
+
+
 def test_flags_and_blank_columns_in_a_wide_table(tmp_path, caplog):
     readings = "8,8_flag,,when,7,day\n2,1,,2024-03-01,1,Fri\n4,0,,2024-03-02,3,Sat\n"
     assert_two_stations(case_of(tmp_path, PLACES, readings.replace("when", "date")))

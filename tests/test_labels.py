@@ -195,6 +195,25 @@ def test_gridded_readings_land_on_their_cells(sensors):
     np.testing.assert_allclose(run(on_grid(observations=keys)).mean[0], FIELD.values.ravel(), 1e-6)
 
 
+def test_readings_without_places_are_not_scattered_silently(caplog):
+    nameless = xr.DataArray(FIELD.values[None], dims=("time", "a", "b"))
+    with pytest.raises(InputError, match=r"fraction scatters the sensors\. Give H"):
+        loaded(on_grid(observations={"H": None, "fraction": 1.0, "values": nameless}))
+    assert rows(loaded(on_grid(observations={"H": np.eye(12), "values": nameless})).values).ravel()[1] == FIELD[0, 1]
+    loaded(on_grid(observations={"H": None, "fraction": 1.0, "values": FIELD.values.reshape(1, -1)}))
+    assert "suits only values that simulate drew" in caplog.text
+
+
+@pytest.mark.parametrize("sensors", [{"H": np.eye(4)}, {"H": np.eye(4)[::-1]}, {"H": None, "fraction": 1.0}])
+def test_sensors_may_go_by_the_ids_of_the_states_that_they_read(sensors):
+    model = {"F": pd.DataFrame(np.eye(4), STATES, STATES)}
+    row = pd.Series([0.0, 2, 4, 6], STATES).sort_index()
+    by_hand = Filter(walk(model=model, observations=sensors))
+    by_hand.update(row)
+    result = run(walk(model=model, observations=sensors | {"values": saved(row.to_frame().T, "y")}))
+    np.testing.assert_allclose([by_hand.mean, result.mean[0]], [[0, 1, 2, 3]] * 2)
+
+
 def test_a_field_without_a_time_is_one_step():
     case = loaded(on_grid(observations={"H": np.eye(12), "values": FIELD.T}))
     assert rows(case.values).tolist() == [FIELD.values.ravel().tolist()]

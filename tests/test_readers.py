@@ -29,6 +29,7 @@ WRITERS = {
     "sparse-npz": lambda file: sp.save_npz(file, sp.csc_array(MATRIX)),
     "csv": lambda file: np.savetxt(file, MATRIX, delimiter=","),
     "spaces": lambda file: np.savetxt(file, MATRIX),
+    "closed rows": lambda file: np.savetxt(file, MATRIX, delimiter=",", newline=",\n"),
     "gzip": lambda file: file.write(gzip.compress(b"1.5 0 -2\n0 1e-9 4\n-2 4 0\n")),
 }
 

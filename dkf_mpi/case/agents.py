@@ -13,6 +13,7 @@ from dkf_mpi.case.keys.schema import FilterSection, GeneratedNetwork
 from dkf_mpi.case.sources import Sources, digest, is_path
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.consensus.network import Agents
+from dkf_mpi.formats.names import folded
 from dkf_mpi.formats.sheets import Sheet
 from dkf_mpi.models.operators import sensor_places, whole
 from dkf_mpi.models.system import System
@@ -55,13 +56,13 @@ def read_agents(sources: Sources, section: FilterSection, system: System, ids: l
 
 
 def _lookup(names: list[str]) -> dict[str, int]:
-    return {name.casefold(): number for number, name in enumerate(names)}
+    return {folded(name): number for number, name in enumerate(names)}
 
 
 def _find(numbers: dict[str, int], name: str, complaint: str) -> int:
-    if name.casefold() not in numbers:
+    if folded(name) not in numbers:
         raise InputError(complaint)
-    return numbers[name.casefold()]
+    return numbers[folded(name)]
 
 
 def _pairs(sources: Sources, key: str, value: Any, header: tuple[str, str]) -> list[tuple[str, list[str]]]:
@@ -87,15 +88,15 @@ def _assignment(sources: Sources, value: Any, numbers: dict[str, int], sensors: 
             sensor,
             f"{place}: there is no sensor {sensor!r}. Use its name or, if no name is a number, its position.",
         )
-        if not agent or owner.setdefault(number, agent).casefold() != agent.casefold():
+        if not agent or folded(owner.setdefault(number, agent)) != folded(agent):
             raise InputError(f"{place}: sensor {sensor} needs exactly one agent.")
     if orphans := sorted(set(range(sensors)) - owner.keys()):
         raise InputError(
             f"{sources.name('filter.agents', value)}: sensors {listing(np.array(orphans))} have no agent. Add them."
         )
-    names = list({owner[sensor].casefold(): owner[sensor] for sensor in range(sensors)}.values())
+    names = list({folded(owner[sensor]): owner[sensor] for sensor in range(sensors)}.values())
     position = _lookup(names)
-    return names, np.array([position[owner[sensor].casefold()] for sensor in range(sensors)])
+    return names, np.array([position[folded(owner[sensor])] for sensor in range(sensors)])
 
 
 def _generated(network: GeneratedNetwork, system: System, of_sensor: Ints, warnings: list[str]) -> list[list[int]]:

@@ -63,6 +63,7 @@ def read_network(
         sensors.sites = replace(states.sites, points=_station_points(stations, states.sites.geometry))
     else:
         sensors.sites = replace(states.sites, reads=lambda: _states_read(H))
+        sensors.states = states
     return Network(H, sensors, sensors.names, outside)
 
 

@@ -15,7 +15,7 @@ from dkf_mpi.case.sources import Sources, digest, is_path
 from dkf_mpi.errors import InputError
 from dkf_mpi.formats.bulk import Words, read_ids
 from dkf_mpi.formats.headings import IdColumn, is_identifier, is_instrument, station_columns
-from dkf_mpi.formats.names import plain, positions
+from dkf_mpi.formats.names import folded, plain, positions
 from dkf_mpi.formats.sheets import Sheet
 from dkf_mpi.models.geometry import Points
 
@@ -146,11 +146,11 @@ def _naming_column(stations: Stations, readings: Series, warnings: list[str]) ->
 
 def _sensors(stations: Stations, column: Words, readings: Series, warnings: list[str]) -> list[_Sensor]:
     assert stations.table is not None and readings.columns is not None
-    folded, site = np.unique([cell.casefold() for cell in column.cells], return_inverse=True)
+    ids, site = np.unique([folded(cell) for cell in column.cells], return_inverse=True)
     order = np.argsort(site[column.codes], kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(site[column.codes][order])) + 1)
     read: dict[int, list[int]] = {}
-    for at, found in enumerate(positions(readings.sites, folded.tolist())):
+    for at, found in enumerate(positions(readings.sites, ids.tolist())):
         read.setdefault(found, []).append(at)
     placed = ~np.isnan(stations.places.points.coordinates.sum(axis=1))
     listed = _instruments(stations.table.sheet) if readings.instruments and not stations.holds_readings else None

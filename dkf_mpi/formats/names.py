@@ -1,6 +1,7 @@
 """What people call their columns and arrays, and how two spellings of a name are matched."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -33,17 +34,17 @@ def plain(name: str) -> str:
 
 def positions(wanted: Sequence[str], among: Sequence[str]) -> list[int]:
     """Where each id stands, or -1. An id that is a number also matches by value, as 0042 and 42.0 do."""
-    exact = {_folded(name): at for at, name in enumerate(among)}
+    exact = {folded(name): at for at, name in enumerate(among)}
     by_value: dict[str, int] = {}
     for name, at in exact.items():
         by_value[_as_number(name)] = -1 if _as_number(name) in by_value else at
-    spelt = map(_folded, wanted)
+    spelt = map(folded, wanted)
     return [exact.get(name, by_value.get(_as_number(name), -1)) for name in spelt]
 
 
-def _folded(name: str) -> str:
-    """An apostrophe in front is a spreadsheet's mark of text."""
-    return " ".join(name.casefold().split()).removeprefix("'")
+def folded(name: str) -> str:
+    """An apostrophe in front is a spreadsheet's mark of text, and macOS may write an accent apart from its letter."""
+    return " ".join(unicodedata.normalize("NFC", name).casefold().split()).removeprefix("'")
 
 
 def _as_number(name: str) -> str:

@@ -61,7 +61,8 @@ class Sheet:
             raise InputError(f"{path}: there is a header but no rows. Copy or export the file again.")
         if header and delimiter == " " and len(data[0][1]) == len(header) + 1 and ":" in data[0][1][1]:
             header = ["date", "time", *header[1:]]  # the space inside a label has split it
-        sheet = cls(path, options.encoding, delimiter, ".", header, len(header or data[0][1]), data[0][0], text)
+        width = len(header) if header else min(len(data[0][1]), max(len(trimmed(cells)) for _, cells in data))
+        sheet = cls(path, options.encoding, delimiter, ".", header, width, data[0][0], text)
         return replace(sheet, decimal=options.decimal or sheet._decimal_mark())
 
     @contextmanager

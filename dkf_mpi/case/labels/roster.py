@@ -34,6 +34,8 @@ class Roster:
     spare: bool = False
     #: a second name for each, which several may share: an entry for a station serves all its instruments
     groups: list[str] | None = None
+    #: of sensors: the states, whose ids they may go by if each reads one
+    states: "Roster | None" = None
 
     @property
     def names(self) -> list[str] | None:
@@ -68,6 +70,15 @@ class Roster:
             return min(found) >= 0
         return max(found, default=-1) >= 0
 
+    def borrow_ids(self, names: list[str] | None) -> None:
+        """Sensors without ids take those of the states that they read, if an input calls them so."""
+        if self.ids or not (names and self.states and self.states.names and self.sites and self.sites.reads):
+            return
+        if len(names) == self.size and _numbering(names) is None and (read := self.sites.reads()) is not None:
+            ids = [self.states.names[at] for at in read]
+            if -1 not in _positions(names, ids):
+                self.adopt(self.states.source, ids)
+
     def order(self, where: str, labels: Labels, defines: bool = False, spare: bool = False) -> Ints | None:
         """Each item's position among the entries; None if they are to be taken as they stand.
 
@@ -78,6 +89,7 @@ class Roster:
             self.size = labels.size
             defines = True
         names = labels.ids(self.ids)
+        self.borrow_ids(names)
         if names and self.ids and self.knows(names):
             return self._by_id(where, names, self.ids)
         if (order := self.by_place(where, labels)) is not None:

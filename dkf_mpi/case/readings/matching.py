@@ -14,13 +14,14 @@ from dkf_mpi.formats.names import positions
 from dkf_mpi.formats.times import Times
 
 
-def in_roster_order(series: Series, roster: Roster, listed: bool = False) -> Series:
+def in_roster_order(series: Series, roster: Roster, listed: bool = False, scattered: bool = False) -> Series:
     """By id, or else by place. If the items have no ids, they take the columns' names.
 
-    `listed` says that the user has given the columns' order.
+    `listed` says that the user has given the columns' order, and `scattered` that the items' order is a random one.
     """
     names = series.columns
     along = None if listed else series.along
+    roster.borrow_ids(None if listed else names)
     if names and roster.ids and roster.knows(names):
         return _by_id(series, roster, roster.ids)
     if along is not None and (order := roster.by_place(series.name, along)) is not None:
@@ -28,6 +29,12 @@ def in_roster_order(series: Series, roster: Roster, listed: bool = False) -> Ser
         if roster.ids is None and series.columns and not counts(series.columns):
             roster.adopt(series.name, series.columns)
         return replace(series, columns=roster.names or series.columns)
+    if scattered:
+        fault = f"{series.name}: nothing says where its columns are, and observations.fraction scatters the sensors"
+        remedy = "Give H or stations in its place, or give the values coordinates"
+        if along is not None and len(along.shape) > 1:
+            raise InputError(f"{fault}. {remedy}.")
+        roster.warnings.append(f"{fault}, which suits only values that simulate drew from this case. {remedy}.")
     if names and roster.names and not (series.labels is None and counts(names)):
         return _by_id(series, roster, roster.names)
     if names and not series.ordered:

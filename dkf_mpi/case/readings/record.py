@@ -29,7 +29,8 @@ def read_values(team: Team, sources: Sources, settings: Settings, known: Known) 
 
 def matched_values(settings: Settings, values: Series, sensors: Roster) -> Series:
     """With a column for each sensor, in their order."""
-    values = in_roster_order(values, sensors, listed=bool(settings.observations.columns))
+    section = settings.observations
+    values = in_roster_order(values, sensors, listed=bool(section.columns), scattered=section.fraction is not None)
     require_width(values, sensors.size, "sensors")
     return values
 

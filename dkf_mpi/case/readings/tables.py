@@ -13,7 +13,7 @@ from dkf_mpi.case.readings.series import Instrument
 from dkf_mpi.errors import InputError
 from dkf_mpi.formats.bulk import Words, combined, padded_ids, read_columns
 from dkf_mpi.formats.headings import is_quantity
-from dkf_mpi.formats.names import plain, positions
+from dkf_mpi.formats.names import folded, plain, positions
 from dkf_mpi.formats.options import TableOptions
 from dkf_mpi.formats.sheets import Sheet
 from dkf_mpi.formats.times import Times, parse_times
@@ -83,7 +83,7 @@ def read_entries(
                 f"{sheet.path}: its column {header[at]} holds {listing(np.array(found))}, and all are read as one "
                 f'quantity. To take one, set observations.where = {{"{header[at]}" = "{found[0]}"}}.'
             )
-    _, first, merged = np.unique([name.casefold() for name in ids], return_index=True, return_inverse=True)
+    _, first, merged = np.unique([folded(name) for name in ids], return_index=True, return_inverse=True)
     names = [ids[at] for at in first]
     entries = replace(entries, names=names, sensor=merged.astype(np.int32)[sensor], station_heading=station.heading)
     for at in layout.instruments:
