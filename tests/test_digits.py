@@ -77,6 +77,15 @@ def test_a_vague_prior_with_inputs_gaps_and_correlated_noise(ranks, draw, factor
     np.testing.assert_allclose(result.covariance().toarray() / scale, expected.covariance[-1] / scale, atol=1e-7)
 
 
+@pytest.mark.parametrize("theta", [0, 1])
+def test_a_vaguer_prior_changes_nothing_once_the_readings_have_replaced_it(theta):
+    case = changed(field([9], boundary="dirichlet", theta=theta), twin=None)
+    case["observations"] = {"H": np.eye(9)[[1, 3, 4, 6]], "variance": 0.1, "values": readings(8, 4)}
+    vague, vaguer = (run(changed(case, initial__variance=variance)) for variance in (1e16, 1e26))
+    np.testing.assert_allclose(vague.mean[4:], vaguer.mean[4:], atol=1e-7)
+    np.testing.assert_allclose(vague.variance[4:], vaguer.variance[4:], 1e-7)
+
+
 def test_sharp_sensors_under_noise_of_low_rank():
     given = system(chain(2), [[1, 0]], np.zeros((12, 1)), R=1e-15) | {"Q": np.eye(1), "G": np.array([[0.3], [1.0]])}
     assert_keeps_digits(run(changed(as_case(given), process_noise__factor=given["G"])), precise.kalman(**given))
@@ -145,3 +154,32 @@ def test_beyond_its_range_it_says_so(caplog):
     assert_keeps_digits(run(as_case(widened(nearly_twins, 1e8))), precise.kalman(**widened(nearly_twins, 1e8)))
     with pytest.raises(NumericalError, match=r"overflowed.*long gap"):
         run(as_case(system([[1e10]], [[1]], readings(20, 1, slice(1, 19)))))
+
+
+ONE_AGENT = {"network": {"kind": "ring"}, "agents": [[0, "a"]]}
+
+
+@pytest.mark.parametrize(
+    ("keys", "tolerance"), [(ONE_AGENT, 1e-6), ({"basis": np.eye(2)}, 1e-6), ({"members": 300}, 0.3)]
+)
+def test_the_other_methods_refuse_what_they_would_round_away(keys, tolerance):
+    for given in (widened(HARD["line"], 1e20), system(GROWING, [[1, 0]], readings(95, 1, slice(2, 92)), Q=0.1)):
+        with pytest.raises(NumericalError, match="prior"):
+            run(as_case(given, **keys))
+    modest = system(chain(2), [[1, 0]], RAMP, S=1e4)
+    np.testing.assert_allclose(run(as_case(modest, **keys)).variance, precise.kalman(**modest).variance, tolerance)
+
+
+@pytest.mark.parametrize("stationary", [False, True])
+def test_reduced_warns_where_a_sharp_sensor_cancels_a_variance(caplog, stationary):
+    for noise, warns in ((1e-6, False), (1e-14, True)):
+        given = system(0.9 * np.eye(2), [[0, 1]], readings(3, 1), Q=1.0, R=noise)
+        run(as_case(given, basis=np.eye(2), stationary=stationary))
+        assert caplog.text.count("variances of states 1 are below") == warns
+
+
+def test_the_central_filter_of_consensus_resumes_in_square_root_form(ranks, tmp_path):
+    given = system(chain(2), [[1, 0]], RAMP, S=1e10)
+    ranks(2, run, as_case(given, **ONE_AGENT), tmp_path / "out", steps=1)
+    resumed = run(as_case(given, **ONE_AGENT), "out", resume=True)
+    np.testing.assert_allclose(resumed.loglikelihood, precise.kalman(**given).loglikelihood, 1e-10)

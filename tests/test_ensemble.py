@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.cases import INPUTS, as_case, assert_same, changed, field, implicit_system, random_system
+from support.cases import INPUTS, as_case, assert_same, changed, field, implicit_system, members_of, random_system
 from support.commands import assert_refused, called, facts, launched, write_case
+from support.dense import gaspari_cohn
 
-from dkf_mpi import Filter, InputError, NumericalError, run
+from dkf_mpi import Filter, InputError, NumericalError, open_result, run
 
 LORENZ = {
     "model": {"kind": "lorenz96", "shape": [40]},
@@ -30,16 +31,6 @@ def runge_kutta(y, dt=0.05):
     b = slope(y + dt / 2 * a)
     c = slope(y + dt / 2 * b)
     return y + dt / 6 * (a + 2 * b + 2 * c + slope(y + dt * c))
-
-
-def members_of(estimator):
-    return estimator._filter.perturbations + estimator.mean[:, None]
-
-
-def gaspari_cohn(z):
-    inner = np.polyval([-1 / 4, 1 / 2, 5 / 8, -5 / 3, 0, 1], z)
-    outer = np.polyval([1 / 12, -1 / 2, 5 / 8, 5 / 3, -5, 4], z) - 2 / (3 * np.maximum(z, 1))
-    return np.where(z <= 1, inner, np.where(z < 2, outer, 0))
 
 
 @pytest.mark.parametrize(("keys", "limit"), [({}, 0.20), ({"members": 10, "inflation": 1.04, "localization": 6}, 0.25)])
@@ -133,6 +124,44 @@ ON_ANY_RANKS = {
 @pytest.mark.parametrize("name", ON_ANY_RANKS)
 def test_same_on_one_and_three_ranks(ranks, name):
     assert_same(ranks(3, run, ON_ANY_RANKS[name]), run(ON_ANY_RANKS[name]), 1e-9)
+
+
+def corner(model, **keys):
+    """Three sensors at one end of a line of independent states."""
+    return {
+        "model": model,
+        "process_noise": {"variance": 0.01},
+        "initial": {"variance": 0.5},
+        "observations": {"H": np.eye(30)[:3], "variance": 0.1, "values": np.zeros((60, 3))},
+        "filter": {"inflation": 1.1, "members": 100} | keys,
+    }
+
+
+def fading(x):
+    return 0.99 * x
+
+
+LINE = {"kind": "grid", "shape": [30], "decay": 0.01}
+
+
+@pytest.mark.parametrize("keys", [{}, {"localization": 2}], ids=["global", "localized"])
+def test_inflation_does_not_compound_where_no_sensor_takes_it_back(keys):
+    variance = run(corner(LINE, **keys)).variance
+    assert variance[:, 3:].max() < 1 and variance[-1, 3:].mean() == pytest.approx(0.5, rel=0.15)
+    settled = 0.1
+    for _ in range(60):
+        settled = 1 / (1 / (1.1**2 * (0.99**2 * settled + 0.01)) + 1 / 0.1)
+    assert variance[20:, :3].mean() == pytest.approx(settled, rel=0.05)
+
+
+def test_under_a_nonlinear_model_inflation_is_bounded_and_resumes(ranks, tmp_path):
+    case = corner({"kind": "python", "step": fading, "shape": [30]}, members=20, localization=2)
+    case = changed(case, observations__values=np.zeros((25, 3)))
+    whole = run(case)
+    assert 0.6 < whole.variance[-1, 10:].mean() < 1.2
+    ranks(3, run, case, tmp_path / "out", steps=6)
+    run(case, "out", resume=True)
+    assert_same(open_result("out"), whole, 1e-9)
 
 
 def test_a_rotation_mixes_the_members_and_keeps_their_moments():

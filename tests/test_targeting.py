@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from support.cases import INPUTS, as_case, changed, field, implicit_system, random_system
 from support.commands import assert_refused, called, facts, launched, write_case
 
-from dkf_mpi import run
+from dkf_mpi import InputError, run
 from dkf_mpi.analysis.targeting.study import choose_sites, read_prior
 from dkf_mpi.case.document import Document
 from dkf_mpi.parallel.team import Team
@@ -250,3 +250,26 @@ def test_consent_lets_a_long_search_run(tmp_path, monkeypatch):
     path = write_case(tmp_path / "case.toml", {"targeting": section})
     assert_refused(called("target", path), 2, "--yes")
     assert len(facts(called("target", path, "--yes", "--json"))["sites"]) == 2
+
+
+def drifting(prior, unit=1.0):
+    """A hidden drift moves the first state. The second sensor reports in units of its own."""
+    return {
+        "model": {"F": [[1, 1, 0], [0, 1, 0], [0, 0, 0.9]]},
+        "process_noise": {"variance": 0.1},
+        "initial": {"variance": [1, prior, 1]},
+        "observations": {"H": [[1, 0, 0], [0, 0, unit]], "variance": [1, unit**2], "values": [[0.0, 0.0]]},
+        "targeting": {"candidates": [0, 2], "verification": [1, 2], "times": [0, 2], "variance": 0.1, "count": 1},
+    }
+
+
+def test_the_routine_sensors_units_change_nothing():
+    found, expected = (target(drifting(1.0, unit))["map"]["information"] for unit in (1e-10, 1.0))
+    np.testing.assert_allclose(found, expected, 1e-9)
+
+
+def test_a_prior_that_rounding_would_spoil_is_refused():
+    with pytest.raises(InputError, match=r"targeting\.times.*Lower the variance under \[initial\]"):
+        target(drifting(1e16))
+    found, expected = (target(drifting(prior))["map"]["information"] for prior in (1e8, 1e6))
+    np.testing.assert_allclose(found, expected, 1e-4)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Generic, TypeVar
 
 import numpy as np
 
-from dkf_mpi.arrays import Array, Floats, Ints
+from dkf_mpi.arrays import Array, Floats, Ints, compress_columns
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.belief import Belief, Packed
 from dkf_mpi.filters.evidence import Evidence
@@ -91,8 +91,23 @@ class Method(ABC, Generic[B]):
         return sum(len(rows) for rows, _ in self.covariance_places())
 
     def covariance_among(self, belief: B, states: Ints) -> Floats:
-        """After an update, the dense covariance of any states. For a method that can `give_covariance`."""
+        """After an update, the dense covariance of any states. For a method that gives a covariance or members."""
         raise NotImplementedError
+
+    def covariance_with_noise(self, belief: B, model: Model, states: Ints, sensors: Ints) -> Floats:
+        """Right after an update, of the mean at these states with the noise of some sensors that it used.
+
+        That is the gain times R, and by default the optimal one, S Hᵀ.
+        """
+        H, read = compress_columns(model.H.rows(sensors))
+        both = np.union1d(states, read)
+        S = self.covariance_among(belief, both)
+        return (H @ S[np.ix_(np.searchsorted(both, read), np.searchsorted(both, states))]).T
+
+    def gathered(self, states: Ints, rows: Callable[[Ints], Floats]) -> Floats:
+        """A row for each of these states, on every rank. `rows` gives those at some positions among the owned."""
+        mine = np.flatnonzero(self.layout.owner(states) == self.team.rank)
+        return self.team.allgatherv(rows(self.layout.find(states[mine])))[np.argsort(self.team.allgatherv(mine))]
 
     def extras(self) -> dict[str, Extra]:
         """Datasets of the method's own, by their names in the result. Not collective."""

@@ -10,6 +10,7 @@ from dkf_mpi.arrays import Array, Flags, Floats
 from dkf_mpi.case.load import Case
 from dkf_mpi.filters.belief import Belief
 from dkf_mpi.filters.method import Method
+from dkf_mpi.loop.shared_noise import SharedNoise
 from dkf_mpi.models.extras import Extra
 from dkf_mpi.models.readings import Readings
 from dkf_mpi.parallel.halo import Halo
@@ -46,6 +47,9 @@ class Screen:
         self._role[np.isin(own, case.roles.outside)] = Status.OUTSIDE
         self._keeps_innovations = recording and settings.output.innovations
         self._validates = recording and len(case.roles.withheld) > 0
+        self._shared = None
+        if self._validates and (groups := case.system.structure.sensor_groups) is not None:
+            self._shared = SharedNoise(method, case.system.model, groups, case.roles.withheld)
         self._shapes = case.baseline.on_sensors(own) if case.baseline else np.zeros(0)
         self._row: dict[str, Array] = {}
         #: by step; where an entry is there already, it takes the gate's place
@@ -80,6 +84,8 @@ class Screen:
         if self._validates:
             mean = self._readings.of(self._method.mean(belief)) + self._row["validation/baseline"]
             variance = self._method.reading_variance(belief, self._readings) + self._noise
+            if self._shared is not None:
+                self._shared.correct(belief, self.sensors, self.sensors[self._row["status"] == Status.USED], variance)
             self._row |= {"validation/mean": mean, "validation/variance": variance}
         return {"rejected": self._team.sum(np.sum(self._row["status"] == Status.REJECTED))[0]} if self.gate else {}
 

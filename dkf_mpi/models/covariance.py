@@ -280,6 +280,17 @@ class Pinned(Covariance):
         return self.inner.links()
 
 
+def inverse_root(covariance: Floats) -> Floats:
+    """W with W C Wᵀ = I and a row for each independent direction, whatever the units.
+
+    A product with the inverse itself would lose twice as many digits.
+    """
+    deviation = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1))
+    values, vectors = np.linalg.eigh(covariance / np.outer(deviation, deviation))
+    kept = values > 1e-14 * values[-1]
+    return (vectors[:, kept] / np.sqrt(values[kept])).T / deviation
+
+
 def equal_sized(labels: Ints) -> Iterator[Ints]:
     """For each size of group, an array with a row of positions for each group of that size."""
     groups = members(labels, int(labels.max(initial=-1)) + 1)

@@ -79,6 +79,10 @@ def changed(case, **keys):
     return case
 
 
+def members_of(estimator):
+    return estimator._belief.perturbations + estimator.mean[:, None]
+
+
 def assert_same(result, expected, tolerance):
     for name in ("mean", "variance", "loglikelihood"):
         np.testing.assert_allclose(getattr(result, name), getattr(expected, name), tolerance, tolerance, err_msg=name)

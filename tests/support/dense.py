@@ -48,6 +48,12 @@ def matern32(points, length):
     return (1 + r) * np.exp(-r)
 
 
+def gaspari_cohn(z):
+    inner = np.polyval([-1 / 4, 1 / 2, 5 / 8, -5 / 3, 0, 1], z)
+    outer = np.polyval([1 / 12, -1 / 2, 5 / 8, 5 / 3, -5, 4], z) - 2 / (3 * np.maximum(z, 1))
+    return np.where(z <= 1, inner, np.where(z < 2, outer, 0))
+
+
 def projection(basis, gram):
     return np.linalg.solve(basis.T @ gram @ basis, basis.T @ gram)
 

@@ -11,12 +11,14 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from dkf_mpi.analysis.targeting.prior import DensePrior
+from dkf_mpi.analysis.targeting.prior import CANCELLED, DensePrior
 from dkf_mpi.analysis.targeting.request import Request
 from dkf_mpi.arrays import Floats, Ints, Sparse, compress_columns, pieces
 from dkf_mpi.case.load import Case
+from dkf_mpi.errors import InputError
 from dkf_mpi.filters.belief import Belief
 from dkf_mpi.filters.method import Method
+from dkf_mpi.models.covariance import inverse_root
 from dkf_mpi.models.operators import whole
 from dkf_mpi.parallel.resources import require_memory
 from dkf_mpi.parallel.team import Team
@@ -60,9 +62,26 @@ def from_covariance(team: Team, case: Case, method: Method[Any], belief: Belief,
             _add_sandwich(joint, weights, method.covariance_among(belief, states))
     if count > kept:
         noise = scipy.linalg.block_diag(*[system.model.R.block(routine, routine)] * (times[-1] - times[0]))
-        readings = scipy.linalg.pinvh(joint[kept:, kept:] + noise)
-        joint = joint[:kept, :kept] - joint[:kept, kept:] @ readings @ joint[kept:, :kept]
+        joint = _given_readings(joint, noise, request.noise)
     return DensePrior(joint, request.noise)
+
+
+def _given_readings(joint: Floats, noise: Floats, candidate_noise: Floats) -> Floats:
+    """The covariance of the candidates and the region, given the routine readings that follow them in `joint`."""
+    kept = len(joint) - len(noise)
+    readings = joint[kept:, kept:] + noise
+    W = inverse_root(readings)
+    explained = W @ joint[kept:, :kept]
+    given = joint[:kept, :kept] - explained.T @ explained
+    if noise.diagonal().all():  # a sensor without noise leaves true zeros
+        left = given.diagonal() + np.pad(candidate_noise, (0, kept - len(candidate_noise)))
+        lost = len(W) < len(readings) or np.any(CANCELLED * np.sum(W**2, axis=0) * readings.diagonal() > 1)
+        if lost or np.any(left < CANCELLED * joint.diagonal()[:kept]):
+            raise InputError(
+                "targeting.times: the routine readings between them cut a variance by over 1e10, which rounding does "
+                "not allow. Lower the variance under [initial], raise that under [observations], or ask for one time."
+            )
+    return given
 
 
 def _picking(states: Ints, size: int) -> Sparse:

@@ -8,6 +8,8 @@ from dkf_mpi.arrays import Floats, first_true
 from dkf_mpi.errors import InputError
 
 _RANK_TOLERANCE = 1e-11  # of the region's correlation matrix
+#: A variance that falls below this share of what it was could hide in the directions that the region drops.
+CANCELLED = 10 * _RANK_TOLERANCE
 
 
 class Prior(ABC):
@@ -25,10 +27,10 @@ class Prior(ABC):
         self.cross = (cross / deviation) @ (vectors[:, kept] / np.sqrt(values[kept]))
         self.noise = noise
         self.variance = variance + noise
-        if (sharp := first_true(noise < 1e-12 * variance)) is not None:
+        if (sharp := first_true(noise < CANCELLED * variance)) is not None:
             raise InputError(
                 f"targeting.variance: {noise[sharp]:g} is lost in rounding beside a candidate's variance of "
-                f"{variance[sharp]:g}. Raise it."
+                f"{variance[sharp]:g}. Raise it, or lower a vague variance under [initial]."
             )
 
     @property

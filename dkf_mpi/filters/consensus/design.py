@@ -13,11 +13,14 @@ import scipy.linalg
 from scipy.linalg import lapack
 
 from dkf_mpi.arrays import Flags, Floats
+from dkf_mpi.errors import NumericalError
 from dkf_mpi.filters.consensus.network import DenseModel, LocalAgents
 from dkf_mpi.parallel.layout import even_bounds
 from dkf_mpi.parallel.transpose import transposed
 
 _NEGLIGIBLE = 1e-10  # of an innovation's variance, against the errors whose difference it is
+_CANCELLED = 1e-12  # of its terms; a variance below this has under four digits left
+_MAP_ROUNDING = 1e-14  # of the prior variance, counted among the terms since an error map is never exactly zero
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,7 @@ class GainDesign:
             block[:, agent * M : (agent + 1) * M] += on_noise @ model.R[np.ix_(sensors, sensors)] @ on_noise.T
         np.add(joint, self._transposed(joint), out=self.posterior)
         self.posterior *= 0.5
+        self._require_digits(maps, rows)
 
     def error_map(self, number: int) -> Floats:
         """An own agent's error after the update, in terms of its circle's errors before it."""
@@ -86,6 +90,23 @@ class GainDesign:
         deviation = np.sqrt(self.agents.team.allgatherv(self.variances(self.posterior)))
         for block, agent in zip(self.posterior, self.agents.own, strict=True):
             yield block, np.outer(deviation[agent], deviation)
+
+    def _require_digits(self, maps: list[Floats], rows: Floats) -> None:
+        agents = self.agents
+        states = np.arange(self._size)
+        lost = False
+        for matrix, places, circle, after in zip(
+            maps, agents.places, agents.circles, self.variances(self.posterior), strict=True
+        ):
+            before = rows[np.array(places)[:, None], states, np.array(circle)[:, None] * self._size + states]
+            terms = matrix**2 @ before.ravel() + _MAP_ROUNDING * before[0]
+            lost |= bool(np.any(after < _CANCELLED * terms))
+        if agents.team.any(lost):
+            raise NumericalError(
+                'a variance is lost in the rounding of one over 1e12 times as large, which method "consensus" cannot '
+                "avoid. The cause is a vague prior, a sharp sensor, or a long gap in an unstable model. Lower the "
+                'variance under [initial], raise that under [observations], or set filter.method = "exact".'
+            )
 
     def _innovation_map(self, number: int) -> Floats:
         """The new information of equation 57, less the sensors' noise, in terms of the circle's errors."""

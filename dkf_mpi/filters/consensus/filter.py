@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dkf_mpi.arrays import Array, Floats
+from dkf_mpi.arrays import Array, Floats, Ints
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.belief import Belief, Packed
 from dkf_mpi.filters.consensus.design import GainDesign
@@ -116,6 +116,15 @@ class ConsensusFilter(Method[Estimates]):
 
     def predicted(self, belief: Estimates, readings: Readings, insist: bool) -> tuple[Floats, Floats]:
         return self._central.predicted(belief.central, readings, insist)
+
+    def covariance_with_noise(self, belief: Estimates, model: Model, states: Ints, sensors: Ints) -> Floats:
+        """The other agents' readings reach the first only at the next step."""
+
+        def of_first_agent() -> Floats:
+            own = self._agents.sensors[0]
+            return self._schedule.gains[0][states, -len(own) :] @ self._model.R[np.ix_(own, sensors)]
+
+        return self.team.on_leader(of_first_agent)
 
     def figures(self, belief: Estimates) -> dict[str, object]:
         trials = {} if belief.truths is None else {"monte_carlo": belief.truths.figures()}

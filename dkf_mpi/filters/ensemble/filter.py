@@ -16,8 +16,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.fft
 
-from dkf_mpi.arrays import Flags, Floats
+from dkf_mpi.arrays import Flags, Floats, Ints
+from dkf_mpi.errors import NumericalError
 from dkf_mpi.filters.belief import Belief, Packed
+from dkf_mpi.filters.ensemble.inflation import NONLINEAR_SURPLUS, read_alone, restrain
 from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.filters.method import Method
 from dkf_mpi.models.covariance import Diagonal
@@ -29,17 +31,20 @@ from dkf_mpi.models.readings import Readings
 if TYPE_CHECKING:
     from dkf_mpi.filters.ensemble.plan import EnsemblePlan
 
+_WIDEST = 1e26  # a prediction's variance over its sensor's noise, at which the members keep three digits
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Ensemble(Belief):
     mean: Floats
     perturbations: Floats  # owned states × members
+    surplus: Floats  # by which inflation has raised each variance, net of the updates
     step: int = 0  # on which its draws depend
     #: whether the inflation of its step is still to come
     awaits_inflation: bool = False
 
     def pack(self) -> Packed:
-        return Packed(super().pack().own, {"step": np.array([self.step], np.int64)})
+        return Packed(super().pack().own, {"step": np.array([self.step], np.int64)}, ("surplus",))
 
 
 class EnsembleFilter(Method[Ensemble]):
@@ -50,6 +55,7 @@ class EnsembleFilter(Method[Ensemble]):
         self._settings = plan.settings
         self._noise = plan.noise
         self._analysis = plan.update
+        self._joint = plan.joint
         self._taken = np.searchsorted(self.sensors, plan.update.sensors)
         self._read = Derived(lambda model: Product(self.team, self.layout, model.H.rows(self.sensors)), "sensors")
         self._disturbance = Derived(self._noise_sampler, "dynamics")
@@ -59,11 +65,13 @@ class EnsembleFilter(Method[Ensemble]):
     def initial(self) -> Ensemble:
         start = self.system.initial
         owned = self.layout.owned
-        return Ensemble(mean=np.array(start.mean[owned]), perturbations=self._draws(start.covariance.sampler(owned), 0))
+        perturbations = self._draws(start.covariance.sampler(owned), 0)
+        return Ensemble(mean=np.array(start.mean[owned]), perturbations=perturbations, surplus=np.ones(len(owned)))
 
     def restore(self, read: Callable[[Packed], None]) -> Ensemble:
         count = len(self.layout.owned)
-        belief = Ensemble(mean=np.empty(count), perturbations=np.empty((count, self._settings.members)), updated=True)
+        perturbations = np.empty((count, self._settings.members))
+        belief = Ensemble(mean=np.empty(count), perturbations=perturbations, surplus=np.ones(count), updated=True)
         packed = belief.pack()
         read(packed)
         return replace(belief, step=int(packed.shared["step"][0]))
@@ -92,26 +100,22 @@ class EnsembleFilter(Method[Ensemble]):
             members = np.ascontiguousarray(self.propagators(model)(members, inputs, noise, belief.step))
             mean = members.mean(axis=1)
             members -= mean[:, None]
-        return Ensemble(mean=mean, perturbations=members, step=step, awaits_inflation=True)
+        return Ensemble(mean=mean, perturbations=members, surplus=belief.surplus, step=step, awaits_inflation=True)
 
     def update(self, belief: Ensemble, model: Model, values: Floats) -> tuple[Ensemble, Evidence]:
         with self.team.meter.phase("update"):
             present = ~np.isnan(values)
             X = belief.perturbations
             # Inflation offsets the update's sampling error, so a row without values gets none.
-            if belief.awaits_inflation and self._settings.inflation != 1 and self.team.any(present.any()):
-                X *= self._settings.inflation
-                belief = replace(belief, awaits_inflation=False)
-            white = self._noise(model).whitening(present)
-            excess = np.where(present, white(self._read(model)(belief.mean) - values), np.nan)[self._taken]
-            excess, variance = self._analysis(X, belief.mean, self.white_readings(belief, model, present), excess)
-            seen = ~np.isnan(variance)
-            count, log_determinant, chi_square = self.team.sum(
-                present[self._taken].sum(),
-                np.log(variance[seen]).sum() + white.log_variance[self._taken].sum(),
-                np.sum(excess[seen] ** 2 / variance[seen]),
-            )
-        return replace(belief, updated=True), Evidence(int(count), log_determinant, chi_square)
+            if not (belief.awaits_inflation and self._settings.inflation != 1 and self.team.any(present.any())):
+                return replace(belief, updated=True), self._analyse(belief, model, values)
+            forecast = _variance(X)
+            X *= self._settings.inflation
+            evidence = self._analyse(belief, model, values)
+            most = 1.0 if self.system.structure.linear else NONLINEAR_SURPLUS
+            exempt = read_alone(self._read(model), present, len(X))
+            surplus = restrain(X, forecast, _variance(X), belief.surplus, most, exempt)
+        return replace(belief, surplus=surplus, awaits_inflation=False, updated=True), evidence
 
     def predicted(self, belief: Ensemble, readings: Readings, insist: bool) -> tuple[Floats, Floats]:
         inflation = self._settings.inflation if belief.awaits_inflation else 1
@@ -120,10 +124,44 @@ class EnsembleFilter(Method[Ensemble]):
     def reading_variance(self, belief: Ensemble, readings: Readings) -> Floats:
         return _variance(readings.of(belief.perturbations))
 
+    def covariance_among(self, belief: Ensemble, states: Ints) -> Floats:
+        X = self.gathered(states, lambda own: belief.perturbations[own])
+        return X @ X.T / (X.shape[1] - 1)
+
     def white_readings(self, belief: Ensemble, model: Model, present: Flags) -> Floats:
         """The perturbations as this rank's share of the sensors sees them, in units of their noise."""
         T = self._noise(model).whitening(present).T
         return (T @ self._read(model)(belief.perturbations))[self._taken]
+
+    def _analyse(self, belief: Ensemble, model: Model, values: Floats) -> Evidence:
+        """Updates the belief's arrays in place."""
+        X = belief.perturbations
+        read = self._read(model)
+        taken = self._taken
+        present = ~np.isnan(values)
+        white = self._noise(model).whitening(present)
+        serial = present[taken]
+        parts = []
+        if self._joint is not None:
+            parts.append(self._joint(model, X, belief.mean, read(X)[taken], (read(belief.mean) - values)[taken]))
+            serial &= ~self._joint.takes
+        excess = np.where(serial, white(read(belief.mean) - values)[taken], np.nan)
+        parts.append(self._analysis(X, belief.mean, self.white_readings(belief, model, present), excess))
+        excess, variance = np.hstack(parts)
+        seen = ~np.isnan(variance)
+        count, log_determinant, chi_square, lost = self.team.sum(
+            present[taken].sum(),
+            np.log(variance[seen]).sum() + white.log_variance[taken].sum(),
+            np.sum(excess[seen] ** 2 / variance[seen]),
+            np.sum(variance[seen] > _WIDEST),
+        )
+        if lost:
+            raise NumericalError(
+                "the members' spread is over 1e13 times a sensor's noise, which is lost in their rounding. The cause "
+                "is a vague prior, a sharp sensor, or a long gap in an unstable model. Lower the variance under "
+                '[initial], raise that under [observations], or for a linear model set filter.method = "exact".'
+            )
+        return Evidence(int(count), log_determinant, chi_square)
 
     def _noise_sampler(self, model: Model) -> Sampler | None:
         owned = self.layout.owned

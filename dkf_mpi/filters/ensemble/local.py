@@ -21,9 +21,29 @@ from dkf_mpi.parallel.layout import Layout
 from dkf_mpi.parallel.team import Team
 
 HALF_WIDTH = 1.82  # in units of the radius, as DAPPER defines it
-_SUPPORT = 2.0  # half-widths, which are the unit of length here
+SUPPORT = 2.0  # half-widths, which are the unit of length here
 _CELL = 0.4
 _FEW_ROWS = 8  # in a cell, below which larger cells are cheaper
+
+
+class Places(NamedTuple):
+    """In half-widths, and within one period."""
+
+    states: Floats  # the owned ones
+    sensors: Floats
+    periods: Floats
+
+    @classmethod
+    def of(cls, layout: Layout, structure: Structure, radius: float) -> "Places":
+        geometry = structure.geometry
+        unit = HALF_WIDTH * radius
+        periods = np.array(geometry.periods) / unit
+        ring = np.isfinite(periods)
+        states = geometry.points(layout.owned) / unit
+        sensors = sensor_places(whole(structure.readout), geometry) / unit
+        for places in (states, sensors) * 2:  # the remainder of a tiny negative number rounds to the period itself
+            places[:, ring] %= periods[ring]
+        return cls(states, sensors, periods)
 
 
 class _Round(NamedTuple):
@@ -37,12 +57,8 @@ class _Round(NamedTuple):
 class LocalAnalysis:
     """Every rank holds the places of all sensors, and the rows of those near its states."""
 
-    def __init__(self, team: Team, layout: Layout, structure: Structure, readers: Layout, radius: float) -> None:
-        geometry = structure.geometry
-        unit = HALF_WIDTH * radius
-        self._periods = np.array(geometry.periods) / unit
-        self._states = self._wrapped(geometry.points(layout.owned) / unit)
-        places = self._wrapped(sensor_places(whole(structure.readout), geometry) / unit)
+    def __init__(self, team: Team, where: Places, readers: Layout) -> None:
+        self._states, places, self._periods = where
         colour, box = _boxes(places, self._periods)
         # From here on, a sensor goes by its turn.
         order = np.lexsort((box, colour))
@@ -86,25 +102,18 @@ class LocalAnalysis:
         self._state_cells.absorb(X, mean, self._states, settled, self._held_places, self._periods)
         return excess, variance
 
-    def _wrapped(self, places: Floats) -> Floats:
-        places = places.copy()
-        ring = np.isfinite(self._periods)
-        for _ in range(2):  # the remainder of a tiny negative number rounds to the period itself
-            places[:, ring] %= self._periods[ring]
-        return places
-
     def _cells(self, places: Floats, rows: Ints, before: int) -> Cells:
         """Groups the rows by place, and lists for each group the sensors within reach whose turn is earlier."""
         if not len(rows):
             return Cells(rows, np.zeros(1, np.int64), rows, np.zeros(1, np.int64))
-        for side in (_CELL, 2 * _CELL, _SUPPORT):
+        for side in (_CELL, 2 * _CELL, SUPPORT):
             cell = _numbered(np.floor(places[rows] / side))
             if len(rows) >= _FEW_ROWS * (cell.max() + 1):
                 break
         rows = rows[np.argsort(cell, kind="stable")]
         starts = offsets(np.bincount(cell))
         low, high = (extreme.reduceat(places[rows], starts[:-1]) for extreme in (np.minimum, np.maximum))
-        reach = _SUPPORT + np.linalg.norm(high - low, axis=1) / 2
+        reach = SUPPORT + np.linalg.norm(high - low, axis=1) / 2
         found = self._tree.query_ball_point((low + high) / 2, reach, return_sorted=True)
         nearby = np.fromiter(itertools.chain.from_iterable(found), np.int64)
         kept = nearby < before
@@ -114,8 +123,8 @@ class LocalAnalysis:
 def _boxes(places: Floats, periods: Floats) -> tuple[Ints, Ints]:
     """Each sensor's colour and box. A ring takes an even number of boxes, so that the colours alternate."""
     ring = np.isfinite(periods)
-    sides = np.full(len(periods), _SUPPORT)
-    counts = np.maximum(periods[ring] // (2 * _SUPPORT) * 2, 1)
+    sides = np.full(len(periods), SUPPORT)
+    counts = np.maximum(periods[ring] // (2 * SUPPORT) * 2, 1)
     sides[ring] = periods[ring] / counts
     at = np.floor(places / sides)
     at[:, ring] = np.minimum(at[:, ring], counts - 1)

@@ -6,7 +6,8 @@ from dkf_mpi.arrays import distinct
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.ensemble.analysis import Analysis, GlobalAnalysis
 from dkf_mpi.filters.ensemble.filter import EnsembleFilter
-from dkf_mpi.filters.ensemble.local import LocalAnalysis
+from dkf_mpi.filters.ensemble.joint import JointAnalysis, scattered
+from dkf_mpi.filters.ensemble.local import LocalAnalysis, Places
 from dkf_mpi.filters.plan import Abilities, Plan, Share
 from dkf_mpi.filters.problem import Problem
 from dkf_mpi.models.propagator import Propagator
@@ -47,19 +48,25 @@ class EnsemblePlan(Plan):
 
         readers = sensor_layout(self.layout, structure.readout)
         self.update: Analysis
+        self.joint: JointAnalysis | None = None
         if radius is None:
             self.update = GlobalAnalysis(team, readers)
         elif not structure.geometry.placed:
             raise InputError("filter.localization: it needs distances. Give model.coordinates, or leave it out.")
         else:
-            self.update = LocalAnalysis(team, self.layout, structure, readers, radius)
+            places = Places.of(self.layout, structure, radius)
+            self.update = LocalAnalysis(team, places, readers)
+            labels = structure.sensor_groups
+            if labels is not None and len(apart := scattered(labels, places)):
+                self.joint = JointAnalysis(team, places, apart, labels[apart], self.update.sensors)
         groups = SensorGroups.around(structure, distinct(self.update.sensors))
         self.sensors = groups.sensors
         self.noise = invertible_noise(team, self.system.model, groups, "ensemble")
 
     def describe(self) -> Share:
         stepping = Propagator(self.team, self.layout, self.system.structure, self.system.model).neighbors
-        return Share(len(self.update.sensors), sorted(self.update.neighbors | stepping))
+        others = set() if self.joint is None else set(range(self.team.size)) - {self.team.rank}
+        return Share(len(self.update.sensors), sorted(self.update.neighbors | stepping | others))
 
     def build(self) -> EnsembleFilter:
         return EnsembleFilter(self)

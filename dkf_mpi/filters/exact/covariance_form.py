@@ -96,9 +96,7 @@ class CovarianceForm(KalmanRecursion):
         return np.maximum(self.team.allreduce(share.astype(float)), 0)[readings.sensors.owned]
 
     def covariance_among(self, belief: Gaussian, states: Ints) -> Floats:
-        mine = np.flatnonzero(self.layout.owner(states) == self.team.rank)
-        rows = belief.covariance[np.ix_(self.layout.find(states[mine]), states)]
-        return self.team.allgatherv(rows)[np.argsort(self.team.allgatherv(mine))]
+        return self.gathered(states, lambda own: belief.covariance[np.ix_(own, states)])
 
     def _load_dynamics(self, model: Model) -> _Dynamics:
         try:

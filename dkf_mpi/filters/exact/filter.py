@@ -111,7 +111,7 @@ class ExactFilter(CovarianceForm):
             or digits.too_sharp(seen[used], deviations**2, before, after, _RETURN)
         ):
             self._root = None
-        return mean, Evidence(len(used), 2 * np.log(deviations).sum(), white @ white)
+        return mean, Evidence(len(used), 2 * np.log(deviations).sum(), float(white @ white))
 
     def _rooted_prior(self, mean: Floats, model: Model) -> Root:
         """P may have lost digits already, so the prediction is made again from S."""

@@ -68,7 +68,7 @@ def lengths(array: Floats) -> Floats:
 
 def _reflect(array: Floats, rounding: Floats, pivot: int) -> None:
     """Clears one column below the first row, in place, and sets to zero whatever cancels on the way."""
-    row = np.abs(array[:, pivot]).argmax()
+    row = int(np.abs(array[:, pivot]).argmax())
     for part in (array, rounding):
         part[[0, row]] = part[[row, 0]]
     rows = np.flatnonzero(array[:, pivot])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from dkf_mpi.arrays import Floats, Sparse, restricted
+from dkf_mpi.arrays import Floats, Sparse, listing, restricted
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.covariance import PINNED_VARIANCE, Covariance
 from dkf_mpi.models.draws import uniform
@@ -17,6 +17,7 @@ from dkf_mpi.parallel.petsc import Matrix
 from dkf_mpi.parallel.team import Team
 
 _EXHAUSTED = 1e-11  # of a state's variance, below which a factor has explained it
+_CANCELLED = 1e-11  # of the variance given no readings; a variance below this has under four digits left
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,19 @@ def low_rank_factor(team: Team, layout: Layout, covariance: Covariance, most: in
         rank += 1
     missed, total = team.sum(left[left > _EXHAUSTED * variance].sum(), variance.sum())
     return np.array(W[:, :rank], order="F"), missed / total if total else 0.0
+
+
+def warn_of_lost_digits(team: Team, layout: Layout, prior: Floats, variance: Floats) -> bool:
+    """Collective. The variances are differences from the prior ones. Returns whether it has warned."""
+    lost = variance < _CANCELLED * prior
+    if not team.any(lost.any()):
+        return False
+    team.warn(
+        f"the variances of states {listing(team.allgatherv(layout.owned[lost]))} are below 1e-11 of what they would be "
+        'without readings, and method "reduced" loses their digits. Lower the variance under [initial], raise that '
+        'under [observations], or set filter.method = "exact".'
+    )
+    return True
 
 
 def _coarse_root(gram: Floats) -> Floats:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from dkf_mpi.arrays import Floats
+from dkf_mpi.arrays import Floats, Ints
 from dkf_mpi.errors import NumericalError
 from dkf_mpi.filters.evidence import Evidence
 
@@ -27,6 +27,10 @@ class Gain:
     def shapes(c: int, m: int) -> dict[str, tuple[int, ...]]:
         square = dict.fromkeys(("transition", "coefficients"), (c, c))
         return square | {"gain": (c, m), "prediction": (m, c), "offset": (m,), "whitening": (m, m)}
+
+    def response(self, changes: Floats) -> Floats:
+        """Of ξ, to columns of changes in the values."""
+        return self.gain @ (self.whitening @ changes)
 
     def apply(self, estimate: Floats, values: Floats) -> tuple[Floats, Evidence]:
         present = ~np.isnan(values)
@@ -69,6 +73,10 @@ class CoarseKalman(NamedTuple):
         white = solved[:, -1]
         evidence = Evidence(len(white), 2 * np.log(root.diagonal()).sum(), float(white @ white))
         return np.vstack([x + white @ W, P - W.T @ W]), evidence
+
+    def covariance_with_noise(self, coarse: Floats, sensors: Ints) -> Floats:
+        """Of the estimate, with the noise of sensors that it has just used."""
+        return coarse[1:] @ self.prediction[sensors].T
 
     @staticmethod
     def lifted_variance(coarse: Floats, lift: Floats) -> Floats:

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from dkf_mpi.arrays import Floats, listing
+from dkf_mpi.arrays import Floats, Ints, listing
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.belief import Belief, Packed
 from dkf_mpi.filters.evidence import Evidence
@@ -51,7 +51,7 @@ class Replay:
             prior = self._kalman.predict(belief.coarse) if step else belief.coarse
             coarse, evidence = self._kalman.update(prior, values - self._offset(step))
             return Replayed(coarse=coarse, step=step, updated=True), evidence
-        gain = Gain(**{name: gains.read(name, step) for name in Gain.shapes(0, 0)})
+        gain = self._gain(step)
         if len(differing := np.flatnonzero(np.isnan(values) != (gain.whitening.diagonal() == 0))):
             raise InputError(
                 f"{gains.path}: at step {step} its gains are for other gaps, in sensors {listing(differing)}. "
@@ -84,6 +84,15 @@ class Replay:
         if not self.stationary:
             return mean, gains.read("/variance", row, states)
         return mean, CoarseKalman.lifted_variance(belief.coarse, lift) + gains.read("unresolved", None, states)
+
+    def covariance_with_noise(self, belief: Replayed, R: Floats, sensors: Ints, states: slice) -> Floats:
+        """Of the mean on the fine model, with the noise of sensors that it has just used. R has their columns."""
+        if self._kalman is not None:
+            return self.gains.read("lift", None, states) @ self._kalman.covariance_with_noise(belief.coarse, sensors)
+        return self.gains.read("lift", self.gains.row_of(belief.step), states) @ self._gain(belief.step).response(R)
+
+    def _gain(self, step: int) -> Gain:
+        return Gain(**{name: self.gains.read(name, step) for name in Gain.shapes(0, 0)})
 
     def _covers(self, step: int) -> bool:
         return self._resting or step < self.gains.steps

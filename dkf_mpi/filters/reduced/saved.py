@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dkf_mpi.arrays import Floats
+from dkf_mpi.arrays import Floats, Ints
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.belief import Packed
 from dkf_mpi.filters.evidence import Evidence
@@ -20,6 +20,8 @@ class SavedFilter(Method[Replayed]):
     def __init__(self, plan: Plan, replay: Replay) -> None:
         super().__init__(plan)
         self._replay = replay
+        owned = self.layout.owned
+        self._states = slice(owned[0], owned[-1] + 1) if len(owned) else slice(0, 0)
         self._lifted: tuple[Replayed, tuple[Floats, Floats]] | None = None
 
     def initial(self) -> Replayed:
@@ -57,13 +59,16 @@ class SavedFilter(Method[Replayed]):
         own = readings.sensors.owned
         return self._replay.prediction(belief)[own], np.full(len(own), np.nan)
 
+    def covariance_with_noise(self, belief: Replayed, model: Model, states: Ints, sensors: Ints) -> Floats:
+        R = model.R.block(self.sensors, sensors)
+        rows = self._replay.covariance_with_noise(belief, R, sensors, self._states)
+        return self.gathered(states, lambda own: rows[own])
+
     def _fields(self, belief: Replayed) -> tuple[Floats, Floats]:
         if not belief.updated:
             raise InputError("filter.gains: with saved gains, the fine fields are known only after an update")
         if self._lifted is None or self._lifted[0] is not belief:
-            owned = self.layout.owned
-            states = slice(owned[0], owned[-1] + 1) if len(owned) else slice(0, 0)
-            self._lifted = belief, self._replay.lifted(belief, states)
+            self._lifted = belief, self._replay.lifted(belief, self._states)
         return self._lifted[1]
 
 

@@ -13,14 +13,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from dkf_mpi.arrays import Array, Floats
+from dkf_mpi.arrays import Array, Floats, Ints
 from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.filters.belief import Belief, Packed
 from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.filters.method import Method
 from dkf_mpi.filters.plan import Plan
 from dkf_mpi.filters.reduced.blocks import padded, row_squares
-from dkf_mpi.filters.reduced.fine import FineModel
+from dkf_mpi.filters.reduced.fine import FineModel, warn_of_lost_digits
 from dkf_mpi.filters.reduced.online import CoarseKalman
 from dkf_mpi.models.extras import Extra
 from dkf_mpi.models.model import Model
@@ -68,6 +68,10 @@ class StationaryFilter(Method[Stationary]):
                 f"the coarse Riccati equation failed ({error}). {noise_remedy(system.model.R, self.sensors)}"
             ) from None
         self._online = CoarseKalman(A, Q, H, R, P)
+        if R.diagonal().all():  # a sensor without noise leaves true zeros
+            settled, _ = self._online.update(self._online.initial(), np.zeros(len(R)))
+            least = CoarseKalman.lifted_variance(settled, self._lift) + self._unresolved
+            warn_of_lost_digits(self.team, self.layout, variance, least)
         driven = system.model.B is not None or system.model.forcing is not None
         resting = not fine.team.any(system.initial.mean[self.layout.owned].any()) and not driven
         self._matrices = self._online._asdict() | {
@@ -105,6 +109,10 @@ class StationaryFilter(Method[Stationary]):
         with self.team.meter.phase("online"):
             coarse, evidence = self._online.update(belief.coarse, values - offset)
         return replace(belief, coarse=coarse, offset=offset, updated=True), evidence
+
+    def covariance_with_noise(self, belief: Stationary, model: Model, states: Ints, sensors: Ints) -> Floats:
+        coarse = self._online.covariance_with_noise(belief.coarse, sensors)
+        return self.gathered(states, lambda own: self._lift[own] @ coarse)
 
     def extras(self) -> dict[str, Extra]:
         n = self.layout.size

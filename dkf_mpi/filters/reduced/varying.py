@@ -7,18 +7,19 @@ and the prior covariance S enters only as S Hᵀ and its diagonal.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import scipy.linalg
 
-from dkf_mpi.arrays import Array, Flags, Floats
+from dkf_mpi.arrays import Array, Flags, Floats, Ints
 from dkf_mpi.errors import NumericalError
 from dkf_mpi.filters.belief import Belief, Packed
 from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.filters.method import Method
 from dkf_mpi.filters.plan import Plan
 from dkf_mpi.filters.reduced.blocks import padded, row_squares
-from dkf_mpi.filters.reduced.fine import FineModel
+from dkf_mpi.filters.reduced.fine import FineModel, warn_of_lost_digits
 from dkf_mpi.filters.reduced.online import Gain
 from dkf_mpi.models.extras import Extra
 from dkf_mpi.models.model import Model
@@ -61,6 +62,7 @@ class VaryingFilter(Method[Reduced]):
         self._R = self.system.model.R.block(self.sensors, self.sensors)
         self._first_factors = np.asfortranarray(np.hstack([initial, noise]))
         self._initial_rank = initial.shape[1]
+        self._watching = bool(self._R.diagonal().all())  # a sensor without noise leaves true zeros
 
     def initial(self) -> Reduced:
         count = len(self.layout.owned)
@@ -93,8 +95,7 @@ class VaryingFilter(Method[Reduced]):
         return belief.prior_mean + belief.lift @ belief.estimate
 
     def variance(self, belief: Reduced) -> Floats:
-        total = belief.noise_variance + row_squares(belief.factors[:, : self._initial_rank])
-        return np.maximum(total - row_squares(belief.lift), 0)
+        return np.maximum(self._prior_variance(belief) - row_squares(belief.lift), 0)
 
     def predict(self, belief: Reduced, model: Model, inputs: Floats | None) -> Reduced:
         self.require_planned(model)
@@ -116,9 +117,16 @@ class VaryingFilter(Method[Reduced]):
         self.require_planned(model)
         with self.team.meter.phase("offline"):
             gain, lift = self._design(belief, ~np.isnan(values))
+            if self._watching:
+                prior = self._prior_variance(belief)
+                self._watching = not warn_of_lost_digits(self.team, self.layout, prior, prior - row_squares(lift))
         with self.team.meter.phase("online"):
             estimate, evidence = gain.apply(padded(belief.estimate, belief.coarse), values)
         return replace(belief, lift=lift, estimate=estimate[: lift.shape[1]], gain=gain, updated=True), evidence
+
+    def covariance_with_noise(self, belief: Reduced, model: Model, states: Ints, sensors: Ints) -> Floats:
+        coarse = cast(Gain, belief.gain).response(self._R[:, sensors])[: belief.lift.shape[1]]
+        return self.gathered(states, lambda own: belief.lift[own] @ coarse)
 
     def extras(self) -> dict[str, Extra]:
         n = self.layout.size
@@ -136,6 +144,10 @@ class VaryingFilter(Method[Reduced]):
             yield first, belief.prior_mean
         elif self.team.leads:
             yield 0, belief.inputs if name == "inputs" else getattr(belief.gain, name)
+
+    def _prior_variance(self, belief: Reduced) -> Floats:
+        """Given no readings."""
+        return belief.noise_variance + row_squares(belief.factors[:, : self._initial_rank])
 
     def _design(self, belief: Reduced, present: Flags) -> tuple[Gain, Floats]:
         """The step's gain, and the lift after it."""
