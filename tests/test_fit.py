@@ -121,12 +121,12 @@ def test_the_gate_keeps_outliers_out_of_a_fit(tmp_path):
 @pytest.mark.parametrize(
     ("noise", "options", "fact", "expected", "words"),
     [
-        (0, [], "at_bounds", ["observations.variance"], "observations.variance ends at a bound"),
-        (0.6, ["--bounds", "model.F.0.0=:0.6"], "at_bounds", ["model.F.0.0"], "(0.6)"),
+        (0, ["--steps", "30"], "at_bounds", ["observations.variance"], "observations.variance ends at a bound"),
+        (0.6, ["--bounds", "model.F.0.0=:0.6", "--steps", "70"], "at_bounds", ["model.F.0.0"], "(0.6)"),
         (0.6, ["--max-evaluations", "3"], "converged", False, "has not converged"),
         (
             0.6,
-            ["--free", "observations.H.0.0", "--set=initial.variance=0"],
+            ["--free", "observations.H.0.0", "--set=initial.variance=0", "--steps", "20"],
             "undetermined",
             ["process_noise.variance", "observations.H.0.0"],
             "do not determine",

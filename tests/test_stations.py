@@ -259,7 +259,7 @@ def test_noaa_temperatures_from_one_case_file(tmp_path):
     assert_refused(called("check", write_case(tmp_path / "noaa.toml", case)), 2, "-9999", "observations.missing")
     write_case(tmp_path / "noaa.toml", changed(case, observations__missing=[-9999]))
     free = "process_noise.variance,process_noise.length,observations.variance,model.decay"
-    fitted = facts(called("fit", "noaa.toml", "--free", free, "--steps", 60, "--json"))
+    fitted = facts(called("fit", "noaa.toml", "--free", free, "--steps", 30, "--json"))
     summary = facts(called("run", fitted["case"], "-o", "out", "--json"))
     scores, table = summary["validation"], pd.read_csv(folder / "tmax.csv", index_col=0, na_values=[-9999])
     assert fitted["converged"] and summary["steps"] == 1461 and len(scores["stations"]) == 27

@@ -16,6 +16,7 @@ _LONGEST_STEP = 0.1  # of a logarithm
 _FAR = math.log(100)
 _BOX = 10.0  # by which a logarithm may move in one search; much farther, a filter may lose its digits
 _FLAT = 3e-4  # curvature, as a share of that along the axes, which the differences cannot tell from none
+_RIDGE = 0.02  # the same, below which keys nearly make up for each other
 _VAGUE = 10.0  # a logarithm's standard error that says nothing
 
 
@@ -102,7 +103,9 @@ def examined(objective: Objective, at: Floats, guesses: Floats) -> Maximum:
         return Maximum(at, value, False, bound, errors, steps)
     scale = np.sqrt(np.maximum(np.abs(curvature.diagonal()), 1e-3 * _STEP_CHANGE))
     sizes, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
-    firm = sizes > _FLAT
+    # Differences find some curvature along a level ridge that bends, but a logarithm is then all but free on it.
+    spans = np.abs(vectors.T) / scale * (steps * logarithmic)[free] / np.sqrt(np.maximum(sizes, _FLAT))[:, None]
+    firm = (sizes > _FLAT) & ((sizes > _RIDGE) | (spans.max(axis=1, initial=0) < _VAGUE / 2))
     newton = vectors @ (vectors.T @ (gradient / scale) / np.maximum(np.abs(sizes), _FLAT)) / scale
     loose = np.sum(vectors[:, ~firm] ** 2, axis=1) > 0.01
     errors[free] = np.where(loose, np.nan, np.sqrt(vectors[:, firm] ** 2 @ (1 / sizes[firm])) / scale * steps[free])
@@ -114,7 +117,7 @@ def examined(objective: Objective, at: Floats, guesses: Floats) -> Maximum:
         if objective(objective.within(base + share * move)) >= value:
             break
     converged = np.all(sizes > -10 * _FLAT) and gradient @ newton / 2 < CLOSE and objective.top < value + 2 * CLOSE
-    return Maximum(at, value, bool(converged), bound, errors, steps, bool(np.any(sizes < 0.02)))
+    return Maximum(at, value, bool(converged), bound, errors, steps, bool(np.any(sizes < _RIDGE)))
 
 
 def _bound(objective: Objective, at: Floats, axis: int, step: float) -> int:
