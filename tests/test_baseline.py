@@ -104,6 +104,7 @@ def test_a_cycle_from_some_seasons_is_refused(months, harmonics):
         run(seasons(months, harmonics=harmonics)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("months", "keys"), [([6, 7, 8], {"kind": "mean"}), (range(3, 11), {"harmonics": 1}), (range(2, 13), {})]
 )
