@@ -89,6 +89,7 @@ def test_check_shows_where_a_grid_lies(tmp_path):
     assert "x: 5 cells, from 2 to 4" in called("check", write_case(tmp_path / "case.toml", case)).stdout
 
 
+@pytest.mark.slow
 def test_stations_outside_or_without_data_are_reported_once(tmp_path):
     case = with_stations(tmp_path, "id,x\nfar,40\na,1.5\nmute,2\nb,3\n", shape=[6])
     (tmp_path / "y.csv").write_text("t,B,far,a,mute\n0,1,50,2,\n1,,50,1,\n")
