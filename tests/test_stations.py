@@ -119,9 +119,12 @@ def screened(system, gate, withheld):
         found["v"].append((H @ S @ H.T).diagonal() + noise)
         y[step, np.abs(found["e"][-1]) > gate * np.sqrt(found["v"][-1])] = np.nan
         after = dense.kalman(**system | {"y": y[: step + 1]})
+        # A reading less its estimate, as a combination of the innovations. Their noise may be correlated.
+        joint, heard, error = H @ S @ H.T + system["R"], ~np.isnan(y[step]), np.eye(len(H))
+        error[:, heard] -= np.linalg.solve(joint[np.ix_(heard, heard)], H[heard] @ S @ H.T).T
         mean, S = after.mean[-1], after.covariance[-1]
         found["mean"].append((H @ mean)[withheld])
-        found["variance"].append(((H @ S @ H.T).diagonal() + noise)[withheld])
+        found["variance"].append((error @ joint @ error.T).diagonal()[withheld])
     return after, y, {name: np.array(rows) for name, rows in found.items()}
 
 
