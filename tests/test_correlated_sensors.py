@@ -46,7 +46,7 @@ def test_a_group_gets_the_kalman_update_of_the_tapered_covariance(boundary):
     np.testing.assert_allclose(estimator.mean, S @ H.T @ np.linalg.solve(total, innovation), atol=1e-10)
 
 
-@pytest.mark.parametrize("count", [3, 7])
+@pytest.mark.parametrize("count", [3, pytest.param(7, marks=pytest.mark.slow)])
 def test_the_localized_ensemble_is_the_same_on_any_ranks(ranks, count):
     case = localized("periodic", members=10, inflation=1.1)
     assert_same(ranks(count, run, case), run(case), 1e-9)

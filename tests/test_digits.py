@@ -66,7 +66,7 @@ def test_exact_keeps_its_digits(name, units):
     assert_keeps_digits(run(as_case(given)), precise.kalman(**given))
 
 
-@pytest.mark.parametrize("count", [1, 3, 7])
+@pytest.mark.parametrize("count", [1, 3, pytest.param(7, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("factor", [1e5, 1e11, 1e24])
 @pytest.mark.parametrize("draw", [random_system, implicit_system])
 def test_a_vague_prior_with_inputs_gaps_and_correlated_noise(ranks, draw, factor, count):
@@ -86,11 +86,19 @@ def test_a_vaguer_prior_changes_nothing_once_the_readings_have_replaced_it(theta
     np.testing.assert_allclose(vague.variance[4:], vaguer.variance[4:], 1e-7)
 
 
+def test_a_conserved_sum_that_is_read_without_noise_is_news_only_once():
+    flows = np.eye(4) - np.roll(np.eye(4), 1, axis=0)
+    y = np.column_stack([np.full(60, 3.0), readings(60, 1)])
+    given = system(np.eye(4) - flows @ flows.T / 8, [[1, 1, 1, 1], [1, 0, 0, 0]], y, R=[0, 1]) | {"Q": flows @ flows.T}
+    assert_keeps_digits(run(as_case(given)), precise.kalman(**given))
+
+
 def test_sharp_sensors_under_noise_of_low_rank():
     given = system(chain(2), [[1, 0]], np.zeros((12, 1)), R=1e-15) | {"Q": np.eye(1), "G": np.array([[0.3], [1.0]])}
     assert_keeps_digits(run(changed(as_case(given), process_noise__factor=given["G"])), precise.kalman(**given))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "stop"), [("line", 1), ("line", 3), ("gap", 10), ("gap-and-two-sensors", 70)])
 def test_a_resumed_run_keeps_the_digits(ranks, tmp_path, name, stop):
     case = as_case(HARD[name])

@@ -51,14 +51,18 @@ class Digits:
         self._resolution = np.where(np.isinf(seen) & (initial > PINNED_VARIANCE), initial, seen)
 
     @cached_property
+    def _own_noise(self) -> Floats:
+        return self._team.on_leader(lambda: _own_variances(self._process_noise()))
+
+    @cached_property
     def _floors(self) -> Floats:
         """For each state, the variance below which nothing matters."""
-        return np.maximum(self._resolution, self._team.on_leader(lambda: _own_variances(self._process_noise())))
+        return np.maximum(self._resolution, self._own_noise)
 
     @property
     def deviations(self) -> Floats:
-        """The floors for the square-root form. A sensor without noise would take any rounding for news."""
-        return np.sqrt(self._floors) * self._sensor_noise.all()
+        """The floors for the square-root form; zero if a sensor without noise could take rounding for news."""
+        return np.sqrt(self._floors) * (self._sensor_noise.all() or self._own_noise.all())
 
     def too_wide(self, variance: Floats, limit: float = RANGE) -> bool:
         """Whether a prior with these variances may hide a small one that matters later."""
