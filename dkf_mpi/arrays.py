@@ -72,6 +72,14 @@ def offsets(sizes: Array) -> Ints:
     return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
 
 
+def pairs_in_rows(matrix: Sparse, entries: Ints) -> tuple[Ints, Ints]:
+    """Each of these stored entries beside every entry of its row, itself included."""
+    rows = entry_rows(matrix)[entries]
+    sizes = np.diff(matrix.indptr)[rows]
+    first = np.repeat(entries, sizes)
+    return first, np.arange(len(first)) + np.repeat(matrix.indptr[rows] - offsets(sizes)[:-1], sizes)
+
+
 def as_slice(index: Ints) -> slice | Ints:
     """A slice in place of a consecutive index, since slices copy at memory speed."""
     if len(index) and index[-1] - index[0] == len(index) - 1 and np.all(np.diff(index) == 1):

@@ -155,7 +155,7 @@ def test_a_smooth_kernel_gets_a_stated_nugget(caplog):
         (tiled(field([20, 20]), collar=3, halo=3), InputError, "filter.halo: 3 is too small.*4 or more"),
         (tiled(field([20, 20]), tile=64, patch=10), InputError, "filter.patch"),
         (
-            tiled(changed(field([90, 90]), observations={"H": np.ones((1, 8100)), "variance": 1})),
+            tiled(changed(field([90, 90]), observations={"H": np.ones((1, 8100)), "variance": 1}), levels=1),
             InputError,
             "sensor 0 reads states too far apart.*Raise filter.halo",
         ),

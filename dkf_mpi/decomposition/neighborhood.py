@@ -32,8 +32,10 @@ class Extent:
 class Neighborhood:
     """On a grid a hop is a step along an axis. Otherwise it follows F, and joins nearby correlated states."""
 
-    def __init__(self, structure: Structure) -> None:
+    def __init__(self, structure: Structure, tight: bool = False) -> None:
+        """If `tight`, a correlation between states that lie two couplings apart is no hop."""
         self.structure = structure
+        self._tight = tight
         self._geometry = structure.geometry
         self._correlated = structure.correlated
 
@@ -72,10 +74,11 @@ class Neighborhood:
         n = self.structure.states
         edges = self.structure.couplings(np.arange(n)) + sp.eye_array(n, dtype=bool)
         unlinked = False
+        two_apart = edges @ edges.T if self._tight else sp.csr_array((n, n), dtype=bool)
         for covariance in self._correlated:
             links = covariance.links() if self._geometry.elements is None else None
             if covariance.correlation is None and links is not None and links.nnz <= _SPARSE_ROW * n:
-                edges = edges + links
+                edges = edges + (links > two_apart)
             else:
                 unlinked |= covariance.correlation is not None or links is not None
         if not self._geometry.placed:  # nothing else says that a sensor's states are near each other
@@ -91,8 +94,7 @@ class Neighborhood:
         """From the case alone, on a fixed sample of states."""
         n = self.structure.states
         grid = self._geometry.lattice
-        centres = distinct((2 * np.arange(_SAMPLES) + 1) * n // (2 * _SAMPLES))
-        shells = [self._shells(centre) for centre in centres]
+        shells = self._sampled_shells()
         hops = max([self._correlation_hops(covariance, shells) for covariance in self._correlated[:1]], default=0)
         if grid is not None:
             return Extent(max(1, sum(count > _THIN for count in grid.shape)), hops, True)
@@ -104,6 +106,12 @@ class Neighborhood:
         local = dimension <= 3 and sizes[:4].sum() < min(_CROWDED / 2, max(n / 2, 500))
         return Extent(min(dimension, 3), hops, local)
 
+    @cached_property
+    def longest_range(self) -> float:
+        """The correlation length in hops, of the noise or of the initial state."""
+        shells = self._sampled_shells()
+        return max((self._correlation_hops(covariance, shells) for covariance in self._correlated), default=0)
+
     @property
     def hop_length(self) -> float:
         """A typical hop's distance, where hops vary and a kernel makes distance matter; otherwise 0."""
@@ -111,6 +119,10 @@ class Neighborhood:
         if kernel is None or self._geometry.lattice is not None or not self.extent.correlation_hops:
             return 0.0
         return kernel.length / self.extent.correlation_hops
+
+    def _sampled_shells(self) -> list[list[Ints]]:
+        centres = distinct((2 * np.arange(_SAMPLES) + 1) * self.structure.states // (2 * _SAMPLES))
+        return [self._shells(centre) for centre in centres]
 
     def _shells(self, centre: int) -> list[Ints]:
         """The states at exactly 0, 1, ... hops; empty once there are too many to be of use."""

@@ -74,6 +74,7 @@ class TiledSubsystem:
         self.first = int(by_patch.owned[0]) if len(by_patch.owned) else 0
         self.region = region = Region(near, tiling, self.first, self.first + len(by_patch.owned), widths.halo)
         self.states = region.states
+        self.nodes = structure.states
 
         tiles = distinct(region.tile_of)
         patches = tiling.patch_of(tiles)

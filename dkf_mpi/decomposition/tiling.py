@@ -20,6 +20,9 @@ class Tiling(Protocol):
     def states_in(self, first: int, last: int) -> Ints:
         """The states of a run of patches."""
 
+    def halve(self, tiles: Ints) -> tuple[Ints, Ints]:
+        """Two parts with a short border, of all tiles or of an earlier part."""
+
 
 class GridTiling:
     """Boxes in C order, found by arithmetic, so that no rank holds a table of all states."""
@@ -53,6 +56,12 @@ class GridTiling:
             cells.append(np.ravel_multi_index(np.ix_(*sides), self._grid.shape).ravel())
         states = self._grid.states(np.concatenate(cells))
         return states[states >= 0]
+
+    def halve(self, tiles: Ints) -> tuple[Ints, Ints]:
+        along = max(np.unravel_index(tiles, self._tiles), key=np.ptp)
+        before = np.cumsum(np.bincount(along))[:-1]
+        earlier = along <= np.argmin(np.abs(before - len(tiles) / 2))
+        return tiles[earlier], tiles[~earlier]
 
 
 def _box_counts(shape: Sequence[int], volume: float) -> tuple[int, ...]:
@@ -97,6 +106,9 @@ class ListedTiling:
 
     def states_in(self, first: int, last: int) -> Ints:
         return self._members.indices[self._members.indptr[first] : self._members.indptr[last]].astype(np.int64)
+
+    def halve(self, tiles: Ints) -> tuple[Ints, Ints]:
+        return tiles[: len(tiles) // 2], tiles[len(tiles) // 2 :]
 
 
 def by_coordinates(points: Floats) -> Splitter:

@@ -62,6 +62,8 @@ class Plan(ABC):
     settings_type: ClassVar[type] = NoSettings
     #: keys that choose this method when a case sets one, and leaves the method open
     implied_by: ClassVar[tuple[str, ...]] = ()
+    #: keys that checkpoints of earlier releases lack, as those releases had them
+    former_keys: ClassVar[dict[str, object]] = {}
     #: measures the widths that a case leaves out
     search: ClassVar["type[Search] | None"] = None
     #: what may help, beside more noise, when the error bars are too small

@@ -33,3 +33,8 @@ class Problem:
     @cached_property
     def neighborhood(self) -> Neighborhood:
         return Neighborhood(self.system.structure)
+
+    @cached_property
+    def tight_neighborhood(self) -> Neighborhood:
+        """One whose hops do not depend on whether a covariance is given by its factor or written out."""
+        return Neighborhood(self.system.structure, tight=True)

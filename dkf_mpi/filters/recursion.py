@@ -106,9 +106,8 @@ class KalmanRecursion(Method[Gaussian]):
 
     def covariance_among(self, belief: Gaussian, states: Ints) -> Floats:
         """The maximum-entropy completion of what the belief holds; the cost is global."""
-        order = self.team.allgatherv(self.layout.owned)
-        W = sp.vstack(self.team.allgather(self._conditionals(belief)), format="csc")[:, order]
-        solver = splu(W, "NATURAL", diag_pivot_thresh=0)
+        order, W = self._triangle(belief)
+        solver = splu(W.tocsc()[:, order], "NATURAL", diag_pivot_thresh=0)
         at = np.argsort(order)[states]
         own = np.array_split(at, self.team.size)[self.team.rank]
         rows = np.empty((len(own), len(states)))
@@ -124,6 +123,11 @@ class KalmanRecursion(Method[Gaussian]):
         if not self.steady.reached:
             self._predict_covariance(model)
         return mean
+
+    def _triangle(self, belief: Gaussian) -> tuple[Ints, Sparse]:
+        """All rows of W, with the order of the columns in which it is triangular."""
+        W = sp.vstack(self.team.allgather(self._conditionals(belief)), format="csc")
+        return self.team.allgatherv(self.layout.owned), W
 
     def _of_x(self, belief: Gaussian) -> Gaussian:
         """With the covariance of x itself. From that of E x, this takes an update without values."""

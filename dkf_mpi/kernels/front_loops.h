@@ -1,4 +1,4 @@
-/* Loops over the dense, column-major fronts of a window. */
+/* Loops over the dense, column-major fronts of a multifrontal factor. */
 #include "simd.h"
 
 /* Replaces the lower triangle of a small matrix (n ≤ SMALL) by the inverse of its Cholesky factor.
@@ -46,10 +46,10 @@ VECTORISED void extract(const double *front, idx size, const int *slots, idx n, 
 }
 
 /* Copies the first `columns` columns of a symmetric matrix's lower triangle to the upper one. */
-VECTORISED void mirror(double *A, idx n, idx columns) {
+VECTORISED void mirror(double *A, idx ld, idx n, idx columns) {
     for (idx block = 0; block < columns; block += LANES)
         for (idx i = block + 1; i < n; i++)
-            for (idx j = block; j < LESSER(LESSER(block + LANES, columns), i); j++) A[i * n + j] = A[j * n + i];
+            for (idx j = block; j < LESSER(LESSER(block + LANES, columns), i); j++) A[i * ld + j] = A[j * ld + i];
 }
 
 /* The packed lower triangle of F S Fᵀ + Q for a family. F's rows come with their columns as slots of S. */

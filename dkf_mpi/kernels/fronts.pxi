@@ -2,6 +2,19 @@
 
 from scipy.linalg.cython_blas cimport dgemm, dsyrk, dtrmm
 
+ctypedef Py_ssize_t idx
+
+cdef extern from "front_loops.h" nogil:
+    int SMALL
+    int small_inverse_root(double*, idx, idx)
+    void extend_add(const double*, idx, idx, const int*, double*, idx)
+    void extract(const double*, idx, const int*, idx, double*, idx)
+    void mirror(double*, idx, idx, idx)
+    void predict_family(const double*, idx, idx, const int*, const int*, const double*, const double*, double*,
+                        double*)
+
+cdef double PIVOT_LIMIT = 1e12  # of a diagonal entry of the information matrix over its pivot
+
 
 cdef inline void gemm(char* ta, char* tb, int m, int n, int k, double alpha, double* A, int lda, double* B,
                       int ldb, double beta, double* C, int ldc) noexcept nogil:

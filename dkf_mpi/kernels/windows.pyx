@@ -11,21 +11,9 @@ from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dgemv, dtrmv
 
-ctypedef Py_ssize_t idx
+include "fronts.pxi"
+include "families.pxi"
 
-cdef extern from "front_loops.h" nogil:
-    int SMALL
-    int small_inverse_root(double*, idx, idx)
-    void extend_add(const double*, idx, idx, const int*, double*, idx)
-    void extract(const double*, idx, const int*, idx, double*, idx)
-    void mirror(double*, idx, idx)
-    void predict_family(const double*, idx, idx, const int*, const int*, const double*, const double*, double*,
-                        double*)
-
-#: A nearly singular family gets the first of these shares of its variances that mends it.
-NUGGETS = (0.0, 1e-7, 1e-5)
-cdef double[3] nuggets = NUGGETS
-cdef double CONDITION_LIMIT = 1e8  # of a state's variance over its variance given the rest of its family
 cdef int FEW_SENSORS = 400  # in a window; with more, two further factorisations are the cheaper way
 
 cdef enum:  # whose sensors they are, in the order of the likelihood's chain rule
@@ -38,9 +26,6 @@ class SingularFamily(Exception):
 
 class SingularWindow(Exception):
     """Carries the local number of a state in the front that failed."""
-
-
-include "fronts.pxi"
 
 
 cdef class Window:
@@ -221,7 +206,7 @@ cdef class Engine:
         cdef double* W = &self.scratch[0] + <idx>size * size
         cdef double* source
         cdef double* target
-        cdef double weight
+        cdef double weight, nugget
         for entry in range(window.tile_starts[front], window.tile_starts[front + 1]):
             tile, n, rows, count = window.tiles[entry], 0, 0, 0
             family, slots = &self.members[self.family_starts[tile]], &self.gram_slots[window.slot_starts[entry]]
@@ -231,7 +216,11 @@ cdef class Engine:
                     self.kept[n] = i
                     n += 1
                     rows += i >= collar
-            self.family_root(tile, n)
+            nugget = family_root(&self.prior[self.packed_starts[tile]], &self.kept[0], n, &self.scratch[0],
+                                 &self.vector[0])
+            if nugget < 0:
+                raise SingularFamily(tile)
+            self.nugget = max(self.nugget, nugget)
             # W's columns go in the front's order, so that its Gram matrix adds triangle to triangle.
             # The first turn finds the slots that have a column, and the second fills the columns.
             memset(&self.slots[0], -1, size * sizeof(int))
@@ -256,32 +245,6 @@ cdef class Engine:
             slots[0] = count
             syrk(b"T", count, rows, 1, W, rows, 0, &self.grams[window.gram_starts[entry]], count)
         return 0
-
-    cdef int family_root(self, int tile, int n) except -1:
-        """Puts in `scratch` the inverse Cholesky factor of the kept part of a family's prior."""
-        cdef const double* packed = &self.prior[self.packed_starts[tile]]
-        cdef const double* row
-        cdef double* A = &self.scratch[0]
-        cdef double precision
-        cdef idx i, j, level
-        cdef bint sound
-        for level in range(3):
-            for i in range(n):
-                row = packed + <idx>self.kept[i] * (self.kept[i] + 1) // 2
-                for j in range(i + 1):
-                    A[j * n + i] = row[self.kept[j]]
-                self.vector[i] = A[i * n + i]
-                A[i * n + i] *= 1 + nuggets[level]
-            sound = inverse_root(A, n, n)
-            for j in range(n if sound else 0):
-                precision = 0
-                for i in range(j, n):
-                    precision += A[j * n + i] * A[j * n + i]
-                sound &= precision * self.vector[j] < CONDITION_LIMIT
-            if sound:
-                self.nugget = max(self.nugget, nuggets[level])
-                return 0
-        raise SingularFamily(tile)
 
     cdef double factor(self, Window window, int front, double* A, int last_kind, bint keep) except? -1:
         """Eliminates a subtree with the sensors up to a kind, and returns the sum of its log pivots."""
@@ -315,7 +278,7 @@ cdef class Engine:
         if not eliminate(A, size, p, size - p):
             raise SingularWindow(window.states[window.starts[front]])
         for i in range(p):
-            if self.vector[i] * A[i * (size + 1)] ** 2 > 1e12:
+            if self.vector[i] * A[i * (size + 1)] ** 2 > PIVOT_LIMIT:
                 raise SingularWindow(window.states[window.starts[front] + i])
             total -= 2 * log(A[i * (size + 1)])
         if keep and p:
@@ -416,7 +379,7 @@ cdef class Engine:
             syrk(b"T", p, p, 1, X, size, 0, S, size)
             if b:
                 gemm(b"T", b"N", p, p, b, -1, X + p, size, S + p, size, 1, S, size)
-            mirror(S, size, p)
+            mirror(S, size, size, p)
         self.enter(window, front)
         for entry in range(window.tile_starts[front], window.tile_starts[front + 1]):
             if window.first_tile <= window.tiles[entry] < window.last_tile:

@@ -29,6 +29,8 @@ class Choice:
 
 def choose(team: Team, case: Case, earlier: Mapping[str, Any] | None = None) -> Choice:
     """Collective. A resumed run keeps its `earlier` keys, whatever the defaults are now."""
+    if earlier:
+        earlier = METHODS[earlier["method"]].former_keys | dict(earlier)
     section = case.settings.filter.model_copy(update=earlier)
     method, reason = _method(case, section)
     plan = METHODS[method]

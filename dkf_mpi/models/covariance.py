@@ -11,7 +11,20 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 from scipy.spatial.distance import cdist
 
-from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, compress_columns, distinct, first_true, members, pattern, pieces
+from dkf_mpi.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    Sparse,
+    compress_columns,
+    distinct,
+    first_true,
+    members,
+    pattern,
+    pieces,
+    restricted,
+    with_columns,
+)
 from dkf_mpi.models.correlation import Correlation
 from dkf_mpi.models.draws import Sampler, normal
 from dkf_mpi.models.fields import DENSE_LIMIT, field_sampler, symmetric_root
@@ -55,6 +68,16 @@ class Covariance(ABC):
     def diagonal(self, index: Ints) -> Floats:
         return self.band(index, 0)[:, 0]
 
+    def of_sums(self, weights: Sparse) -> Floats:
+        """W C Wᵀ, dense: the covariance of a few weighted sums of the components."""
+        W, index = compress_columns(weights)
+        across = [W @ self.block(index, index[part]) for part in pieces(len(index), 2048)]
+        return W @ np.hstack(across).T if across else np.zeros((W.shape[0], W.shape[0]))
+
+    def unloaded(self) -> "Covariance | None":
+        """C, if this is E C Eᵀ with the model's E."""
+        return None
+
     @cached_property
     def groups(self) -> Ints | None:
         """A label for each component such that different labels are independent; None if all are."""
@@ -76,6 +99,11 @@ class Diagonal(Covariance):
         result = np.zeros((len(index), width + 1))
         result[:, 0] = self.variance[index]
         return result
+
+    def of_sums(self, weights: Sparse) -> Floats:
+        W, index = compress_columns(weights)
+        W.data *= np.sqrt(self.variance[index])[W.indices]
+        return (W @ W.T).toarray()
 
     def sampler(self, index: Ints) -> Sampler:
         deviation = np.sqrt(self.variance[index])
@@ -149,6 +177,10 @@ class Explicit(Covariance):
         kept = (lag >= 0) & (lag <= width)
         result[entries.row[kept], lag[kept]] = entries.data[kept]
         return result
+
+    def of_sums(self, weights: Sparse) -> Floats:
+        W, index = compress_columns(weights)
+        return (W @ restricted(self.matrix[index], index) @ W.T).toarray()
 
     def links(self) -> Sparse | None:
         return pattern(self.matrix) if self.matrix.nnz > np.count_nonzero(self.matrix.diagonal()) else None
@@ -226,6 +258,12 @@ class Factored(Covariance):
         right, right_sources = (left, left_sources) if columns is rows else compress_columns(self.factor.rows(columns))
         return (right @ (left @ self.inner.block(left_sources, right_sources)).T).T
 
+    def of_sums(self, weights: Sparse) -> Floats:
+        W, index = compress_columns(weights)
+        factor, sources = compress_columns(self.factor.rows(index))
+        driven = W @ factor
+        return self.inner.of_sums(with_columns(driven, sources[driven.indices], self.inner.size))
+
     def diagonal(self, index: Ints) -> Floats:
         if isinstance(self.inner, Diagonal):
             return self.factor.rows(index).power(2) @ self.inner.variance
@@ -252,6 +290,9 @@ class Factored(Covariance):
 class Loaded(Factored):
     """The covariance of E times an increment of the states."""
 
+    def unloaded(self) -> Covariance:
+        return self.inner
+
 
 class Pinned(Covariance):
     """Another covariance, with some components made certain."""
@@ -267,6 +308,13 @@ class Pinned(Covariance):
         result[:, self.fixed[columns]] = 0
         result[self.fixed[rows]] = PINNED_VARIANCE * (rows[self.fixed[rows], None] == columns)
         return result
+
+    def of_sums(self, weights: Sparse) -> Floats:
+        free = weights.copy()
+        free.data[self.fixed[weights.indices]] = 0
+        W, index = compress_columns(weights)
+        held = W[:, self.fixed[index]]
+        return self.inner.of_sums(free) + PINNED_VARIANCE * (held @ held.T).toarray()
 
     def diagonal(self, index: Ints) -> Floats:
         return np.where(self.fixed[index], PINNED_VARIANCE, self.inner.diagonal(index))

@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkf_mpi.arrays import Floats, Ints, compress_columns, distinct, entry_rows, offsets
+from dkf_mpi.arrays import Floats, Ints, compress_columns, distinct, entry_rows, pairs_in_rows
 from dkf_mpi.models.model import Model
 from dkf_mpi.models.propagator import Product
 from dkf_mpi.models.sensors import sensor_layout
 from dkf_mpi.parallel.halo import Halo
 from dkf_mpi.parallel.layout import Layout
 from dkf_mpi.parallel.team import Team
+
+_MOST_PAIRED = 256  # states of a sensor; of a wider one's pairs, which could fill the memory, few are held
 
 
 class _Pairs(NamedTuple):
@@ -62,15 +64,13 @@ class Readings:
     def _pairs(self) -> _Pairs:
         sensors = distinct(self.H.readers(self._states.owned))
         rows, states = compress_columns(self.H.rows(sensors))
-        own = np.flatnonzero(np.isin(states, self._states.owned)[rows.indices])
-        sensor = entry_rows(rows)[own]
-        sizes = np.diff(rows.indptr)[sensor]
-        first = np.repeat(own, sizes)
-        second = np.arange(len(first)) + np.repeat(rows.indptr[sensor] - offsets(sizes)[:-1], sizes)
+        sensor = entry_rows(rows)
+        few = np.diff(rows.indptr)[sensor] <= _MOST_PAIRED
+        first, second = pairs_in_rows(rows, np.flatnonzero(np.isin(states, self._states.owned)[rows.indices] & few))
         apart = first != second
         first = first[apart]
         second = second[apart]
-        sensor = np.repeat(sensor, sizes)[apart]
+        sensor = sensor[first]
         halo = Halo(self._team, self._states, states)
         owners = Halo(self._team, self.sensors, sensors)
         weight = rows.data[first] * rows.data[second]

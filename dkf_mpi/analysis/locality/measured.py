@@ -44,6 +44,7 @@ def case_facts(team: Team, case: Case) -> dict[str, Any]:
     chosen = section.model_copy(update=recommended)
     plan = choose(team, with_filter(case, chosen)).plan
     reach = team.on_leader(lambda: _reach(search.samples()[0]))
+    steps = search.greatest(lambda sample: sample.steps)
     timed = search.sample_to_time()
     seconds = team.on_leader(lambda: _seconds_a_state(search, timed, outcome.widths))
     return reach | {
@@ -51,7 +52,7 @@ def case_facts(team: Team, case: Case) -> dict[str, Any]:
         "recommended": recommended,
         "measured": outcome.accuracy._asdict(),
         "target": {"excess": case.settings.locality.excess, "calibration": case.settings.locality.calibration},
-        "samples": {"count": search.count, "states": search.size, "steps": search.steps},
+        "samples": {"count": search.count, "states": search.size, "steps": int(steps)},
         "expected": {
             "ranks": team.size,
             "seconds_per_step": seconds * team.max(len(plan.layout.owned))[0],

@@ -158,6 +158,7 @@ class FilterSection(Section):
     tolerance: Positive = 1e-10
     fusion: Literal["direct", "averaging"] = "direct"
     # tiled
+    levels: Count | None = None
     tile: Count | None = None
     patch: Count | None = None
     collar: Whole | None = None

@@ -17,7 +17,7 @@ _BANDWIDTHS = [1, 2, 3, *(factor * 2**power for power in range(1, 10) for factor
 
 class BandedSearch(Search):
     keys = ("bandwidth",)
-    steps = 24
+    steps = 200
     timed_states = 100_000
 
     def _size_up(self) -> int:

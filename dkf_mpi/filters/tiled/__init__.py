@@ -1,1 +1,1 @@
-"""The filter for fields in two and three dimensions: overlapping windows around patches of tiles."""
+"""The filter for fields in two and three dimensions: tiles that are each conditioned on their neighbours."""

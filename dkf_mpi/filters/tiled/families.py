@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
-from dkf_mpi.arrays import Floats, Ints, Sparse, offsets, pieces, with_columns
-from dkf_mpi.decomposition.patches import TiledSubsystem
+from dkf_mpi.arrays import Floats, Ints, Sparse, distinct, offsets, pieces, with_columns
 from dkf_mpi.models.covariance import Covariance
+from dkf_mpi.parallel.layout import Layout
 
 _TILES_A_PIECE = 16
 
@@ -18,22 +19,39 @@ def triangle(size: int) -> tuple[Ints, Ints]:
     return np.tril_indices(size)
 
 
+class Subsystem(Protocol):
+    """A family ends with its tile. Members that are numbered past the states are knots."""
+
+    layout: Layout
+    nodes: int  # states and knots
+    own_tiles: int
+    tile_sizes: Ints
+    family_sizes: Ints
+    family_starts: Ints
+    family_states: Ints
+
+    def family(self, tile: int) -> Ints: ...
+
+
 class Families:
     """The owned tiles' come first, and then the ghosts'. Nothing here is collective."""
 
-    def __init__(self, subsystem: TiledSubsystem) -> None:
+    def __init__(self, subsystem: Subsystem) -> None:
         self._subsystem = subsystem
+        self._states = subsystem.layout.size
         self._own = range(subsystem.own_tiles)
         sizes = subsystem.family_sizes
         self.starts = offsets(sizes * (sizes + 1) // 2)
         self.own_entries = int(self.starts[subsystem.own_tiles])
-        collars = sizes - subsystem.tile_sizes
-        #: how many of each family's entries lie within its collar, and so belong to earlier tiles
-        self._collar_entries = collars * (collars + 1) // 2
-        self._tile_of_owned = tile = subsystem.tile_of[subsystem.owned]
-        row = np.arange(len(tile)) - offsets(subsystem.tile_sizes)[tile] + collars[tile]
+        self._collars = sizes - subsystem.tile_sizes
+        tile, row, member = self._members()
+        owned = (row >= self._collars[tile]) & (member < self._states)
+        self._tile_of_owned = tile[owned]
         #: where the owned states' variances lie
-        self.diagonal = self.starts[tile] + row * (row + 3) // 2
+        self.diagonal = self.starts[tile[owned]] + row[owned] * (row[owned] + 3) // 2
+        #: the owned tiles of states, and how many knots lead each one's family
+        self._finest = distinct(self._tile_of_owned)
+        self._knots = np.bincount(tile[member >= self._states], minlength=subsystem.own_tiles)
 
     def evaluate(self, covariance: Covariance, packed: Floats) -> Floats:
         """Fills the owned families."""
@@ -42,26 +60,39 @@ class Families:
             self._of(packed, tile)[:] = covariance.block(family, family)[self._triangle(tile)]
         return packed
 
+    def evaluate_sums(self, covariance: Covariance, weights: Sparse, packed: Floats) -> Floats:
+        """The same where each member is a weighted sum of the states, with a row in `weights`."""
+        for tile in self._own:
+            self._of(packed, tile)[:] = covariance.of_sums(weights[self._subsystem.family(tile)])[self._triangle(tile)]
+        return packed
+
     def variances_of(self, packed: Floats, tile: int) -> Floats:
         return self._of(packed, tile)[np.equal(*self._triangle(tile))]
 
+    def variances_of_knots(self) -> Ints:
+        """Where they lie, in every owned family."""
+        tile, row, member = self._members()
+        return (self.starts[tile] + row * (row + 3) // 2)[member >= self._states]
+
     def count(self) -> int:
         """Of the entries that `values` gives."""
-        return self.own_entries - int(self._collar_entries[self._own].sum())
+        tiles = self._subsystem.tile_sizes[self._finest]
+        collars = self._collars[self._finest] - self._knots[self._finest]
+        return int(np.sum(tiles * collars + tiles * (tiles + 1) // 2))
 
     def places(self) -> Iterator[tuple[Ints, Ints]]:
-        for part in pieces(len(self._own), _TILES_A_PIECE):
+        for part in pieces(len(self._finest), _TILES_A_PIECE):
             pairs = [
-                self._subsystem.family(tile)[np.array(self._triangle(tile))[:, self._collar_entries[tile] :]]
-                for tile in self._own[part]
+                self._subsystem.family(tile)[np.array(self._triangle(tile))[:, self._shown(tile)]]
+                for tile in self._finest[part]
             ]
             rows, columns = np.concatenate(pairs, axis=1)
             yield rows, columns
 
     def values(self, packed: Floats) -> Iterator[Floats]:
-        """Each tile against its family."""
-        for part in pieces(len(self._own), _TILES_A_PIECE):
-            yield np.concatenate([self._of(packed, tile)[self._collar_entries[tile] :] for tile in self._own[part]])
+        """Each tile of states against the states of its family."""
+        for part in pieces(len(self._finest), _TILES_A_PIECE):
+            yield np.concatenate([self._of(packed, tile)[self._shown(tile)] for tile in self._finest[part]])
 
     def scaled_entries(self, packed: Floats) -> Iterator[tuple[Floats, Floats]]:
         """Each family, with the products of standard deviations that give its entries a scale."""
@@ -82,8 +113,8 @@ class Families:
         return np.where(inside, packed[at], np.nan)
 
     def conditionals(self, packed: Floats) -> Sparse:
-        """Each owned tile's W, with a column for each state."""
-        states = self._subsystem.layout.size
+        """Each owned tile's W, with a column for each state and knot."""
+        states = self._subsystem.nodes
         blocks = [sp.csr_array((0, states))]
         for tile in self._own:
             family = self._subsystem.family(tile)
@@ -98,11 +129,22 @@ class Families:
     @cached_property
     def _positions(self) -> Sparse:
         """Owned tiles × states: where each stands in the tile's family, counted from 1."""
-        subsystem = self._subsystem
-        starts = subsystem.family_starts[: subsystem.own_tiles + 1]
-        places = np.arange(starts[-1]) - np.repeat(starts[:-1], np.diff(starts)) + 1
-        parts = places, subsystem.family_states[: starts[-1]], starts
-        return sp.csr_array(parts, shape=(len(starts) - 1, subsystem.layout.size), copy=True).sorted_indices()
+        tile, row, member = self._members()
+        return sp.csr_array((row + 1, (tile, member)), shape=(len(self._own), self._subsystem.nodes)).sorted_indices()
+
+    def _members(self) -> tuple[Ints, Ints, Ints]:
+        """Of all owned families, end to end: each one's tile, its row in the family, and its number."""
+        starts = self._subsystem.family_starts[: len(self._own) + 1]
+        tile = np.repeat(np.arange(len(self._own)), np.diff(starts))
+        return tile, np.arange(starts[-1]) - starts[tile], self._subsystem.family_states[: starts[-1]]
+
+    def _shown(self, tile: int) -> slice | Ints:
+        """The entries in the tile's rows, without the knots' columns. The collar's rows belong to earlier tiles."""
+        collar = self._collars[tile]
+        first = collar * (collar + 1) // 2
+        if not self._knots[tile]:
+            return slice(first, None)
+        return first + np.flatnonzero(self._triangle(tile)[1][first:] >= self._knots[tile])
 
     def _of(self, packed: Floats, tile: int) -> Floats:
         return packed[self.starts[tile] : self.starts[tile + 1]]

@@ -1,33 +1,56 @@
-"""The collars and halos to try, and the boxes of states on which to try them."""
+"""The levels, collars and halos to try, and the boxes of states on which to try them."""
 
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from dkf_mpi.arrays import Ints
-from dkf_mpi.filters.tiled.settings import TiledSettings, guessed_widths
+from dkf_mpi.arrays import Ints, distinct
+from dkf_mpi.decomposition.neighborhood import Extent
+from dkf_mpi.filters.tiled.levels.size import likely_memory, most_levels
+from dkf_mpi.filters.tiled.settings import TiledSettings, guessed_widths, level_widths
 from dkf_mpi.filters.widths.excerpt import surroundings
 from dkf_mpi.filters.widths.sample import Sample
 from dkf_mpi.filters.widths.search import LARGEST_SAMPLE, Outcome, Search
 from dkf_mpi.models.grid import Grid
+from dkf_mpi.models.model import Model
 from dkf_mpi.models.operators import RandomSites
+from dkf_mpi.models.sensors import SensorGroups
+from dkf_mpi.parallel.resources import has_memory, in_units
 
-_COLLARS_AND_HALOS = {
+#: Collars and halos by dimension: with one level, and with knots.
+_WINDOWS = {
     1: [(2**power, 6 * 2**power) for power in range(1, 8)],
     2: [(2, 5), (3, 8), (4, 12), (5, 16), (6, 24), (8, 32)],
     3: [(2, 4), (3, 6), (4, 8)],
 }
+_KNOTS = {1: [(8, 32), (32, 64)], 2: [(1, 12), (2, 12), (3, 16)], 3: [(1, 2), (1, 4)]}
+#: Beyond these, knots cost less than a wider window, and a sample is too small to show a window's error.
+_WIDEST_HALO = {1: 192, 2: 12, 3: 4}
+_LONGEST_RANGE = {1: 24, 2: 5.5, 3: 3}  # hops
+_STIFFEST = 2  # hops that E⁻¹ reaches; a window's edge cuts that reach off
+_WIDEST_SENSOR = 64  # states
+_STEPS_WITH_KNOTS = 12  # their error depends little on the range, so a short sample shows it
+_TO_GO_NARROWER = 0.4  # of the allowed error, for widths below the rule of thumb
+_ONE_TILE = 4000  # states that a last resort may hold as one dense tile
 
 
 class TiledSearch(Search):
     keys = ("collar", "halo")
-    steps = 9
+    steps = 40
     timed_states = 16_000
 
     def _size_up(self) -> int:
-        guess = guessed_widths(replace(self.settings, collar=None, halo=None), self.problem.neighborhood.extent)
-        self.guess = {"collar": guess.collar, "halo": guess.halo}
+        measuring = self.settings.collar is None and self.settings.halo is None
+        if self.settings.has_knots or (measuring and not self.settings.levels and self._needs_knots):
+            self.steps = _STEPS_WITH_KNOTS
+            self.most_samples = 1
+        if self.settings.has_knots:
+            usual = level_widths(replace(self.settings, collar=None, halo=None), self._extent)
+            self.guess = {"collar": usual.fine.collar, "halo": usual.halo}
+        else:
+            guess = guessed_widths(replace(self.settings, collar=None, halo=None), self._extent)
+            self.guess = {"collar": guess.collar, "halo": guess.halo}
         return LARGEST_SAMPLE
 
     @cached_property
@@ -36,14 +59,73 @@ class TiledSearch(Search):
         grid = structure.geometry.lattice
         return grid is not None and grid.mask is None and isinstance(structure.readout, RandomSites)
 
+    def unmeasured(self) -> dict[str, int]:
+        return {"levels": self._levels} if self.settings.levels is None and self._needs_knots else {}
+
     def cheapest(self) -> Outcome:
-        ladder = self._ladder()
+        if self.settings.levels == 1 or self._levels == 1:
+            return self._cheapest_windows(self._window_ladder())
+        if self.settings.levels is None and not self._needs_knots:
+            widest = _WIDEST_HALO[self._extent.dimension]
+            narrow = [rung for rung in self._window_ladder() if rung["halo"] <= widest]
+            # The range of a covariance that is still changing may outgrow any window.
+            settles = not self.greatest(lambda sample: not sample.settles)
+            if narrow and settles and (outcome := self._cheapest_windows(narrow)).met:
+                return outcome
+        if self.settings.levels is None and not self._knots_fit():
+            return self._cheapest_windows(self._window_ladder())
+        return self._cheapest_knots()
+
+    @property
+    def _extent(self) -> Extent:
+        return self.problem.neighborhood.extent
+
+    @cached_property
+    def _levels(self) -> int:
+        return self.settings.levels or most_levels(self.problem, self.settings)
+
+    @cached_property
+    def _needs_knots(self) -> bool:
+        """For a reason that a sample cannot show."""
+        system = self.problem.system
+        near = self.problem.tight_neighborhood
+        states = distinct(np.linspace(0, system.states - 1, 500).astype(np.int64))
+        widest = np.diff(SensorGroups.reading(system.structure, states).support.indptr).max(initial=0)
+        return self._levels > 1 and bool(
+            near.longest_range > _LONGEST_RANGE[near.extent.dimension]
+            or _implicit_reach(system.model, states, near.extent.dimension) > _STIFFEST
+            or widest > _WIDEST_SENSOR
+        )
+
+    def _knots_fit(self) -> bool:
+        needed = likely_memory(self.problem)
+        if not (fits := has_memory(self.team, needed / self.team.size)):
+            self.team.warn(
+                f"this case needs coarse levels, but they would take about {in_units(needed)} of memory in all. With "
+                "one level, the error bars may be too small by more than a sample shows. Use more nodes."
+            )
+        return fits
+
+    def _cheapest_knots(self) -> Outcome:
+        ladder = [{"levels": self._levels} | rung for rung in self._ladder_of(_KNOTS)]
+        usual = level_widths(self.settings, self._extent)
+        for widths in ladder:
+            outcome = self.attempt(widths, briefly=widths is not ladder[-1])
+            if _suffices(outcome, usual.fine.collar):
+                return outcome
+        n = self.problem.system.states
+        if n <= _ONE_TILE and not (self.settings.levels or self.settings.tile or self.settings.patch):
+            dense = self.attempt({"levels": 1, "tile": n, "patch": n, "collar": 0, "halo": 1})
+            return dense if dense.met else outcome
+        return outcome
+
+    def _cheapest_windows(self, ladder: list[dict[str, int]]) -> Outcome:
         last_miss = np.inf
         for rung, widths in enumerate(ladder, 1):
             outcome = self.attempt(widths)
             # Wide windows on irregular cases are costly, so stop once the rungs left cannot do it at this rate.
             futile = outcome.miss * (outcome.miss / last_miss) ** (len(ladder) - rung) > 1
-            if outcome.met or (futile and not self.one_sample_serves):
+            if _suffices(outcome, self.guess["collar"]) or (futile and not outcome.met and not self.one_sample_serves):
                 break
             last_miss = outcome.miss
         if outcome.met:
@@ -56,19 +138,38 @@ class TiledSearch(Search):
         return outcome
 
     def adapted(self, settings: TiledSettings, sample: Sample) -> TiledSettings:
-        """A small excerpt gets smaller patches, so that it has several."""
-        if not sample.miniature:
+        """A small excerpt gets smaller patches, so that it has several, and no more levels than it can have."""
+        if settings.has_knots:
+            return replace(settings, levels=min(self._levels, most_levels(sample.problem, settings)))
+        if not sample.miniature or (settings.tile or 0) >= sample.problem.system.states:
             return settings
-        patch = sample.problem.system.states // 2 ** max(2, self.problem.neighborhood.extent.dimension)
+        patch = sample.problem.system.states // 2 ** max(2, self._extent.dimension)
         return replace(settings, patch=max(min(patch, settings.patch or patch), settings.tile or 1))
 
     def _around(self, centre: int, size: int) -> tuple[Ints, Grid | None]:
         return surroundings(self.problem.neighborhood, centre, size)
 
-    def _ladder(self) -> list[dict[str, int]]:
-        dimension = self.problem.neighborhood.extent.dimension
-        rungs = [{"collar": collar, "halo": halo} for collar, halo in _COLLARS_AND_HALOS[dimension]]
+    def _ladder_of(self, table: dict[int, list[tuple[int, int]]]) -> list[dict[str, int]]:
+        return [{"collar": collar, "halo": halo} for collar, halo in table[self._extent.dimension]]
+
+    def _window_ladder(self) -> list[dict[str, int]]:
+        dimension = self._extent.dimension
+        rungs = self._ladder_of(_WINDOWS)
         if self.one_sample_serves and dimension < 3:
             return rungs
         # Samples can miss the hardest part of an irregular case, and a small block cannot show a halo's worth.
         return [self.guess, *(rung for rung in rungs if all(rung[key] > self.guess[key] for key in rung))]
+
+
+def _suffices(outcome: Outcome, usual_collar: int) -> bool:
+    return outcome.miss <= (_TO_GO_NARROWER if outcome.widths["collar"] < usual_collar else 1)
+
+
+def _implicit_reach(model: Model, states: Ints, dimension: int) -> float:
+    """In hops, where it is long: for E = I − c Δ it is √c, and a row's entries cancel to 1 part in 1 + 4 d c."""
+    if model.E is None:
+        return 0.0
+    rows = model.E.rows(states)
+    sizes = abs(rows).sum(axis=1)
+    cancellation = sizes / np.maximum(abs(rows.sum(axis=1)), 1e-12 * sizes + 1e-300)
+    return float(np.sqrt(max(np.quantile(cancellation, 0.9) - 1, 0) / (4 * dimension)))

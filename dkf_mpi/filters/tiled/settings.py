@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from dkf_mpi.decomposition.hierarchy import Reach
 from dkf_mpi.decomposition.neighborhood import Extent
 from dkf_mpi.decomposition.patches import Widths
 from dkf_mpi.errors import InputError
@@ -10,12 +11,46 @@ from dkf_mpi.errors import InputError
 
 @dataclass(frozen=True)
 class TiledSettings:
+    levels: int | None
     tile: int | None
     patch: int | None
     collar: int | None
     halo: int | None
     #: whether the case itself sets the halo; any other may grow to take in wide sensors
     halo_is_given: bool
+
+    @property
+    def has_knots(self) -> bool:
+        return self.levels is not None and self.levels > 1
+
+
+@dataclass(frozen=True)
+class LevelWidths:
+    levels: int
+    tile: int
+    block: int  # the nodes that a knot stands for
+    halo: int  # the hops from a tile that the blocks of its knots cover
+    fine: Reach
+    coarse: Reach
+
+
+#: By dimension. Coarse levels are small and their errors reach all below them, so they see further.
+_LEVEL_DEFAULTS = {
+    1: LevelWidths(levels=2, tile=32, block=8, halo=32, fine=Reach(8, 4), coarse=Reach(8, 4)),
+    2: LevelWidths(levels=2, tile=64, block=16, halo=12, fine=Reach(2, 3), coarse=Reach(4, 3)),
+    3: LevelWidths(levels=2, tile=64, block=8, halo=2, fine=Reach(1, 1), coarse=Reach(1, 2)),
+}
+
+
+def level_widths(settings: TiledSettings, extent: Extent) -> LevelWidths:
+    usual = _LEVEL_DEFAULTS[extent.dimension]
+    tile = settings.tile or usual.tile
+    block = max(2, min(usual.block, tile // 4))
+    halo = usual.halo if settings.halo is None else settings.halo
+    collar = usual.fine.collar if settings.collar is None else settings.collar
+    ring = max(1, math.ceil(halo / block ** (1 / extent.dimension) - 1e-9))
+    coarse = Reach(max(collar, ring, usual.coarse.collar), max(ring, usual.coarse.ring))
+    return LevelWidths(settings.levels or usual.levels, tile, block, halo, Reach(collar, ring), coarse)
 
 
 def guessed_widths(settings: TiledSettings, extent: Extent) -> Widths:

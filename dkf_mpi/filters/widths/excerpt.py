@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dkf_mpi.arrays import Floats, Ints, Sparse, distinct, restricted
+from dkf_mpi.arrays import Floats, Ints, Sparse, distinct, restricted, with_columns
 from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.models.covariance import Covariance, Diagonal
 from dkf_mpi.models.draws import Sampler
@@ -28,6 +28,9 @@ class _Part(Covariance):
 
     def band(self, index: Ints, width: int) -> Floats:
         return self._whole.band(self._index[index], width)
+
+    def of_sums(self, weights: Sparse) -> Floats:
+        return self._whole.of_sums(with_columns(weights, self._index[weights.indices], self._whole.size))
 
     def sampler(self, index: Ints) -> Sampler:
         return self._whole.sampler(self._index[index])

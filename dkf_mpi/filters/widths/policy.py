@@ -3,10 +3,12 @@
 from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.filters.plan import Plan
 from dkf_mpi.filters.problem import Problem
+from dkf_mpi.filters.widths.sample import Accuracy, Sample
 from dkf_mpi.filters.widths.search import Search
 from dkf_mpi.parallel.team import Team
 
 _CLEARLY = 4  # times the target
+_VAGUE = 1e4  # a fall of the mean variance
 
 
 def measure_widths(team: Team, problem: Problem, plan: type[Plan], settings: object) -> dict[str, int]:
@@ -23,14 +25,32 @@ def measure_widths(team: Team, problem: Problem, plan: type[Plan], settings: obj
             return {}
         outcome = search.cheapest()
     except (InputError, NumericalError):
-        return {}  # the run itself will meet the same fault, and can name its place in the whole case
+        # The run itself will meet the same fault, and can name its place in the whole case.
+        return {} if given else search.unmeasured()
+    if outcome.accuracy.excess == float("inf"):
+        return search.unmeasured()
     if not outcome.met:
-        team.warn(
-            f"no width meets the accuracy target on a sample of the case; the widest tried has an excess of "
-            f"{outcome.accuracy.excess:.2g}, and variances off by {outcome.accuracy.calibration:.0%} on average and "
-            f"{outcome.accuracy.single_state:.0%} at worst. See: dkf-mpi locality"
+        _tell_of_miss(search, outcome.accuracy)
+    return outcome.widths
+
+
+def _tell_of_miss(search: Search, accuracy: Accuracy) -> None:
+    figures = (
+        f"no width meets the accuracy target on a sample of the case; the widest tried has an excess of "
+        f"{accuracy.excess:.2g}, and variances off by {accuracy.calibration:.0%} on average and "
+        f"{accuracy.single_state:.0%} at worst."
+    )
+    if _clearly_off(search, accuracy) and search.greatest(Sample.vagueness) > _VAGUE:
+        raise InputError(
+            f"initial.variance: {figures} A prior so vague leaves correlations that no local filter can hold. Lower "
+            'it to the square of the field\'s plausible range, or set filter.method = "exact".'
         )
-    return outcome.widths if outcome.accuracy.excess < float("inf") else {}
+    search.team.warn(f"{figures} See: dkf-mpi locality")
+
+
+def _clearly_off(search: Search, accuracy: Accuracy) -> bool:
+    target = search.problem.target
+    return accuracy.excess > _CLEARLY * target.excess or accuracy.calibration > _CLEARLY * target.calibration
 
 
 def _warn_if_too_small(search: Search, given: dict[str, int]) -> None:
@@ -38,8 +58,7 @@ def _warn_if_too_small(search: Search, given: dict[str, int]) -> None:
     if all(value >= min(search.guess[key] * 0.75, problem.system.states - 1) for key, value in given.items()):
         return
     accuracy = search.attempt(given).accuracy
-    target = problem.target
-    if accuracy.excess > _CLEARLY * target.excess or accuracy.calibration > _CLEARLY * target.calibration:
+    if _clearly_off(search, accuracy):
         named = " and ".join(f"filter.{key} = {value}" for key, value in given.items())
         search.team.warn(
             f"{named}: too small for this case. On a sample, the squared error is {accuracy.excess:.0%} too large "

@@ -1,6 +1,8 @@
 """The cheapest widths that meet an accuracy target. Samples are placed by the problem alone, never by the ranks."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -42,7 +44,9 @@ class Search(ABC):
     keys: ClassVar[tuple[str, ...]]
     #: the size of the sample on which a step is timed
     timed_states: ClassVar[int]
+    #: the most that a sample runs for
     steps: int
+    most_samples = 3
     #: by rule of thumb
     guess: dict[str, int]
 
@@ -56,7 +60,7 @@ class Search(ABC):
             require_petsc(team)
         size = self._size_up()
         self.size = states if states <= 1.25 * size else size
-        self.count = 1 if self.size == states or self.one_sample_serves else 3
+        self.count = 1 if self.size == states or self.one_sample_serves else self.most_samples
         self._samples: list[Sample] | None = None
 
     @property
@@ -67,6 +71,10 @@ class Search(ABC):
     def can_judge(self, given: bool) -> bool:
         """Whether samples say anything about this problem's widths, given ones or else measured ones."""
         return True
+
+    def unmeasured(self) -> dict[str, int]:
+        """The keys to run with where the samples fail."""
+        return {}
 
     @abstractmethod
     def cheapest(self) -> Outcome:
@@ -101,17 +109,28 @@ class Search(ABC):
             _CALIBRATION_MARGIN * target.calibration,
             _SINGLE_STATES * target.calibration,
         )
-        samples = self.samples()
         found = [Accuracy(0, 0, 0)]
-        with self.team.together(), blas_threads(1), np.errstate(all="ignore"):  # the same rounding on any ranks
-            if any(not sample.problem.system.sensors for sample in samples):
-                raise InputError("observations: the case is not local: no sensor fits in a sample of it.")
+        with self._judging() as samples:
             for sample in samples:
-                found.append(sample.accuracy(self.plan_on(sample, widths)))
+                found.append(sample.accuracy(self.plan_on(sample, widths), allowed if briefly else None))
                 if briefly and np.any(np.greater(found[-1], allowed)):
                     break
         worst = Accuracy(*self.team.max(*np.max(found, axis=0)).tolist())
         return Outcome(widths, worst, float(np.max(np.divide(worst, allowed))))
+
+    def greatest(self, figure: Callable[[Sample], float]) -> float:
+        """Over the samples of all ranks."""
+        with self._judging() as samples:
+            found = max(map(figure, samples), default=0.0)
+        return float(self.team.max(found)[0])
+
+    @contextmanager
+    def _judging(self) -> Iterator[list[Sample]]:
+        samples = self.samples()
+        with self.team.together(), blas_threads(1), np.errstate(all="ignore"):  # the same rounding on any ranks
+            if any(not sample.problem.system.sensors for sample in samples):
+                raise InputError("observations: the case is not local: no sensor fits in a sample of it.")
+            yield samples
 
     @abstractmethod
     def _size_up(self) -> int:

@@ -1,38 +1,36 @@
 """Khan and Moura's filter with tiles in place of the band, for fields in two and three dimensions.
 
-    project   P⁻¹ ≈ Σ Wᵀ W over the tiles, where W regresses a tile on its collar (Vecchia, 1988)
-    fuse      Z = P⁻¹ + Hᵀ R⁻¹ H, on each window
-    invert    S = the families' blocks of Z⁻¹ (Takahashi, Fagan and Chen, 1973)
-    solve     x = x⁻ + Z⁻¹ Hᵀ R⁻¹ (y − H x⁻)
-    predict   P = the families' blocks of F S Fᵀ + Q
-
-A window predicts its own families while it still has its inverse, so each update leaves a forecast.
+project   P⁻¹ ≈ Σ Wᵀ W over the tiles, where W regresses a tile on its collar (Vecchia, 1988)
+fuse      Z = P⁻¹ + Hᵀ R⁻¹ H, on each window
+invert    S = the families' blocks of Z⁻¹ (Takahashi, Fagan and Chen, 1973)
+solve     x = x⁻ + Z⁻¹ Hᵀ R⁻¹ (y − H x⁻)
+predict   P = the families' blocks of F S Fᵀ + Q
 """
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dkf_mpi.arrays import Floats, Ints, Sparse, listing, restricted
-from dkf_mpi.errors import NumericalError
+from dkf_mpi.arrays import Floats, Sparse, restricted
 from dkf_mpi.filters.evidence import Evidence
-from dkf_mpi.filters.recursion import Gaussian, KalmanRecursion
+from dkf_mpi.filters.recursion import Gaussian
 from dkf_mpi.filters.tiled.families import Families
-from dkf_mpi.filters.tiled.symbolic import Patch
-from dkf_mpi.kernels.windows import NUGGETS, Engine, SingularFamily, SingularWindow
+from dkf_mpi.filters.tiled.recursion import FamilyRecursion, singular_family, singular_information
+from dkf_mpi.filters.tiled.windows.symbolic import Patch
+from dkf_mpi.kernels.windows import Engine, SingularFamily, SingularWindow
 from dkf_mpi.models.model import Derived, Model
 from dkf_mpi.models.operators import Operator
 from dkf_mpi.parallel.halo import Halo, RaggedHalo
 from dkf_mpi.parallel.resources import blas_threads, has_memory
 
 if TYPE_CHECKING:
-    from dkf_mpi.filters.tiled.plan import TiledPlan
+    from dkf_mpi.filters.tiled.windows.plan import WindowsPlan
 
 
-class TiledFilter(KalmanRecursion):
-    def __init__(self, plan: "TiledPlan") -> None:
-        super().__init__(plan)
+class WindowsFilter(FamilyRecursion):
+    def __init__(self, plan: "WindowsPlan") -> None:
+        families = Families(plan.subsystem)
+        super().__init__(plan, families)
         subsystem = self._subsystem = plan.subsystem
         self._noise = plan.noise
         self._owns_sensor = plan.window_sensors.owned
@@ -40,11 +38,7 @@ class TiledFilter(KalmanRecursion):
         self._patches = sorted(plan.patches, key=lambda patch: not patch.interior)
         self._mean_halo = Halo(self.team, self.layout, subsystem.states)
 
-        families = self._families = Families(subsystem)
         self._exchange = RaggedHalo(self.team, subsystem.tile_halo, families.starts, subsystem.own_tiles)
-        self._P = np.empty(families.starts[-1])
-        self._forecast = np.zeros(families.starts[-1])
-        self._S = np.zeros(families.own_entries)
 
         self._H = Derived(lambda model: restricted(model.H.rows(self.sensors), subsystem.states), "sensors")
         self._F = Derived(lambda model: self._local(model.F), "dynamics")
@@ -60,28 +54,9 @@ class TiledFilter(KalmanRecursion):
         self._shared_panels = np.empty(max(self._panel_sizes, default=0))
         self._can_keep_panels = has_memory(self.team, plan.memory + 8 * sum(self._panel_sizes))
         self._kept_panels: list[Floats] | None = None
-        self._nugget = 0.0
-
-    def covariance_places(self) -> Iterator[tuple[Ints, Ints]]:
-        return self._families.places()
-
-    def covariance_values(self, belief: Gaussian) -> Iterator[Floats]:
-        return self._families.values(belief.covariance)
-
-    def covariance_count(self) -> int:
-        return self._families.count()
 
     def _local(self, operator: Operator) -> Sparse:
         return restricted(operator.rows(self._subsystem.states), self._subsystem.states)
-
-    def _prior(self) -> Floats:
-        return self._P[: self._families.own_entries]
-
-    def _posterior(self) -> Floats:
-        return self._S
-
-    def _carried(self, updated: bool) -> dict[str, Floats]:
-        return {"forecast": self._forecast[: self._families.own_entries]} if updated else {}
 
     def _evaluate_initial(self) -> None:
         self._families.evaluate(self.system.initial.covariance, self._P)
@@ -129,11 +104,7 @@ class TiledFilter(KalmanRecursion):
             self._engine.nugget > self._nugget,
         )
         if nuggets:
-            self._nugget = self.team.max(self._engine.nugget)[0]
-            self.team.warn(
-                f"some families' covariances were nearly singular, so {self._nugget:g} of their variance was "
-                "added to them"
-            )
+            self._tell_of_nugget(self._engine.nugget)
         return mean, Evidence(int(count), log_determinant, chi_square)
 
     def _factor(self, patch: Patch, panels: Floats) -> float:
@@ -141,30 +112,6 @@ class TiledFilter(KalmanRecursion):
             return self._engine.assimilate(patch.window, panels)
         except SingularFamily as failure:
             tile = failure.args[0]
-            family = self._subsystem.family(tile)
-            certain = ~(self._families.variances_of(self._P, tile) > 0)
-            raise NumericalError(
-                f"the predicted covariance of states {listing(family[certain] if certain.any() else family)} stays "
-                f"singular with a nugget of {NUGGETS[-1]:g}. Give every state some variance under [initial] and "
-                '[process_noise], or set filter.method = "exact".'
-            ) from None
+            raise singular_family(self._subsystem.family(tile), self._families.variances_of(self._P, tile)) from None
         except SingularWindow as failure:
-            raise NumericalError(
-                f"the information matrix is singular to rounding near state {self._subsystem.states[failure.args[0]]}. "
-                'Raise the variance under [observations], give a smooth kernel a nugget, or use method "exact".'
-            ) from None
-
-    def _posterior_as_prior(self) -> None:
-        self._prior()[:] = self._S
-
-    def _diagonal(self, belief: Gaussian) -> Floats:
-        return belief.covariance[self._families.diagonal]
-
-    def _posterior_entries(self) -> Iterator[tuple[Floats, Floats]]:
-        return self._families.scaled_entries(self._S)
-
-    def _held(self, belief: Gaussian, first: Ints, second: Ints) -> Floats:
-        return self._families.held(belief.covariance, first, second)
-
-    def _conditionals(self, belief: Gaussian) -> Sparse:
-        return self._families.conditionals(belief.covariance)
+            raise singular_information(self._subsystem.states[failure.args[0]]) from None

@@ -1,0 +1,172 @@
+"""The levels of the tiled filter: states, then knots that each stand for a block of the level below.
+
+States and knots together are *nodes*. The states keep their numbers, and each level of knots follows the last.
+Nothing here depends on the ranks.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, distinct, entry_rows, members, offsets, row_indices
+from dkf_mpi.decomposition.bisection import Bisection, bisect
+from dkf_mpi.decomposition.neighborhood import gabriel_graph
+from dkf_mpi.decomposition.patches import grown
+from dkf_mpi.decomposition.tiling import Splitter, Tiling
+
+_SLACK = 1.42  # branches halve in size, so those up to √2 times a size come nearest to it
+_CENTRAL_STATES = 4  # of a block; a single one would carry all of its own noise
+
+
+@dataclass(frozen=True)
+class Level:
+    first_node: int
+    tile_of: Ints  # of each node
+    #: for each tile, where its run of the finest tiles starts, and then where the last ends
+    bounds: Ints
+    #: of each node, counted within the next level; None on the last
+    knot_of: Ints | None
+    #: whether each node is among those nearest to its block's centre
+    central: Flags | None
+
+    @property
+    def tiles(self) -> int:
+        return len(self.bounds) - 1
+
+    def restriction(self, thinly: bool) -> Sparse:
+        """Next level's knots × nodes: each block's mean, or `thinly` that of its central nodes."""
+        assert self.knot_of is not None and self.central is not None
+        blocks = members(self.knot_of, int(self.knot_of.max()) + 1)
+        if thinly:
+            blocks.data = self.central[blocks.indices]
+            blocks.eliminate_zeros()
+        return sp.csr_array(sp.diags_array(1 / np.diff(blocks.indptr)) @ blocks).sorted_indices()
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    tree: Bisection  # over the finest tiles
+    levels: list[Level]
+
+    @property
+    def nodes(self) -> int:
+        return self.levels[-1].first_node + len(self.levels[-1].tile_of)
+
+    def from_states(self, thinly: bool) -> Sparse:
+        """Nodes × states: what each node stands for."""
+        parts = [sp.eye_array(len(self.levels[0].tile_of), format="csr")]
+        for level in self.levels[:-1]:
+            parts.append(level.restriction(thinly) @ parts[-1])
+        return sp.vstack(parts, format="csr")
+
+    def from_below(self, thinly: bool) -> Sparse:
+        """Knots × nodes: each knot in terms of the level below it."""
+        blocks = sp.block_diag([level.restriction(thinly) for level in self.levels[:-1]], format="csr")
+        blocks.resize((blocks.shape[0], self.nodes))
+        return blocks
+
+
+def level_count(tiles: int, block: int) -> int:
+    """Of a hierarchy that goes on to a single tile."""
+    levels = 1
+    while tiles > _SLACK * block ** (levels - 1):
+        levels += 1
+    return levels
+
+
+def coarsen(points: Floats, tiling: Tiling, split: Splitter, tile: int, block: int, most: int) -> Hierarchy:
+    """Adds levels, with a knot for every `block` nodes, until one is a single tile or there are `most`."""
+    named = tiling.tile_of(np.arange(len(points)))
+    order, tree = bisect(distinct(named), tiling.halve)
+    sorter = np.argsort(order)
+    tile_of = sorter[np.searchsorted(order, named, sorter=sorter)]
+    bounds = np.arange(len(order) + 1)
+    levels: list[Level] = []
+    first_node = 0
+    starts = np.zeros(0, np.int64)  # the finest tile at which each knot of the level starts
+    while len(bounds) > 2 and len(levels) + 1 != most:
+        if levels:
+            knot_bounds = tree.pruned(_SLACK * block ** (len(levels) + 1) / tile).leaf_bounds()
+            knot_bounds = distinct(np.concatenate([knot_bounds, bounds]))
+            knot_of = np.searchsorted(knot_bounds, starts, side="right") - 1
+            starts = knot_bounds[:-1]
+        else:
+            knot_of, starts = _blocks_of_tiles(tile_of, len(order), split, block)
+        central = _central(points, knot_of, 1 if levels else _CENTRAL_STATES)
+        levels.append(Level(first_node, tile_of, bounds, knot_of, central))
+        points = levels[-1].restriction(thinly=True) @ points
+        first_node += len(tile_of)
+        bounds = tree.pruned(_SLACK * block ** len(levels)).leaf_bounds()
+        tile_of = np.searchsorted(bounds, starts, side="right") - 1
+    return Hierarchy(tree, [*levels, Level(first_node, tile_of, bounds, None, None)])
+
+
+def _central(points: Floats, block_of: Ints, count: int) -> Flags:
+    blocks = members(block_of, int(block_of.max()) + 1)
+    centres = blocks @ points / np.diff(blocks.indptr)[:, None]
+    order = np.lexsort((np.sum((points - centres[block_of]) ** 2, axis=1), block_of))
+    central = np.empty(len(points), bool)
+    central[order] = np.arange(len(points)) - blocks.indptr[block_of[order]] < count
+    return central
+
+
+def _blocks_of_tiles(tile_of: Ints, tiles: int, split: Splitter, block: int) -> tuple[Ints, Ints]:
+    """Each state's block, and each block's tile."""
+    cores = members(tile_of, tiles)
+    block_of = np.empty(len(tile_of), np.int64)
+    owners: list[int] = []
+    for tile in range(tiles):
+        states = row_indices(cores, tile).astype(np.int64)
+        for part in split(states, max(1, round(len(states) / block))):
+            block_of[part] = len(owners)
+            owners.append(tile)
+    return block_of, np.array(owners)
+
+
+@dataclass(frozen=True)
+class LevelFamilies:
+    """Those of all levels, the finest first. Each lists the knots and the collar that it is given, then its tile."""
+
+    starts: Ints
+    nodes: Ints
+    tile_sizes: Ints
+    #: the run of the finest tiles that lies under each
+    first: Ints
+    last: Ints
+
+
+class Reach(NamedTuple):
+    collar: int  # hops of earlier nodes that a tile is given
+    ring: int  # hops of knots round its own
+
+
+def level_families(
+    hierarchy: Hierarchy, hops: Sparse, points: Floats | None, fine: Reach, coarse: Reach
+) -> LevelFamilies:
+    """With `points`, knots are also neighbours across a gap in the domain."""
+    parts = []
+    for level in hierarchy.levels:
+        reach = coarse if level.first_node else fine
+        cores = members(level.tile_of, level.tiles)
+        near = grown(cores.copy(), hops, reach.collar)
+        rows = entry_rows(near)
+        earlier = level.tile_of[near.indices] < rows
+        found = [(rows[earlier], near.indices[earlier]), (entry_rows(cores), cores.indices)]
+        if level.knot_of is not None:
+            blocks = members(level.knot_of, int(level.knot_of.max()) + 1)
+            reached = blocks @ hops
+            # Two hops among the states join blocks that touch at a corner, and higher levels inherit that.
+            hops = reached @ (blocks if level.first_node else reached).T
+            if points is not None:
+                points = level.restriction(thinly=False) @ points
+                across = gabriel_graph(points)
+                hops = sp.csr_array(hops + across + across.T)
+            knots = grown(sp.csr_array(cores @ blocks.T), sp.csr_array(hops), reach.ring)
+            found.insert(0, (entry_rows(knots), knots.indices.astype(np.int64) + len(level.tile_of)))
+        tiles, nodes = (np.concatenate(each) for each in zip(*found, strict=True))
+        nodes = nodes[np.argsort(tiles, kind="stable")] + level.first_node
+        parts.append((np.bincount(tiles), nodes, np.diff(cores.indptr), level.bounds[:-1], level.bounds[1:]))
+    sizes, nodes, tile_sizes, first, last = (np.concatenate(each).astype(np.int64) for each in zip(*parts, strict=True))
+    return LevelFamilies(offsets(sizes), nodes, tile_sizes, first, last)

@@ -1,0 +1,1 @@
+"""Several levels: knots carry the long range, and one nested dissection solves for all levels."""

@@ -1,0 +1,27 @@
+"""How many levels a problem can have, and roughly what they will take, before any is made."""
+
+import math
+
+import numpy as np
+
+from dkf_mpi.arrays import distinct
+from dkf_mpi.decomposition.hierarchy import level_count
+from dkf_mpi.decomposition.tiling import GridTiling
+from dkf_mpi.filters.problem import Problem
+from dkf_mpi.filters.tiled.settings import TiledSettings, level_widths
+
+
+def most_levels(problem: Problem, settings: TiledSettings) -> int:
+    n = problem.system.states
+    widths = level_widths(settings, problem.tight_neighborhood.extent)
+    tiles = round(n / widths.tile)
+    if (grid := problem.system.geometry.lattice) is not None:
+        tiles = len(distinct(GridTiling(grid, widths.tile, n).tile_of(np.arange(n))))
+    return level_count(tiles, widths.block)
+
+
+def likely_memory(problem: Problem) -> float:
+    """Bytes on all ranks together: the growth of a nested dissection's factor, fitted to plates and cubes."""
+    n = problem.system.states
+    dimension = problem.tight_neighborhood.extent.dimension
+    return n * {1: 4000, 2: 1000 * math.log2(n + 1), 3: 3000 * n ** (1 / 3)}[dimension]

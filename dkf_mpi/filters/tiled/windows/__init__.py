@@ -1,0 +1,1 @@
+"""One level: overlapping windows around patches of tiles."""

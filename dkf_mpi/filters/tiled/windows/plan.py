@@ -1,0 +1,76 @@
+"""The widths, the tiling and the subsystems of one level."""
+
+from dataclasses import asdict, replace
+
+import numpy as np
+
+from dkf_mpi.decomposition.neighborhood import Neighborhood
+from dkf_mpi.decomposition.patches import TiledSubsystem, Widths
+from dkf_mpi.decomposition.tiling import Tiling
+from dkf_mpi.errors import InputError
+from dkf_mpi.filters.plan import Plan, Share
+from dkf_mpi.filters.problem import Problem
+from dkf_mpi.filters.tiled.settings import TiledSettings, guessed_widths
+from dkf_mpi.filters.tiled.tiles import tiling_of
+from dkf_mpi.filters.tiled.windows.filter import WindowsFilter
+from dkf_mpi.filters.tiled.windows.symbolic import WindowSensors, plan_patches
+from dkf_mpi.models.sensors import invertible_noise
+from dkf_mpi.parallel.resources import require_memory
+from dkf_mpi.parallel.team import Team
+
+_SMALLER = "Lower filter.collar, filter.halo or filter.tile, or use more nodes."
+
+
+class SensorTooWide(InputError):
+    pass
+
+
+class WindowsPlan(Plan):
+    def __init__(self, team: Team, problem: Problem, settings: TiledSettings) -> None:
+        super().__init__(team, problem, settings)
+        system = self.system
+        near = problem.neighborhood
+        widths = guessed_widths(settings, near.extent)
+        tiling = tiling_of(team, near, widths.tile, widths.patch)
+        self._require_room(near, tiling, widths)
+        for halo in [widths.halo] if settings.halo_is_given else [widths.halo, 2 * widths.halo]:
+            widths = replace(widths, halo=halo)
+            self.subsystem = TiledSubsystem(team, near, tiling, widths)
+            self.window_sensors = WindowSensors(system.structure, self.subsystem)
+            if not team.any(self.window_sensors.too_wide):
+                break
+        else:
+            name = next(name for name in team.allgather(self.window_sensors.too_wide) if name)
+            raise SensorTooWide(
+                f"observations: {name} reads states too far apart for a window with a halo of {halo} hops. "
+                "Raise filter.halo, or leave out filter.halo and filter.levels."
+            )
+        self.noise = invertible_noise(team, system.model, self.window_sensors.groups, "tiled")
+        self.sensors = self.window_sensors.groups.sensors
+        self.layout = self.subsystem.layout
+        self.keys = {"levels": 1} | asdict(widths)
+        self.patches = plan_patches(self.subsystem, self.window_sensors)
+        windows = [patch.window for patch in self.patches]
+        scratch = max((w.stack_size + w.gram_size + w.panel_size + 2 * w.largest**2 for w in windows), default=0)
+        entries = float(np.sum(self.subsystem.family_sizes.astype(float) ** 2)) / 2
+        self.memory = 8 * (4 * entries + scratch + 60 * len(self.subsystem.states))
+        require_memory(team, self.memory, 'method "tiled"', _SMALLER)
+
+    def describe(self) -> Share:
+        neighbors = sorted(self.subsystem.tile_halo.neighbors)
+        return Share(int(self.window_sensors.owned.sum()), neighbors, {"patches": len(self.patches)})
+
+    def build(self) -> WindowsFilter:
+        return WindowsFilter(self)
+
+    def _require_room(self, near: Neighborhood, tiling: Tiling, widths: Widths) -> None:
+        """From one tile, before the symbolic work, which is itself large if the families are."""
+        n = self.system.states
+        middle = int(tiling.patch_of(tiling.tile_of(np.array([n // 2])))[0])
+        patch = tiling.states_in(middle, middle + 1)
+        tiles = tiling.tile_of(patch)
+        tile = patch[tiles == np.sort(tiles)[len(tiles) // 2]]
+        family = (len(tile) + len(near.grow(tile, widths.collar))) / 2
+        remedy = _SMALLER if near.extent.local else 'The model couples distant states; set filter.method = "exact".'
+        needed = 8 * family**2 * (n / len(tile) / self.team.size + 8)
+        require_memory(self.team, needed, f'method "tiled", with families of about {family:.0f} states,', remedy)
