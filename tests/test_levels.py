@@ -81,16 +81,29 @@ def test_long_ranges_with_default_settings(ranks, plate):
     assert np.all(np.less(plate.errors(result), [0.003, 0.015, 0.07, 0.003])), plate.errors(result)
 
 
-@pytest.mark.slow
-def test_a_slow_plate_gets_levels_though_its_noise_is_white():
-    case = {
+def slow_plate(steps):
+    return {
         "model": {"kind": "grid", "shape": [30, 30], "diffusion": 0.2},
         "process_noise": {"variance": 1e-4},
         "initial": {"variance": 1.0},
         "observations": {"fraction": 0.02, "variance": 0.01},
-        "twin": {"steps": 120},
+        "twin": {"steps": steps},
     }
-    result = against_exact(case, {}, excess=0.01, calibration=0.03, single_states=0.15)
+
+
+@pytest.mark.slow
+def test_given_widths_draw_a_warning_once_the_errors_outgrow_them(ranks, caplog):
+    case = changed(slow_plate(40), filter={"collar": 3, "halo": 8, "patch": 225})
+    run(case, steps=30)
+    assert "outgrown" not in caplog.text
+    run(case)
+    assert "by step 32 the errors have outgrown filter.collar and filter.halo" in caplog.text
+    assert ranks(3, run, case).complete
+
+
+@pytest.mark.slow
+def test_a_slow_plate_gets_levels_though_its_noise_is_white():
+    result = against_exact(slow_plate(120), {}, excess=0.01, calibration=0.03, single_states=0.15)
     assert result.summary["filter"]["levels"] > 1
 
 

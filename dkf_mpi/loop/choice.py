@@ -11,6 +11,7 @@ from dkf_mpi.errors import InputError
 from dkf_mpi.filters.plan import Plan
 from dkf_mpi.filters.registry import METHODS, automatic
 from dkf_mpi.filters.widths.policy import measure_widths
+from dkf_mpi.filters.widths.watch import WidthWatch
 from dkf_mpi.parallel.team import Team
 from dkf_mpi.store.gains import SavedGains
 
@@ -43,6 +44,12 @@ def choose(team: Team, case: Case, earlier: Mapping[str, Any] | None = None) -> 
         settings = replace(settings, **widths)
         reason += "; widths measured on a sample"
     return Choice(method, reason, plan(team, case.problem, settings))
+
+
+def width_watch(team: Team, case: Case, choice: Choice) -> WidthWatch:
+    section = case.settings.filter.model_copy(update=choice.settings)
+    plan = METHODS[choice.method]
+    return WidthWatch(team, case.problem, plan, plan.search and settings_for(choice.method, case, section))
 
 
 def settings_for(method: str, case: Case, section: FilterSection) -> Any:

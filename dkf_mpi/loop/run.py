@@ -16,7 +16,7 @@ from dkf_mpi.case.load import Case
 from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.formats.times import Times
 from dkf_mpi.loop.alarms import Alarms
-from dkf_mpi.loop.choice import Choice, choose
+from dkf_mpi.loop.choice import Choice, choose, width_watch
 from dkf_mpi.loop.pace import CheckpointClock, StopRequest
 from dkf_mpi.loop.start import starting_point
 from dkf_mpi.loop.steps import Stepper, at_step, finite_loglikelihood
@@ -87,6 +87,7 @@ class _Run:
         team = self.team
         clock = CheckpointClock(self.case.settings.output.checkpoint_every)
         alarms = Alarms(team, self.recorder.series, self.choice.plan.remedy_for_overconfidence)
+        watch = width_watch(team, self.case, self.choice)
         stopped = 0
         team.meter = meter = Meter()
         if self.done == self.last:
@@ -99,6 +100,7 @@ class _Run:
                 self._record(self.done)
             self.done += 1
             alarms.look(self.done)
+            watch.look(self.done, lambda: self.method.variance(self.stepper.belief))
             self.request.progress(self.done, self.last)
             with meter.phase("output"):
                 stopped, due = team.max(self.request.stop.signal, clock.due(self.done))

@@ -17,7 +17,9 @@ _BANDWIDTHS = [1, 2, 3, *(factor * 2**power for power in range(1, 10) for factor
 
 class BandedSearch(Search):
     keys = ("bandwidth",)
+    remedy = "Raise it, or see: dkf-mpi locality"
     steps = 200
+    fewest_steps = 24
     timed_states = 100_000
 
     def _size_up(self) -> int:

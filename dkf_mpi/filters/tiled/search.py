@@ -37,7 +37,9 @@ _ONE_TILE = 4000  # states that a last resort may hold as one dense tile
 
 class TiledSearch(Search):
     keys = ("collar", "halo")
+    remedy = "Leave them and filter.levels out, so that the filter gets coarse levels."
     steps = 40
+    fewest_steps = 9
     timed_states = 16_000
 
     def _size_up(self) -> int:
@@ -58,6 +60,10 @@ class TiledSearch(Search):
         structure = self.problem.system.structure
         grid = structure.geometry.lattice
         return grid is not None and grid.mask is None and isinstance(structure.readout, RandomSites)
+
+    @property
+    def errors_build_up(self) -> bool:
+        return not self.settings.has_knots and (self.settings.tile or 0) < self.problem.system.states
 
     def unmeasured(self) -> dict[str, int]:
         return {"levels": self._levels} if self.settings.levels is None and self._needs_knots else {}
@@ -120,12 +126,14 @@ class TiledSearch(Search):
         return outcome
 
     def _cheapest_windows(self, ladder: list[dict[str, int]]) -> Outcome:
+        is_part = self.size < self.problem.system.states
         last_miss = np.inf
         for rung, widths in enumerate(ladder, 1):
             outcome = self.attempt(widths)
             # Wide windows on irregular cases are costly, so stop once the rungs left cannot do it at this rate.
             futile = outcome.miss * (outcome.miss / last_miss) ** (len(ladder) - rung) > 1
-            if _suffices(outcome, self.guess["collar"]) or (futile and not outcome.met and not self.one_sample_serves):
+            suffices = _suffices(outcome, self.guess["collar"]) if is_part else outcome.met
+            if suffices or (futile and not outcome.met and not self.one_sample_serves):
                 break
             last_miss = outcome.miss
         if outcome.met:

@@ -55,7 +55,9 @@ def _clearly_off(search: Search, accuracy: Accuracy) -> bool:
 
 def _warn_if_too_small(search: Search, given: dict[str, int]) -> None:
     problem = search.problem
-    if all(value >= min(search.guess[key] * 0.75, problem.system.states - 1) for key, value in given.items()):
+    near = problem.neighborhood
+    share = 0.75 if near.longest_range <= near.extent.correlation_hops else float("inf")  # rules know only the noise
+    if all(value >= min(search.guess[key] * share, problem.system.states - 1) for key, value in given.items()):
         return
     accuracy = search.attempt(given).accuracy
     if _clearly_off(search, accuracy):

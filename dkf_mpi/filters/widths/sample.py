@@ -17,8 +17,7 @@ from dkf_mpi.filters.problem import Problem
 from dkf_mpi.models.twin import Chance, Twin
 from dkf_mpi.parallel.team import Team
 
-_FEWEST_STEPS = 8
-_SETTLED = 0.1  # the relative change of the mean variance over the later half of the steps so far
+SETTLED = 0.1  # the relative change of the mean variance over the later half of the steps so far
 _POOLED = 4  # steps whose excess is averaged, since that of one is a small random sample
 
 
@@ -50,6 +49,7 @@ class Sample:
 
     problem: Problem
     present: Flags  # steps × sensors
+    fewest_steps: int
     centre: int  # the state round which it was taken
     miniature: bool  # whether it is a small part that stands for the whole
     team: Team = field(default_factory=Team.alone)
@@ -98,7 +98,7 @@ class Sample:
         for step, belief in _filtered(exact, rows):
             steps.append(step)
             change = step.variance.mean() / steps[(len(steps) - 1) // 2].variance.mean() - 1
-            settled = len(steps) >= _FEWEST_STEPS and bool(abs(change) < _SETTLED)
+            settled = len(steps) >= self.fewest_steps and bool(abs(change) < SETTLED)
             if settled or len(steps) == len(self.present):
                 return _Reference(list(islice(kept, len(steps))), steps, belief, settled)
         raise ValueError("a sample needs at least one step")

@@ -44,8 +44,11 @@ class Search(ABC):
     keys: ClassVar[tuple[str, ...]]
     #: the size of the sample on which a step is timed
     timed_states: ClassVar[int]
-    #: the most that a sample runs for
+    #: what to do when the widths turn out too small
+    remedy: ClassVar[str]
+    #: the most and the least that a sample runs for
     steps: int
+    fewest_steps: int
     most_samples = 3
     #: by rule of thumb
     guess: dict[str, int]
@@ -67,6 +70,11 @@ class Search(ABC):
     def one_sample_serves(self) -> bool:
         """Whether the problem looks the same everywhere."""
         return False
+
+    @property
+    def errors_build_up(self) -> bool:
+        """Whether the error grows with the range of the covariance."""
+        return True
 
     def can_judge(self, given: bool) -> bool:
         """Whether samples say anything about this problem's widths, given ones or else measured ones."""
@@ -152,4 +160,4 @@ class Search(ABC):
         small, sensors = excerpt(system, states, box)
         present = self.problem.reporting(sensors, self.steps)
         at = int(np.flatnonzero(states == centre)[0])
-        return Sample(Problem(small), present, at, miniature and len(states) < system.states)
+        return Sample(Problem(small), present, self.fewest_steps, at, miniature and len(states) < system.states)
