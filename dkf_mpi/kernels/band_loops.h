@@ -55,11 +55,11 @@ VECTORISED int band_project(const double *P, idx stride, double *U, idx L, idx f
         for (idx t = 0; t < count + L; t++) forward[t] = backward[t] = C[t] > 0 ? C[t] : NAN;
         for (idx m = 1; m <= L; m++) {
             idx windows = count + L - m;
-            for (idx t = 0; t < windows; t += LANES) {
+            IN_NATIVE_LANES(for (idx t = 0; t < windows; t += LANES) {
                 lanes partial = AT(C + m * ld + t);
                 for (idx k = 1; k < m; k++) partial += AT(forward + k * ld + t) * AT(C + (m - k) * ld + t + k);
                 AT(gain_forward + t) = partial;
-            }
+            })
             for (idx t = 0; t < windows; t++) {
                 double partial = gain_forward[t], f = partial / backward[t + m], b = partial / forward[t];
                 double kept = 1 - f * b;
@@ -69,7 +69,7 @@ VECTORISED int band_project(const double *P, idx stride, double *U, idx L, idx f
                 gain_forward[t] = f;
                 gain_backward[t] = b;
             }
-            for (idx t = 0; t < windows; t += LANES) {
+            IN_NATIVE_LANES(for (idx t = 0; t < windows; t += LANES) {
                 lanes f = AT(gain_forward + t), b = AT(gain_backward + t);
                 for (idx k = 1; k < m; k++) {
                     double *ahead = forward + k * ld + t, *behind = backward + (m - k) * ld + t + m;
@@ -79,7 +79,7 @@ VECTORISED int band_project(const double *P, idx stride, double *U, idx L, idx f
                 }
                 AT(forward + m * ld + t) = -f;
                 AT(backward + m * ld + t + m) = -b;
-            }
+            })
         }
         for (idx t = 0; t < count; t++) {
             double *out = U + (start + t) * (L + 1);
@@ -110,14 +110,14 @@ INLINE void ring_keep(Ring ring, const double *factor, idx w, idx i) {
 
 /* What the w factor rows before row i add to row i of L D Lᵀ. */
 INLINE void earlier_products(Ring ring, idx w, idx i) {
-    for (idx c = 0; c <= w; c += LANES) {
+    IN_NATIVE_LANES(for (idx c = 0; c <= w; c += LANES) {
         lanes sum = {0};
         for (idx k = w - c; k >= 1; k--) {
             const double *row = ring_row(ring, i - k);
             sum += row[0] * row[k] * AT(row + k + c);
         }
         AT(ring.sum + c) = sum;
-    }
+    })
 }
 
 /* Z = L D Lᵀ + J for the factor U of width L and a band J of width span (equation 68a).
@@ -207,11 +207,11 @@ VECTORISED int band_invert(const double *factor, idx W, double *S, idx M, idx fi
         if (i >= last) {
             memcpy(row, out, (M + 1) * sizeof(double));
         } else {
-            for (idx m = 1; m <= M; m += LANES) {
+            IN_NATIVE_LANES(for (idx m = 1; m <= M; m += LANES) {
                 lanes sum = {0};
                 for (idx k = W; k >= 1; k--) sum -= l[k] * AT(ring_row(ring, i + k) + W + m - k);
                 AT(row + m) = sum;
-            }
+            })
             double even = 1 / l[0], odd = 0;
             for (idx k = 1; k < W; k += 2) odd -= l[k] * row[k], even -= l[k + 1] * row[k + 1];
             row[0] = even + odd - (W % 2 ? l[W] * row[W] : 0);

@@ -3,25 +3,31 @@
 
 /* Replaces the lower triangle of a small matrix (n ≤ SMALL) by the inverse of its Cholesky factor.
  * Returns 0 unless it is positive definite. LAPACK's two routines spend this size on overhead. */
-#define SMALL (2 * LANES)
+enum { SMALL = 16 };
 VECTORISED int small_inverse_root(double *A, idx ld, idx n) {
     double L[SMALL][SMALL] = {{0}}, X[SMALL][SMALL] = {{0}}, scale[SMALL];
-    for (idx j = 0; j < n; j++) {
-        double *column = L[j];
-        for (idx i = j; i < n; i++) column[i] = A[j * ld + i];
-        lanes top = AT(column), bottom = AT(column + LANES);
-        for (idx k = 0; k < j; k++) top -= L[k][j] * AT(L[k]), bottom -= L[k][j] * AT(L[k] + LANES);
-        AT(column) = top, AT(column + LANES) = bottom;
-        if (!(column[j] > 0 && column[j] < INFINITY)) return 0;
-        scale[j] = 1 / sqrt(column[j]);
-        AT(column) = top * scale[j], AT(column + LANES) = bottom * scale[j];
-    }
-    for (idx j = n - 1; j >= 0; j--) {
-        lanes top = {0}, bottom = {0};
-        for (idx k = n - 1; k > j; k--) top -= L[j][k] * AT(X[k]), bottom -= L[j][k] * AT(X[k] + LANES);
-        AT(X[j]) = top * scale[j], AT(X[j] + LANES) = bottom * scale[j];
-        X[j][j] = scale[j];
-    }
+    IN_NATIVE_LANES(
+        enum { PARTS = SMALL / LANES };
+        lanes sums[PARTS];
+        for (idx j = 0; j < n; j++) {
+            double *column = L[j];
+            for (idx i = j; i < n; i++) column[i] = A[j * ld + i];
+            for (int p = 0; p < PARTS; p++) sums[p] = AT(column + p * LANES);
+            for (idx k = 0; k < j; k++)
+                for (int p = 0; p < PARTS; p++) sums[p] -= L[k][j] * AT(L[k] + p * LANES);
+            for (int p = 0; p < PARTS; p++) AT(column + p * LANES) = sums[p];
+            if (!(column[j] > 0 && column[j] < INFINITY)) return 0;
+            scale[j] = 1 / sqrt(column[j]);
+            for (int p = 0; p < PARTS; p++) AT(column + p * LANES) = sums[p] * scale[j];
+        }
+        for (idx j = n - 1; j >= 0; j--) {
+            for (int p = 0; p < PARTS; p++) sums[p] = (lanes){0};
+            for (idx k = n - 1; k > j; k--)
+                for (int p = 0; p < PARTS; p++) sums[p] -= L[j][k] * AT(X[k] + p * LANES);
+            for (int p = 0; p < PARTS; p++) AT(X[j] + p * LANES) = sums[p] * scale[j];
+            X[j][j] = scale[j];
+        }
+    )
     for (idx j = 0; j < n; j++)
         for (idx i = j; i < n; i++) A[j * ld + i] = X[j][i];
     return 1;

@@ -18,9 +18,20 @@
 #endif
 #define INLINE static inline __attribute__((always_inline))
 
-#define LANES 8
-typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+enum { LANES = 8 };
+typedef double lanes __attribute__((vector_size(64), aligned(8), may_alias));
+typedef double half_lanes __attribute__((vector_size(32), aligned(8), may_alias));
 #define AT(address) (*(lanes *)(address))
+
+#ifdef __x86_64__
+#define HAS_EIGHT_LANES __builtin_cpu_supports("avx512f")
+#else
+#define HAS_EIGHT_LANES 0
+#endif
+/* Runs its statements with vectors of a width that the processor has, since wider ones would go through memory.
+ * Where each lane has its own sum, both widths give the same bits. */
+#define IN_NATIVE_LANES(...) \
+    if (HAS_EIGHT_LANES) { __VA_ARGS__ } else { typedef half_lanes lanes; enum { LANES = 4 }; __VA_ARGS__ }
 
 typedef ptrdiff_t idx;
 #define LESSER(a, b) ((a) < (b) ? (a) : (b))
