@@ -169,21 +169,21 @@ def footprints(side):
 
 
 @pytest.mark.slow
-def test_wide_sensors_get_levels_by_default():
+def test_wide_sensors_get_levels_by_default(caplog):
     result = against_exact(changed(field([32, 32], steps=4), observations=footprints(32)), {})
-    assert result.summary["filter"]["levels"] > 1
+    assert result.summary["filter"]["levels"] > 1 and "thin line" not in caplog.text
 
 
-def test_a_sensor_of_two_distant_states_gets_levels_too():
+def test_a_sensor_of_two_distant_states_gets_levels_and_a_warning(caplog):
     H = sp.csr_array(([1.0, -1.0], ([0, 0], [33, 1500])), shape=(1, 1600))
-    case = changed(field([40, 40], length=1, steps=2), observations={"H": H, "variance": 0.01})
+    case = changed(field([40, 40], length=1, steps=1), observations={"H": H, "variance": 0.01})
     assert against_exact(case, {"collar": 3}).summary["filter"]["levels"] > 1
+    assert "sensor 0 reads a thin line or states far apart" in caplog.text
 
 
 def small_plate(steps=4):
-    case = changed(field([30, 34], length=9, steps=steps), observations=footprints(32))
-    case["observations"]["H"] = case["observations"]["H"][:, :1020]
-    return changed(case, filter={"levels": 3, "tile": 16, "collar": 1, "halo": 6})
+    case = changed(field([26, 26], length=9, steps=steps), observations=footprints(26))
+    return changed(case, filter={"levels": 3, "tile": 32, "collar": 2, "halo": 12})
 
 
 @pytest.mark.slow

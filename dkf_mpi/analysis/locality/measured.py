@@ -44,7 +44,7 @@ def case_facts(team: Team, case: Case) -> dict[str, Any]:
     chosen = section.model_copy(update=recommended)
     plan = choose(team, with_filter(case, chosen)).plan
     reach = team.on_leader(lambda: _reach(search.samples()[0]))
-    steps = search.greatest(lambda sample: sample.steps)
+    steps = search.greatest(Sample.steps)
     timed = search.sample_to_time()
     seconds = team.on_leader(lambda: _seconds_a_state(search, timed, outcome.widths))
     return reach | {

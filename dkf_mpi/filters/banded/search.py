@@ -13,12 +13,12 @@ from dkf_mpi.filters.widths.search import LARGEST_SAMPLE, Outcome, Search
 from dkf_mpi.models.grid import Grid
 
 _BANDWIDTHS = [1, 2, 3, *(factor * 2**power for power in range(1, 10) for factor in (2, 3))]
+_MOST_STEPS = 200  # of the smallest sample
 
 
 class BandedSearch(Search):
     keys = ("bandwidth",)
     remedy = "Raise it, or see: dkf-mpi locality"
-    steps = 200
     fewest_steps = 24
     timed_states = 100_000
 
@@ -27,7 +27,9 @@ class BandedSearch(Search):
         self._ordering, reach = choose_ordering(self.team, system.structure, self.settings.ordering)
         self.guess = {"bandwidth": guessed_bandwidth(reach, self.problem.neighborhood.extent.correlation_hops)}
         spacing = system.states // system.sensors  # a sample should hold several sensors
-        return min(max(500, 8 * self.guess["bandwidth"], 8 * spacing), LARGEST_SAMPLE)
+        size = min(max(500, 8 * self.guess["bandwidth"], 8 * spacing), LARGEST_SAMPLE)
+        self.steps = max(self.fewest_steps, _MOST_STEPS * 500**2 // size**2)  # an exact step costs the size squared
+        return size
 
     def can_judge(self, given: bool) -> bool:
         """A run of states is a poor sample of a plane, and the plan warns of that case itself."""
@@ -38,7 +40,7 @@ class BandedSearch(Search):
         n = self.problem.system.states
         widest = n - 1 if self.size == n else self.size // 3
         for L in _BANDWIDTHS if n > 16 else ():
-            if widest > L and (outcome := self.attempt({"bandwidth": L}, briefly=True)).met:
+            if widest > L and (outcome := self.attempt({"bandwidth": L}, self.allowed)).met:
                 return outcome
         return self.attempt({"bandwidth": widest})
 

@@ -32,6 +32,7 @@ _STIFFEST = 2  # hops that E⁻¹ reaches; a window's edge cuts that reach off
 _WIDEST_SENSOR = 64  # states
 _STEPS_WITH_KNOTS = 12  # their error depends little on the range, so a short sample shows it
 _TO_GO_NARROWER = 0.4  # of the allowed error, for widths below the rule of thumb
+_MOST_STATES = 0.99  # wider families do not mend the few states next to a sensor that reads distant ones
 _ONE_TILE = 4000  # states that a last resort may hold as one dense tile
 
 
@@ -75,7 +76,7 @@ class TiledSearch(Search):
             widest = _WIDEST_HALO[self._extent.dimension]
             narrow = [rung for rung in self._window_ladder() if rung["halo"] <= widest]
             # The range of a covariance that is still changing may outgrow any window.
-            settles = not self.greatest(lambda sample: not sample.settles)
+            settles = not self.greatest(lambda sample: not sample.settles())
             if narrow and settles and (outcome := self._cheapest_windows(narrow)).met:
                 return outcome
         if self.settings.levels is None and not self._knots_fit():
@@ -113,10 +114,11 @@ class TiledSearch(Search):
         return fits
 
     def _cheapest_knots(self) -> Outcome:
-        ladder = [{"levels": self._levels} | rung for rung in self._ladder_of(_KNOTS)]
-        usual = level_widths(self.settings, self._extent)
+        extent = self.problem.tight_neighborhood.extent
+        ladder = [{"levels": self._levels} | rung for rung in _rungs(_KNOTS[extent.dimension])]
+        usual = level_widths(self.settings, extent)
         for widths in ladder:
-            outcome = self.attempt(widths, briefly=widths is not ladder[-1])
+            outcome = self.attempt(widths, None if widths is ladder[-1] else self.allowed, _MOST_STATES)
             if _suffices(outcome, usual.fine.collar):
                 return outcome
         n = self.problem.system.states
@@ -140,7 +142,7 @@ class TiledSearch(Search):
             # The collar may have been what was lacking, and a halo costs more.
             for halo in (tried["halo"] for tried in ladder):
                 if max(self.guess["halo"], widths["collar"] + 2) <= halo < widths["halo"]:
-                    narrower = self.attempt(widths | {"halo": halo}, briefly=True)
+                    narrower = self.attempt(widths | {"halo": halo}, self.allowed)
                     if narrower.met:
                         return narrower
         return outcome
@@ -157,16 +159,17 @@ class TiledSearch(Search):
     def _around(self, centre: int, size: int) -> tuple[Ints, Grid | None]:
         return surroundings(self.problem.neighborhood, centre, size)
 
-    def _ladder_of(self, table: dict[int, list[tuple[int, int]]]) -> list[dict[str, int]]:
-        return [{"collar": collar, "halo": halo} for collar, halo in table[self._extent.dimension]]
-
     def _window_ladder(self) -> list[dict[str, int]]:
         dimension = self._extent.dimension
-        rungs = self._ladder_of(_WINDOWS)
+        rungs = _rungs(_WINDOWS[dimension])
         if self.one_sample_serves and dimension < 3:
             return rungs
         # Samples can miss the hardest part of an irregular case, and a small block cannot show a halo's worth.
         return [self.guess, *(rung for rung in rungs if all(rung[key] > self.guess[key] for key in rung))]
+
+
+def _rungs(table: list[tuple[int, int]]) -> list[dict[str, int]]:
+    return [{"collar": collar, "halo": halo} for collar, halo in table]
 
 
 def _suffices(outcome: Outcome, usual_collar: int) -> bool:

@@ -48,9 +48,12 @@ def _tell_of_miss(search: Search, accuracy: Accuracy) -> None:
     search.team.warn(f"{figures} See: dkf-mpi locality")
 
 
+def _clearly(problem: Problem) -> Accuracy:
+    return Accuracy(_CLEARLY * problem.target.excess, _CLEARLY * problem.target.calibration, float("inf"))
+
+
 def _clearly_off(search: Search, accuracy: Accuracy) -> bool:
-    target = search.problem.target
-    return accuracy.excess > _CLEARLY * target.excess or accuracy.calibration > _CLEARLY * target.calibration
+    return any(found > limit for found, limit in zip(accuracy, _clearly(search.problem), strict=True))
 
 
 def _warn_if_too_small(search: Search, given: dict[str, int]) -> None:
@@ -59,7 +62,8 @@ def _warn_if_too_small(search: Search, given: dict[str, int]) -> None:
     share = 0.75 if near.longest_range <= near.extent.correlation_hops else float("inf")  # rules know only the noise
     if all(value >= min(search.guess[key] * share, problem.system.states - 1) for key, value in given.items()):
         return
-    accuracy = search.attempt(given).accuracy
+    search.steps = search.fewest_steps  # the run itself watches for what builds up later
+    accuracy = search.attempt(given, _clearly(problem)).accuracy
     if _clearly_off(search, accuracy):
         named = " and ".join(f"filter.{key} = {value}" for key, value in given.items())
         search.team.warn(

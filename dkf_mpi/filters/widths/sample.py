@@ -1,9 +1,8 @@
 """A twin experiment on an excerpt of a problem, on one rank, against which widths are tried."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import islice, tee
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,18 +28,49 @@ class Accuracy(NamedTuple):
     single_state: float  # the largest relative error of any state's variance
 
 
-class _Step(NamedTuple):
+class _Estimate(NamedTuple):
     mean: Floats
     variance: Floats
 
 
-class _Reference(NamedTuple):
-    """The twin's rows, and what the exact filter makes of them."""
+class _Track:
+    """A method's estimates, row by row, in the order of the states."""
 
-    rows: list[Floats]
-    steps: list[_Step]
-    last: Any  # belief
-    settled: bool
+    def __init__(self, method: Method[Any]) -> None:
+        self._method = method
+        self._order = np.argsort(method.layout.owned)
+        self.belief = method.initial()
+
+    def take(self, row: Floats) -> _Estimate:
+        method = self._method
+        model = method.system.model
+        if self.belief.updated:
+            self.belief = method.predict(self.belief, model, None)
+        self.belief, _ = method.update(self.belief, model, row[method.sensors])
+        return _Estimate(method.mean(self.belief)[self._order], method.variance(self.belief)[self._order])
+
+
+class _Reference:
+    """The twin's rows, and what the exact filter makes of them. Each is worked out when it is first asked for."""
+
+    def __init__(self, sample: "Sample") -> None:
+        exact = ExactPlan(sample.team, sample.problem).build()
+        self._sample = sample
+        self._twin = Twin(sample.problem.system, exact.propagators, exact.sensors, Chance())
+        self._known: list[tuple[Floats, _Estimate]] = []
+        self.track = _Track(exact)
+        self.settled = False
+
+    def __iter__(self) -> Iterator[tuple[Floats, _Estimate]]:
+        for step, present in enumerate(self._sample.present):
+            if step == len(self._known):
+                if self.settled:
+                    return
+                row = np.where(present, self._twin.observe(step, None), np.nan)
+                self._known.append((row, self.track.take(row)))
+                change = self._known[step][1].variance.mean() / self._known[step // 2][1].variance.mean() - 1
+                self.settled = step + 1 >= self._sample.fewest_steps and bool(abs(change) < SETTLED)
+            yield self._known[step]
 
 
 @dataclass(frozen=True)
@@ -54,62 +84,46 @@ class Sample:
     miniature: bool  # whether it is a small part that stands for the whole
     team: Team = field(default_factory=Team.alone)
 
-    @property
     def steps(self) -> int:
-        return len(self._exact.steps)
+        return len(self._mean_variances())
 
-    @property
     def settles(self) -> bool:
+        self._mean_variances()
         return self._exact.settled
 
     def exact_covariance(self) -> Floats:
         """At the last step."""
-        return self._exact.last.covariance
+        self._mean_variances()
+        return self._exact.track.belief.covariance
 
     def vagueness(self) -> float:
-        """How many times the mean variance falls, from its greatest."""
-        variances = [step.variance.mean() for step in self._exact.steps]
-        return float(max(variances) / min(variances))
+        """The greatest mean variance over the least."""
+        variances = self._mean_variances()
+        return max(variances) / min(variances)
 
-    def accuracy(self, plan: Plan, enough: Accuracy | None = None) -> Accuracy:
-        """It stops early once a figure is past `enough`."""
+    def accuracy(self, plan: Plan, enough: Accuracy | None = None, states: float = 1) -> Accuracy:
+        """It stops early once a figure is past `enough`. Single states are judged by the best share `states`."""
         worst = np.zeros(3)
         excesses = []
-        try:
-            for (found, _), exact in zip(_filtered(plan.build(), self._exact.rows), self._exact.steps, strict=True):
-                excesses.append(np.mean((found.mean - exact.mean) ** 2) / exact.variance.mean())
-                calibration = abs(found.variance.mean() / exact.variance.mean() - 1)
-                scale = np.maximum(exact.variance, 1e-12 * exact.variance.max())
-                single = np.max(np.abs(found.variance - exact.variance) / scale)
-                worst = np.maximum(worst, [sum(excesses[-_POOLED:]) / _POOLED, calibration, single])
-                if enough is not None and np.any(worst > enough):
-                    break
-        except NumericalError:
-            return Accuracy(np.inf, np.inf, np.inf)
+        track = _Track(plan.build())
+        for row, exact in self._exact:
+            try:
+                found = track.take(row)
+            except NumericalError:
+                return Accuracy(np.inf, np.inf, np.inf)
+            excesses.append(np.mean((found.mean - exact.mean) ** 2) / exact.variance.mean())
+            calibration = abs(found.variance.mean() / exact.variance.mean() - 1)
+            scale = np.maximum(exact.variance, 1e-12 * exact.variance.max())
+            single = np.quantile(np.abs(found.variance - exact.variance) / scale, states)
+            worst = np.maximum(worst, [sum(excesses[-_POOLED:]) / _POOLED, calibration, single])
+            if enough is not None and np.any(worst > enough):
+                break
         return Accuracy(*worst.tolist())
+
+    def _mean_variances(self) -> list[float]:
+        """Runs the exact filter to the end."""
+        return [float(exact.variance.mean()) for _, exact in self._exact]
 
     @cached_property
     def _exact(self) -> _Reference:
-        exact = ExactPlan(self.team, self.problem).build()
-        twin = Twin(self.problem.system, exact.propagators, exact.sensors, Chance())
-        drawn = (np.where(present, twin.observe(step, None), np.nan) for step, present in enumerate(self.present))
-        rows, kept = tee(drawn)
-        steps: list[_Step] = []
-        for step, belief in _filtered(exact, rows):
-            steps.append(step)
-            change = step.variance.mean() / steps[(len(steps) - 1) // 2].variance.mean() - 1
-            settled = len(steps) >= self.fewest_steps and bool(abs(change) < SETTLED)
-            if settled or len(steps) == len(self.present):
-                return _Reference(list(islice(kept, len(steps))), steps, belief, settled)
-        raise ValueError("a sample needs at least one step")
-
-
-def _filtered(method: Method[Any], rows: Iterable[Floats]) -> Iterator[tuple[_Step, Any]]:
-    order = np.argsort(method.layout.owned)
-    model = method.system.model
-    belief = method.initial()
-    for step, row in enumerate(rows):
-        if step:
-            belief = method.predict(belief, model, None)
-        belief, _ = method.update(belief, model, row[method.sensors])
-        yield _Step(method.mean(belief)[order], method.variance(belief)[order]), belief
+        return _Reference(self)

@@ -109,22 +109,29 @@ class Search(ABC):
         """Not collective."""
         return self._plan(sample.team, sample.problem, self.adapted(replace(self.settings, **widths), sample))
 
-    def attempt(self, widths: dict[str, int], briefly: bool = False) -> Outcome:
-        """By the worst of the samples; or, `briefly`, by any that misses the target."""
+    @property
+    def allowed(self) -> Accuracy:
+        """On a sample."""
         target = self.problem.target
-        allowed = Accuracy(
+        return Accuracy(
             _EXCESS_MARGIN * target.excess,
             _CALIBRATION_MARGIN * target.calibration,
             _SINGLE_STATES * target.calibration,
         )
+
+    def attempt(self, widths: dict[str, int], enough: Accuracy | None = None, states: float = 1) -> Outcome:
+        """By the worst of the samples, or by the first step that is past `enough`.
+
+        Which such step is found depends on the ranks, but not whether there is one.
+        """
         found = [Accuracy(0, 0, 0)]
         with self._judging() as samples:
             for sample in samples:
-                found.append(sample.accuracy(self.plan_on(sample, widths), allowed if briefly else None))
-                if briefly and np.any(np.greater(found[-1], allowed)):
+                found.append(sample.accuracy(self.plan_on(sample, widths), enough, states))
+                if enough is not None and np.any(np.greater(found[-1], enough)):
                     break
         worst = Accuracy(*self.team.max(*np.max(found, axis=0)).tolist())
-        return Outcome(widths, worst, float(np.max(np.divide(worst, allowed))))
+        return Outcome(widths, worst, float(np.max(np.divide(worst, self.allowed))))
 
     def greatest(self, figure: Callable[[Sample], float]) -> float:
         """Over the samples of all ranks."""

@@ -7,7 +7,7 @@ from dkf_mpi.arrays import Floats
 from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.filters.plan import Plan
 from dkf_mpi.filters.problem import Problem
-from dkf_mpi.filters.widths.sample import SETTLED
+from dkf_mpi.filters.widths.sample import SETTLED, Accuracy
 from dkf_mpi.parallel.team import Team
 
 _CHECKED_AT = (32, 128, 512)  # steps
@@ -40,16 +40,16 @@ class WidthWatch:
         if not (search.errors_build_up and search.can_judge(given=True)):
             return
         search.steps = search.fewest_steps = done
+        target = self._problem.target
         try:
-            accuracy = search.attempt({}).accuracy
+            accuracy = search.attempt({}, Accuracy(*target, float("inf"))).accuracy
         except (InputError, NumericalError):
             return
-        target = self._problem.target
         if accuracy.excess > target.excess or accuracy.calibration > target.calibration:
             self._watching = False
             keys = " and ".join(f"filter.{key}" for key in search.keys)
             self._team.warn(
                 f"by step {done} the errors have outgrown {keys}. On a sample, the squared error is "
-                f"{accuracy.excess:.1%} too large and the variances are off by {accuracy.calibration:.1%}. "
+                f"{accuracy.excess:.1%} too large and the variances are off by {accuracy.calibration:.1%}, or worse. "
                 f"{search.remedy}"
             )

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkf_mpi.arrays import Floats, Ints, Sparse, distinct, entry_rows, members, pairs_in_rows, with_columns
+from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, distinct, entry_rows, members, pairs_in_rows, with_columns
 from dkf_mpi.decomposition.dissection import Front
 from dkf_mpi.decomposition.ordering import middles
 from dkf_mpi.filters.tiled.levels.subsystem import LevelSubsystem
@@ -21,6 +21,7 @@ from dkf_mpi.models.sensors import SensorGroups
 from dkf_mpi.models.structure import Structure
 
 _NARROW = 32  # states that a sensor, or a group of correlated ones, reads
+_FILLED = 0.4  # of the blocks under a round footprint, at the least
 
 
 class LevelSensors:
@@ -41,6 +42,10 @@ class LevelSensors:
         read.resize((read.shape[0], self.unknowns))
         #: fronts × unknowns, on all ranks
         self.cliques = read + subsystem.in_fronts(support[every.group[in_wide]], misfits[in_wide], self.unknowns)
+
+        thin = np.flatnonzero(_is_thin(support, anchors, subsystem))
+        #: names a group whose shape the knots cannot follow, if there is one
+        self.thin = every.name(int(thin[0])) if len(thin) else None
 
         self._is_own = np.zeros(structure.states, bool)
         self._is_own[subsystem.layout.owned] = True
@@ -75,6 +80,17 @@ class LevelSensors:
             (self._front[wide], self.misfit[wide], wide, ones),
         ]
         return Terms(_by_front(matrix), _by_front(right_side), fronts, self.unknowns)
+
+
+def _is_thin(support: Sparse, anchors: Ints, subsystem: LevelSubsystem) -> Flags:
+    """Whether each group reaches past the knots round its anchor, and reads little of the blocks that it touches."""
+    block_sizes = np.bincount(subsystem.knot_of)
+    touched = with_columns(support, subsystem.knot_of[support.indices], len(block_sizes))
+    touched.sum_duplicates()
+    group = entry_rows(touched)
+    held = subsystem.members[subsystem.front_of_state[anchors[group]], subsystem.layout.size + touched.indices]
+    reaches_out = np.bincount(group, ~held, len(anchors)) > 0
+    return reaches_out & (np.diff(support.indptr) < _FILLED * (touched @ block_sizes))
 
 
 class _Entries(NamedTuple):

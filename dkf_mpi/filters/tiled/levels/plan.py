@@ -39,6 +39,12 @@ class LevelsPlan(Plan):
         self.first_misfit = 2 * self.hierarchy.nodes - structure.states
         self.level_sensors = LevelSensors(structure, self.subsystem, self.first_misfit)
         self.sensors = self.level_sensors.groups.sensors
+        if self.level_sensors.thin:
+            team.warn(
+                f"observations: {self.level_sensors.thin} reads a thin line or states far apart, which the knots "
+                'follow only roughly. Many such sensors put the variances off by several percent; method "exact" '
+                "has no such error."
+            )
         self.noise = invertible_noise(team, self.system.model, self.level_sensors.groups, "tiled")
 
         everything = np.arange(structure.states)
