@@ -3,9 +3,7 @@ import os
 import pytest
 from hypothesis import settings
 
-# Tests run side by side, often with more ranks than cores, so a waiting rank must sleep and BLAS keep to one core.
-os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
-os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "256")
+# Tests run side by side, so BLAS must keep to one core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 pytest.register_assert_rewrite("support.cases", "support.commands")

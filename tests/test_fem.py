@@ -4,11 +4,13 @@ import pytest
 from support.cases import INPUTS, assert_near_optimal, assert_same, changed, shared
 from support.commands import assert_refused, called, facts
 
-from dkf_mpi import Filter, InputError, run
+from dkf_mpi import InputError, run
 from dkf_mpi.case.document import Document
 from dkf_mpi.case.load import load_case
 from dkf_mpi.loop.choice import choose
 from dkf_mpi.models.operators import whole
+from dkf_mpi.models.propagator import Propagator
+from dkf_mpi.parallel.layout import even_runs
 from dkf_mpi.parallel.team import Team
 
 SHAPES = {1: {"interval": [0, 1]}, 2: {"rectangle": [[0, 1]] * 2}, 3: {"box": [[0, 1]] * 3}}
@@ -30,13 +32,12 @@ def system_of(case):
 
 def stepped(case, steps):
     """The nodes, and the mean after so many steps without observations."""
-    system, estimator = (
-        system_of(case),
-        Filter(changed(case, filter={"method": "tiled", "tile": 8, "collar": 0, "halo": 1})),
-    )
+    system, team = system_of(case), Team.alone()
+    advance = Propagator(team, even_runs(team, system.states), system.structure, system.model)
+    mean = np.array(system.initial.mean)
     for _ in range(steps):
-        estimator.predict()
-    return system.geometry.mesh.nodes, estimator.mean
+        mean = advance(mean, None)
+    return system.geometry.mesh.nodes, mean
 
 
 def orders(errors):

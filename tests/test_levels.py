@@ -175,7 +175,7 @@ def test_wide_sensors_get_levels_by_default(caplog):
 
 
 def test_a_sensor_of_two_distant_states_gets_levels_and_a_warning(caplog):
-    H = sp.csr_array(([1.0, -1.0], ([0, 0], [33, 1500])), shape=(1, 1600))
+    H = sp.csr_array(([1.0, -1.0], ([0, 0], [3, 1590])), shape=(1, 1600))
     case = changed(field([40, 40], length=1, steps=1), observations={"H": H, "variance": 0.01})
     assert against_exact(case, {"collar": 3}).summary["filter"]["levels"] > 1
     assert "sensor 0 reads a thin line or states far apart" in caplog.text
@@ -234,7 +234,7 @@ def test_a_kernel_that_is_singular_in_floating_point(caplog):
 
 
 def vague(side, variance=1e7):
-    case = changed(field([side, side], fraction=0.2, steps=8, dropout=0, decay=0), process_noise={"variance": 0.1})
+    case = changed(field([side, side], fraction=0.2, steps=8, dropout=0), process_noise={"variance": 0.1})
     return changed(case, initial={"variance": variance}, observations__variance=0.01, filter={"method": "tiled"})
 
 

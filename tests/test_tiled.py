@@ -14,7 +14,11 @@ from support.cases import (
     random_system,
 )
 
-from dkf_mpi import Filter, InputError, NumericalError, run
+from dkf_mpi import InputError, NumericalError, run
+from dkf_mpi.case.document import Document
+from dkf_mpi.case.load import load_case
+from dkf_mpi.filters.registry import automatic
+from dkf_mpi.parallel.team import Team
 
 
 def tiled(case, **keys):
@@ -23,10 +27,7 @@ def tiled(case, **keys):
 
 def against_exact(ranks, case, excess=0.01, calibration=0.04, **keys):
     case = changed(case, output={"covariance": False})
-    result, exact = (
-        ranks(2, run, tiled(case, **keys)),
-        ranks(2, run, changed(case, filter={"method": "exact"})),
-    )
+    result, exact = ranks(2, run, tiled(case, **keys)), run(changed(case, filter={"method": "exact"}))
     assert_near_optimal(result, exact, excess, calibration)
     assert abs(result.loglikelihood.sum() - exact.loglikelihood.sum()) < 0.01 * exact.summary["observed"]
 
@@ -128,7 +129,7 @@ def test_same_on_any_ranks(ranks, kind):
 
 def test_still_calibrated_after_2000_steps(ranks):
     case = changed(field([24, 24], length=2, steps=2000), output={"every": 0})
-    summary = ranks(2, run, tiled(case, patch=144)).summary
+    summary = run(tiled(case, patch=144)).summary
     assert summary["rmse"] / summary["spread"] == pytest.approx(1, abs=0.03)
     assert summary["innovation_ratio"] == pytest.approx(1, abs=0.03)
 
@@ -198,11 +199,13 @@ def test_bad_input(ranks, case, error, message):
     ],
 )
 def test_auto_chooses_from_the_case_alone(ranks, case, method):
-    assert Filter(case).method == ranks(3, method_of, case) == method
+    assert method_of(case, None) == ranks(3, method_of, case) == method
 
 
 def method_of(case, comm):
-    return Filter(case, comm).method
+    """Without the search for widths, which follows the choice."""
+    loaded = load_case(Document.read(case), Team(comm))
+    return automatic(loaded.problem, loaded.settings.filter.model_fields_set)[0]
 
 
 def test_innovations_that_do_not_fit_draw_a_warning(caplog):

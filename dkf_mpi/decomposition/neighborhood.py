@@ -94,7 +94,7 @@ class Neighborhood:
         """From the case alone, on a fixed sample of states."""
         n = self.structure.states
         grid = self._geometry.lattice
-        shells = self._sampled_shells()
+        shells = self._sampled_shells
         hops = max([self._correlation_hops(covariance, shells) for covariance in self._correlated[:1]], default=0)
         if grid is not None:
             return Extent(max(1, sum(count > _THIN for count in grid.shape)), hops, True)
@@ -109,8 +109,8 @@ class Neighborhood:
     @cached_property
     def longest_range(self) -> float:
         """The correlation length in hops, of the noise or of the initial state."""
-        shells = self._sampled_shells()
-        return max((self._correlation_hops(covariance, shells) for covariance in self._correlated), default=0)
+        others = [self._correlation_hops(covariance, self._sampled_shells) for covariance in self._correlated[1:]]
+        return max([self.extent.correlation_hops, *others])
 
     @property
     def hop_length(self) -> float:
@@ -120,6 +120,7 @@ class Neighborhood:
             return 0.0
         return kernel.length / self.extent.correlation_hops
 
+    @cached_property
     def _sampled_shells(self) -> list[list[Ints]]:
         centres = distinct((2 * np.arange(_SAMPLES) + 1) * self.structure.states // (2 * _SAMPLES))
         return [self._shells(centre) for centre in centres]
@@ -129,8 +130,8 @@ class Neighborhood:
         shells = [np.array([centre])]
         reached = np.array([centre])
         for _ in range(_PROBE_HOPS):
-            frontier = shells[-1] if len(reached) < _CROWDED else shells[-1][:0]
-            shells.append(np.setdiff1d(self.rows(frontier).indices, reached))
+            frontier = shells[-1] if len(reached) < min(_CROWDED, self.structure.states) else shells[-1][:0]
+            shells.append(np.setdiff1d(self.rows(frontier).indices, reached) if len(frontier) else frontier)
             reached = np.concatenate([reached, shells[-1]])
         return shells
 
@@ -149,9 +150,12 @@ class Neighborhood:
                 radius = np.linalg.norm(geometry.points(outer[-1]) - geometry.points(centre), axis=1).max()
                 estimates.append(covariance.correlation.length * len(outer) / radius if radius else 0)
             elif outer:
-                bounds = (np.sqrt(covariance.diagonal(centre) * covariance.diagonal(shell)) for shell in outer)
-                found = (np.abs(covariance.block(centre, shell)[0]) for shell in outer)
-                estimates.append(sum(np.any(f > _AT_ONE_LENGTH * b) for f, b in zip(found, bounds, strict=True)))
+                others = np.concatenate(outer)
+                variances = covariance.diagonal(np.concatenate([centre, others]))
+                found = np.abs(covariance.block(centre, others)[0])
+                strong = found > _AT_ONE_LENGTH * np.sqrt(variances[0] * variances[1:])
+                shell_of = np.repeat(np.arange(len(outer)), [len(shell) for shell in outer])
+                estimates.append(len(distinct(shell_of[strong])))
         return float(np.median(estimates)) if estimates else 0.0
 
 

@@ -37,4 +37,5 @@ class Problem:
     @cached_property
     def tight_neighborhood(self) -> Neighborhood:
         """One whose hops do not depend on whether a covariance is given by its factor or written out."""
-        return Neighborhood(self.system.structure, tight=True)
+        spelled_out = any(each.correlation is None for each in self.system.structure.correlated)
+        return Neighborhood(self.system.structure, tight=True) if spelled_out else self.neighborhood

@@ -178,6 +178,13 @@ class Explicit(Covariance):
         result[entries.row[kept], lag[kept]] = entries.data[kept]
         return result
 
+    def diagonal(self, index: Ints) -> Floats:
+        return self._variances[index]
+
+    @cached_property
+    def _variances(self) -> Floats:
+        return self.matrix.diagonal().astype(float)
+
     def of_sums(self, weights: Sparse) -> Floats:
         W, index = compress_columns(weights)
         return (W @ restricted(self.matrix[index], index) @ W.T).toarray()

@@ -16,6 +16,8 @@ def measure_widths(team: Team, problem: Problem, plan: type[Plan], settings: obj
     if plan.search is None or not problem.neighborhood.extent.local:
         return {}
     given = {key: value for key in plan.search.keys if (value := getattr(settings, key)) is not None}
+    if given and min(given.values()) >= problem.system.states - 1:
+        return {}
     search = plan.search(team, problem, plan, settings)
     if not search.can_judge(bool(given)):
         return {}
