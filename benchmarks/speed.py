@@ -1,4 +1,4 @@
-"""A whole step of `banded` and `tiled`, as a ratio to a LAPACK or BLAS baseline timed just before and after."""
+"""A step of `banded`, `tiled` or its coarse levels, as a ratio to LAPACK or BLAS timed just before and after."""
 
 import argparse
 from collections.abc import Callable
@@ -25,16 +25,21 @@ def dgemm_megaflop() -> float:
 METHODS: dict[str, tuple[str, Callable[[], float], str, list[int], int]] = {
     "banded": ("heat-rod.toml", banded_cholesky, "times cholesky_banded", [10**6], 20),
     "tiled": ("heated-plate.toml", dgemm_megaflop, "Mflop of dgemm", [384, 384], 4),
+    "levels": ("heated-plate.toml", dgemm_megaflop, "Mflop of dgemm", [192, 192], 3),
 }
-WIDTHS = {"banded": {"filter__bandwidth": 16}, "tiled": {}}
-SIZES = {"banded": [([10**5], 50), ([10**7], 4)], "tiled": [([1024, 1024], 2)]}
+KEYS = {
+    "banded": {"filter__bandwidth": 16},
+    "tiled": {},
+    "levels": {"process_noise__length": 32, "initial__length": 32},
+}
+SIZES = {"banded": [([10**5], 50), ([10**7], 4)], "tiled": [([1024, 1024], 2)], "levels": [([384, 384], 2)]}
 
 
 def timed(method: str, ranks: int, shape: list[int], steps: int) -> dict[str, Any]:
     case, baseline = METHODS[method][:2]
     before = baseline()
     keys = {"model__shape": shape, "twin__steps": steps, "output__every": 0, "output__covariance": False}
-    keys |= WIDTHS[method]
+    keys |= KEYS[method]
     run = command(ranks, "run", INPUTS / case, **keys)
     return run | {"ratio": run["seconds_per_step"] / run["states"] / ((before + baseline()) / 2)}
 

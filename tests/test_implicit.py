@@ -24,6 +24,7 @@ from support.cases import (
     shared,
 )
 from support.commands import assert_refused, launched, write_case
+from support.rails import Rail
 
 from dkf_mpi import Filter, InputError, NumericalError, run
 
@@ -141,8 +142,15 @@ def test_steel_rail_against_dense_and_exact(ranks):
 
 
 def test_steel_rail_at_full_size(ranks):
-    summary = ranks(2, run, changed(rail(20209), twin__steps=3)).summary
-    assert summary["method"] != "exact" and summary["rmse"] / summary["spread"] == pytest.approx(1, abs=0.1)
+    reference = Rail(shared("data/rail"), 20209, dt=100.0, steps=3)
+    result = ranks(2, run, reference.case())
+    assert result.summary["filter"]["levels"] > 1
+    assert np.all(np.less(reference.errors(result)[:3], [0.005, 0.02, 0.1])), reference.errors(result)
+
+
+def test_the_reference_for_the_rail_equals_the_exact_filter():
+    reference = Rail(shared("data/rail"), 1357, dt=100.0, steps=3)
+    assert max(reference.errors(run(reference.case(method="exact")))) < 1e-7
 
 
 @pytest.mark.parametrize(("name", "dt"), [("heat", 0.01), ("pde", 0.001), ("iss", 0.05), ("beam", 0.1)])

@@ -1,17 +1,17 @@
 """The exact filter on a diffusing plate of any size, as one regression on all its readings.
 
 Cells that lie more cells inside than there are steps cannot feel the boundary. The covariance between any two of
-them, at any two steps, is then one FFT of the kernel times powers of F's symbol. It shares no code with the package.
+them, at any two steps, is then one FFT of the kernel times powers of F's symbol.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-import scipy.linalg
 import scipy.sparse as sp
+
+from support.regression import Regression
 
 KERNELS = {
     "exponential": lambda r: np.exp(-r),
@@ -19,15 +19,6 @@ KERNELS = {
     "matern52": lambda r: (1 + 5**0.5 * r + 5 / 3 * r**2) * np.exp(-(5**0.5) * r),
 }
 DIFFUSION, DECAY, PROCESS, INITIAL, SENSOR = 0.15, 0.05, 0.1, 1.0, 0.04
-
-
-class Errors(NamedTuple):
-    """Each at the worst step."""
-
-    excess: float
-    calibration: float
-    single_states: float  # the relative error of the variance within which 98% lie
-    loglikelihood: float  # a value, over the whole run
 
 
 @dataclass(frozen=True)
@@ -47,21 +38,13 @@ class Plate:
             "model": {"kind": "grid", "shape": [self.side] * 2, "diffusion": DIFFUSION, "decay": DECAY},
             "process_noise": {"variance": PROCESS} | noise,
             "initial": {"variance": INITIAL} | noise,
-            "observations": {"H": H, "variance": SENSOR, "values": self._exact[0]},
+            "observations": {"H": H, "variance": SENSOR, "values": self._exact.values},
             "filter": {"method": "tiled"} | filter_keys,
             "output": {"covariance": False},
         }
 
     def errors(self, result):
-        _, mean, variance, loglikelihood = self._exact
-        cells = self._cells @ [self.side, 1]
-        claimed = result.variance[:, cells]
-        return Errors(
-            float(np.max(np.mean((result.mean[:, cells] - mean) ** 2, axis=1) / variance.mean(axis=1))),
-            float(np.abs(claimed.mean(axis=1) / variance.mean(axis=1) - 1).max()),
-            float(np.quantile(np.abs(claimed / variance - 1), 0.98, axis=1).max()),
-            float(abs(result.loglikelihood.sum() - loglikelihood) / (self.steps * len(self._sensors))),
-        )
+        return self._exact.errors(result)
 
     @cached_property
     def _inside(self):
@@ -80,7 +63,6 @@ class Plate:
 
     @cached_property
     def _exact(self):
-        """Drawn readings, steps × sensors; the mean and variance, steps × test cells; and the log-likelihood."""
         lag = np.abs(scipy.fft.fftfreq(2 * self.side, 1 / (2 * self.side)))
         kernel = scipy.fft.rfft2(KERNELS[self.kernel](np.hypot(lag[:, None], lag) / self.length)).real
         bend = 4 * np.sin(np.pi * lag / (2 * self.side)) ** 2
@@ -101,16 +83,7 @@ class Plate:
                     variance[later] = by_lag[0, 0]
             spectrum = F**2 * spectrum + PROCESS * kernel
 
-        root = scipy.linalg.cholesky(joint, lower=True, overwrite_a=True)
-        white = np.random.default_rng(3).normal(size=len(root))
-        mean = np.empty_like(variance)
-        for step in range(self.steps):
-            known = slice((step + 1) * m)
-            gain = scipy.linalg.solve_triangular(root[known, known], cross[step, known], lower=True)
-            mean[step] = white[known] @ gain
-            variance[step] -= np.sum(gain**2, axis=0)
-        loglikelihood = -0.5 * (white @ white + len(white) * np.log(2 * np.pi)) - np.log(root.diagonal()).sum()
-        return (root @ white).reshape(self.steps, m), mean, variance, loglikelihood
+        return Regression(cells @ [self.side, 1], joint, cross, variance)
 
 
 def _between(by_lag, first, second):
