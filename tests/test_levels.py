@@ -215,6 +215,14 @@ def test_other_units(scale):
     np.testing.assert_allclose(run(scaled).variance, scale * run(case).variance, rtol=1e-6)
 
 
+def test_the_likelihood_is_smooth_enough_to_fit():
+    values = np.random.default_rng(0).normal(size=(3, 40)) * 0.2
+    case = changed(field([20, 20], length=30, fraction=0.1), twin=None, filter=KNOTS)
+    case = changed(case, observations={"H": sp.eye_array(400, format="csr")[::10], "variance": 0.04, "values": values})
+    found = [run(changed(case, process_noise__length=30 * (1 + 1e-4 * step))).loglikelihood.sum() for step in range(4)]
+    assert abs(np.diff(found, 3)[0]) < 1e-2 * abs(np.diff(found)).min()
+
+
 def test_a_written_out_noise_costs_what_its_factor_does():
     line = sp.diags_array([1.0, 4.0, 1.0], offsets=[-1, 0, 1], shape=(24, 24)) / 6
     mass = sp.csr_array(sp.kron(line, line))

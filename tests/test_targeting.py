@@ -123,10 +123,11 @@ def stacked_prior(system, last, times, lead):
         ({"method": "exact"}, 3, 1e-8),
         ({"bandwidth": 9}, 2, 1e-7),
         ({"tile": 3, "patch": 6, "collar": 9, "halo": 10}, 2, 1e-6),
+        ({"levels": 2, "tile": 3, "collar": 9, "halo": 30}, 2, 1e-6),
         ({"members": 1500}, 3, 0.08),
         ({"members": 1500, "rotate": True}, 1, 0.08),
     ],
-    ids=["exact", "banded", "tiled", "ensemble", "rotated"],
+    ids=["exact", "banded", "tiled", "levels", "ensemble", "rotated"],
 )
 @pytest.mark.parametrize(("times", "lead", "implicit"), [([0], 0, False), ([1, 3], 1, False), ([0, 1], 2, True)])
 def test_a_linear_cases_prior(ranks, keys, count, tolerance, times, lead, implicit):

@@ -38,7 +38,9 @@ def collect(study: Study) -> dict[str, Any]:
         "same_answer": difference <= AGREEMENT,
         "output": str(study.folder),
     }
-    return facts | ({"prediction": predict_weak_scaling(rows)} if study.weak else {})
+    # A front lies on one rank, so a method that reports its largest does not scale weakly.
+    local = not any("largest_front" in run for run in timed)
+    return facts | ({"prediction": predict_weak_scaling(rows) if local else None} if study.weak else {})
 
 
 def _figures(study: Study, run: Run) -> dict[str, Any]:

@@ -68,6 +68,9 @@ class LevelsFilter(FamilyRecursion):
         self._engine = Engine(plan.subsystem, self._families.starts, self._sensors.unknowns, plan.largest_front)
         self._solver = Solver(plan.dissection, plan.first_misfit)
 
+    def figures(self, belief: Gaussian) -> dict[str, object]:
+        return {"largest_front": int(self._plan.dissection.sizes.max())}
+
     def _stages_of(self, model: Model) -> _Stages:
         n = self.system.states
         F = whole(model.F)

@@ -24,4 +24,4 @@ def likely_memory(problem: Problem) -> float:
     """Bytes on all ranks together: the growth of a nested dissection's factor, fitted to plates and cubes."""
     n = problem.system.states
     dimension = problem.tight_neighborhood.extent.dimension
-    return n * {1: 4000, 2: 1000 * math.log2(n + 1), 3: 3000 * n ** (1 / 3)}[dimension]
+    return n * {1: 4000, 2: 1400 * math.log2(n + 1), 3: 3000 * n ** (1 / 3)}[dimension]
