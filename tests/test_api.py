@@ -41,6 +41,7 @@ def test_a_bad_row_is_refused(ranks, call, argument, message):
         ranks(2, step_by_hand, as_case(random_system(1, 10)), [(call, argument)])
 
 
+@pytest.mark.slow
 def test_a_result_is_the_same_in_memory_and_on_disk(ranks, tmp_path):
     case = as_case(random_system(2, 20), bandwidth=3)
     kept, written = ranks(3, dkf_mpi.run, case), ranks(3, dkf_mpi.run, case, tmp_path / "out")

@@ -13,6 +13,7 @@ def banded(system, L, **keys):
     return as_case(system, method="banded", bandwidth=L, **({"ordering": "given"} | keys))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 2, 3, 5])
 @pytest.mark.parametrize(
     ("n", "L"),
@@ -31,6 +32,7 @@ def test_equals_dense(ranks, count, n, L):
     assert_matches_dense(ranks(count, run, banded(system, L)), dense.kalman(**system, L=L))
 
 
+@pytest.mark.slow
 @given(
     seed=st.integers(0, 10**6),
     n=st.integers(1, 45),
@@ -50,6 +52,7 @@ def test_full_band_is_the_exact_filter():
     assert_matches_dense(run(banded(system, 500)), dense.kalman(**system))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inversion", ["dici", "jor"])
 @pytest.mark.parametrize(("count", "n", "L"), [(1, 30, 1), (1, 25, 6), (2, 30, 4), (3, 12, 5), (5, 4, 2)])
 def test_iterative_inversions_equal_dense(ranks, inversion, count, n, L):
@@ -58,11 +61,13 @@ def test_iterative_inversions_equal_dense(ranks, inversion, count, n, L):
     assert_matches_dense(result, dense.kalman(**system, L=L))
 
 
+@pytest.mark.slow
 def test_dici_survives_a_changing_network():
     case = changed(field([60], length=2, fraction=0.2, dropout=0.4), filter={"bandwidth": 4})
     assert_same(run(changed(case, filter__inversion="dici")), run(case), 1e-7)
 
 
+@pytest.mark.slow
 def test_a_fixed_count_of_iterations_approaches_the_direct_inverse(ranks):
     system = random_system(2, 30, span=2, correlated=False)
     direct, errors = dense.kalman(**system, L=3), []
@@ -81,6 +86,7 @@ def test_missing_the_tolerance_is_a_numerical_failure(ranks, inversion, keys):
         ranks(2, run, banded(random_system(3, 12), 3, inversion=inversion, **keys))
 
 
+@pytest.mark.slow
 def test_boundary_messages_that_never_merge(ranks):
     """One sensor on a long, strongly correlated rod: every rank depends on all before it."""
     case = changed(field([200], length=40, fraction=0.005), filter={"bandwidth": 3}, initial__kernel="exponential")
@@ -116,6 +122,7 @@ def test_sharp_sensors_and_a_large_mean_keep_their_digits():
     np.testing.assert_allclose(result.variance, expected.variance, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_five_state_example_has_the_papers_subsystems():
     subsystems = facts(launched(3, "check", INPUTS / "five-state.toml", "--json"))["subsystems"]
     assert [s["cut_point_set"] for s in subsystems] == [[0, 1, 2], [1, 2, 3], [3, 4]]

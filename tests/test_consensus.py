@@ -42,6 +42,7 @@ def test_each_agent_equals_the_dense_derivation(ranks, count, singular, edges):
     np.testing.assert_array_equal(result.mean, result.dataset("agents/mean")[:, 0])
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 10**6), singular=st.booleans(), count=st.sampled_from([2, 3, 7]))
 def test_no_agent_beats_the_central_filter_on_any_ranks(ranks, seed, singular, count):
     system = networked(seed, singular, steps=5)
@@ -80,6 +81,7 @@ def test_monte_carlo_error_agrees_with_the_prediction(ranks):
     assert result.summary["monte_carlo"]["predicted"] == pytest.approx(predicted.mean())
 
 
+@pytest.mark.slow
 def test_gains_freeze_are_saved_and_serve_again(monkeypatch, ranks, tmp_path):
     system, designs, update = networked(4, steps=150, gaps=False), [], GainDesign.update
     monkeypatch.setattr(GainDesign, "update", lambda *arguments: designs.append(update(*arguments)))
@@ -122,6 +124,7 @@ def test_generated_networks(tmp_path, network, edges, connectivity):
     assert (found["edges"], found["algebraic_connectivity"]) == (edges, pytest.approx(connectivity))
 
 
+@pytest.mark.slow
 def test_check_on_an_unstable_field(tmp_path):
     found = network_facts(tmp_path, "{kind='ring'}", decay=-0.02, diffusion=0)
     assert found["locally_detectable_agents"] == 0 and found["norm_of_A"] == pytest.approx(1.02) and found["settled"]

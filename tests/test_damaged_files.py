@@ -55,6 +55,7 @@ def read(name):
     return sources.matrix("model.F", name, sources.roster("rows"), sources.roster("columns")).toarray()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WRITERS)
 def test_a_damaged_file_is_read_or_refused(monkeypatch, name):
     WRITERS[name](name)

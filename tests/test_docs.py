@@ -28,6 +28,7 @@ def commands(page):
     return [words[1:] for words in lines if words[0] in ("launch/dkf", "dkf-mpi") and "--slurm" not in words]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.name)
 def test_a_pages_commands(page):
     Path("inputs").symlink_to(INPUTS)
@@ -69,6 +70,7 @@ def test_the_readmes_case(tmp_path):
     assert facts(called("run", "case.toml", "--json"))["observed"] == 1
 
 
+@pytest.mark.slow
 def test_the_locality_example(tmp_path):
     (tmp_path / "case.toml").write_text(blocks("docs/locality.md", "toml")[0])
     assert facts(called("locality", "case.toml", "--json"))["decay_rate"] == pytest.approx(1.25**0.5)

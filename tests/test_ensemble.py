@@ -33,6 +33,7 @@ def runge_kutta(y, dt=0.05):
     return y + dt / 6 * (a + 2 * b + 2 * c + slope(y + dt * c))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("keys", "limit"), [({}, 0.20), ({"members": 10, "inflation": 1.04, "localization": 6}, 0.25)])
 def test_the_forty_variable_benchmark(keys, limit):
     options = [f"--set=filter.{key}={value}" for key, value in keys.items()]
@@ -121,6 +122,7 @@ ON_ANY_RANKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ON_ANY_RANKS)
 def test_same_on_one_and_three_ranks(ranks, name):
     assert_same(ranks(3, run, ON_ANY_RANKS[name]), run(ON_ANY_RANKS[name]), 1e-9)
@@ -189,6 +191,7 @@ def test_ragged_parameters_are_kept_in_the_result():
     assert run(case).case["model"]["parameters"] == {"groups": [[1], [2, 3]]}
 
 
+@pytest.mark.slow
 def test_a_users_step_from_a_file(tmp_path):
     (tmp_path / "rates.py").write_text("SHIFT = 0.5\n")
     source = "from rates import SHIFT\ndef advance(x, k, keep):\n    print('hello')\n    return keep * x + SHIFT * k\n"

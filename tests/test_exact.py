@@ -8,6 +8,7 @@ from support.cases import as_case, assert_matches_dense, assert_same, changed, r
 from dkf_mpi import NumericalError, run
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 10**6), n=st.integers(1, 60), count=st.sampled_from([1, 2, 3, 5]))
 def test_any_drawn_system_equals_dense(ranks, seed, n, count):
     system = random_system(seed, n)
@@ -51,6 +52,7 @@ def test_a_very_wide_prior_keeps_the_sensors_variance():
     np.testing.assert_allclose(result.mean[:, 0], [1, 1.5], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_an_unstable_model_stays_accurate(ranks):
     system = random_system(2, 8, steps=200)
     system["F"] *= 1.3 / np.abs(np.linalg.eigvals(system["F"])).max()

@@ -92,6 +92,7 @@ def test_noise_is_a_nodal_increment_and_fixed_nodes_are_certain():
     np.testing.assert_allclose([result.mean[:, :7], result.truth[:, :7]], 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "banded", "tiled"])
 @pytest.mark.parametrize("equation", ["advection-diffusion", "wave"])
 def test_same_on_any_ranks(ranks, method, equation):
@@ -114,6 +115,7 @@ def assembled_share(case, comm):
     return len(loaded.system.model.E.assembler._known) / loaded.system.states
 
 
+@pytest.mark.slow
 def test_each_rank_assembles_its_own_part(ranks):
     assert (
         max(ranks.each(4, assembled_share, changed(fem(cells=90, diffusion=1e-3), filter={"collar": 3, "halo": 8})))
@@ -133,6 +135,7 @@ def test_gmsh_files(name, tag, nodes):
         np.testing.assert_array_equal(points[:nodes], meshio.read(path, "gmsh").points[:, : points.shape[1]])
 
 
+@pytest.mark.slow
 def test_north_sea(ranks):
     noise = {"kernel": "matern32", "length": 60e3}
     case = fem(mesh=shared("data/meshes") / "north_sea.msh", dt=6 * 3600.0, diffusion=2000.0)

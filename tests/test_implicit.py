@@ -29,6 +29,7 @@ from support.rails import Rail
 from dkf_mpi import Filter, InputError, NumericalError, run
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 10**6), n=st.integers(1, 40), L=st.integers(0, 8), count=st.sampled_from([1, 2, 3, 5]))
 def test_any_drawn_system_equals_dense(ranks, seed, n, L, count):
     system = implicit_system(seed, n)
@@ -74,6 +75,7 @@ def test_variance_between_predict_and_update(method):
     np.testing.assert_allclose(estimator.mean, dense.kalman(**system).mean[1])
 
 
+@pytest.mark.slow
 def test_tiled_with_strong_implicit_diffusion(ranks):
     case = changed(field([52, 52], length=4, diffusion=2.0, decay=0.0, theta=1, steps=10), output={"covariance": False})
     tiled = ranks(2, run, case)
@@ -81,6 +83,7 @@ def test_tiled_with_strong_implicit_diffusion(ranks):
     assert_same(ranks(3, run, case), tiled, 1e-9)
 
 
+@pytest.mark.slow
 def test_petsc_options_pass_through(ranks, tmp_path):
     case = field([20, 20], diffusion=5.0, theta=1)
     for options in ("-ksp_type cg -pc_type gamg", "-pc_type jacobi"):
@@ -110,6 +113,7 @@ def without_petsc(*arguments):
     return subprocess.run([sys.executable, "-c", program, *map(str, arguments)], capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_a_missing_petsc_says_how_to_get_it():
     assert_refused(without_petsc("run", INPUTS / "channel.toml"), 2, "dkf-mpi[petsc]", "launch/setup --petsc")
     assert without_petsc("run", INPUTS / "five-state.toml").returncode == 0
@@ -128,6 +132,7 @@ def rail(size):
     }
 
 
+@pytest.mark.slow
 def test_steel_rail_against_dense_and_exact(ranks):
     case = rail(1357)
     exact = ranks(2, run, case)
@@ -141,6 +146,7 @@ def test_steel_rail_against_dense_and_exact(ranks):
         assert_near_optimal(ranks(2, run, changed(case, filter__method=method)), exact, 0.015, 0.05)
 
 
+@pytest.mark.slow
 def test_steel_rail_at_full_size(ranks):
     reference = Rail(shared("data/rail"), 20209, dt=100.0, steps=3)
     result = ranks(2, run, reference.case())
@@ -153,6 +159,7 @@ def test_the_reference_for_the_rail_equals_the_exact_filter():
     assert max(reference.errors(run(reference.case(method="exact")))) < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "dt"), [("heat", 0.01), ("pde", 0.001), ("iss", 0.05), ("beam", 0.1)])
 def test_slicot_systems_equal_dense(ranks, name, dt):
     path = shared("data/slicot") / f"{name}.mat"

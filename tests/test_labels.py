@@ -335,6 +335,7 @@ def test_readings_as_objects(name):
     assert found.values.times.are_dates == (name != "numbered") and json.dumps(found.resolved())
 
 
+@pytest.mark.slow
 def test_one_frame_as_both_stations_and_readings_on_two_ranks(ranks):
     both = LONG.reset_index().assign(x=lambda frame: 1.0 * (frame["station"] == "east"))
     expected = run(at_stations(values=np.array([[0.5, 10], [2, NAN], [NAN, NAN], [3, 30]]))).mean

@@ -31,6 +31,7 @@ def ended(script, start=START):
             job.terminate()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "status", "words"),
     [
@@ -45,12 +46,14 @@ def test_a_rank_that_leaves_ends_the_job(script, status, words):
     assert found == status and words in output, output
 
 
+@pytest.mark.slow
 def test_a_rank_that_fails_before_mpi_starts_ends_the_job():
     script = "if dkf_mpi.parallel.launch.launched_as()[1] == 0: sys.exit('no readings')\ndkf_mpi.run({})"
     output, status = ended(script, start="import sys, dkf_mpi\n")
     assert status == 1 and "no readings" in output and "rank 0 has failed" in output, output
 
 
+@pytest.mark.slow
 def test_a_rank_that_is_done_leaves_the_others_to_finish():
     script = """
 for _ in range(3):
@@ -70,6 +73,7 @@ MPI.Finalize()
     assert ended(BUILD + script) == ("[1.]\n", 0)
 
 
+@pytest.mark.slow
 def test_ranks_that_fail_alike_keep_their_own_status():
     assert ended(BUILD + "sys.exit(5)") == ("", 5)
 

@@ -35,6 +35,7 @@ def all_seeing(system, tile, levels=2):
     return as_case(system, method="tiled", tile=tile, levels=levels, collar=n, halo=9 * n)
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 10**6), n=st.integers(30, 70), tile=st.integers(1, 9), count=st.sampled_from([1, 2, 3, 7]))
 @settings(max_examples=15)
 def test_families_that_hold_everything_are_exact(ranks, seed, n, tile, count):
@@ -155,6 +156,7 @@ DOMAINS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DOMAINS)
 def test_domains(name):
     against_exact(*DOMAINS[name], excess=0.005, calibration=0.02, single_states=0.1)
@@ -207,6 +209,7 @@ def test_still_calibrated_after_2000_steps():
     assert summary["innovation_ratio"] == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-8, 1e8])
 def test_other_units(scale):
     case = changed(field([24, 24], length=9, steps=3), filter=KNOTS | {"tile": 32})
@@ -223,6 +226,7 @@ def test_the_likelihood_is_smooth_enough_to_fit():
     assert abs(np.diff(found, 3)[0]) < 1e-2 * abs(np.diff(found)).min()
 
 
+@pytest.mark.slow
 def test_a_written_out_noise_costs_what_its_factor_does():
     line = sp.diags_array([1.0, 4.0, 1.0], offsets=[-1, 0, 1], shape=(24, 24)) / 6
     mass = sp.csr_array(sp.kron(line, line))
@@ -266,6 +270,7 @@ def test_too_many_levels(ranks):
     assert run(case).complete
 
 
+@pytest.mark.slow
 def test_a_certain_state_is_named_on_all_ranks(ranks):
     case = changed(field([30, 30]), initial__variance=np.arange(900) != 850, filter=KNOTS)
     with pytest.raises(NumericalError, match=r'states 850 stays singular.*"exact"'):

@@ -28,6 +28,7 @@ def test_equation_12(n, a, w, v):
     assert found.decay_rate == pytest.approx(np.sin(np.pi / (4 * n)) * (w / a / v) ** (1 / (2 * n)), rel=1e-6)
 
 
+@pytest.mark.slow
 @given(kappa=sizes, w=sizes, v=sizes)
 def test_equations_20_and_23(kappa, w, v):
     found = theory(plant="diffusion", diffusion=kappa, process_variance=w**2, measurement_variance=v**2)
@@ -97,6 +98,7 @@ def test_too_short_a_gain_cannot_hold_an_unstable_plant():
     assert not found.cut_off(0.1)["stable"] and found.cut_off(5)["stable"]
 
 
+@pytest.mark.slow
 def test_the_exact_filters_steady_gain_decays_at_the_predicted_rate():
     h, dt, n = 0.1, 0.002, 240
     case = field([n], spacing=h, dt=dt, diffusion=1.0, decay=0.0, boundary="periodic", steps=2500, dropout=0)
@@ -110,6 +112,7 @@ def test_the_exact_filters_steady_gain_decays_at_the_predicted_rate():
     assert -np.polyfit(x[peaks], np.log(size[peaks]), 1)[0] == pytest.approx(predicted.decay_rate, rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["diffusion", "swift-hohenberg"])
 def test_examples_sweep_and_plot(tmp_path, name):
     found = facts(launched(2, "locality", INPUTS / f"locality/{name}.toml", "--json", "-o", "out"))

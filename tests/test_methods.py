@@ -107,6 +107,7 @@ def went_on_twice(case, comm):
     return first, advance(method, kept.copy(), 1.0)[1], advance(built(case, comm), kept, 1.0)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(CASES.keys() - {"steady"}))
 def test_a_belief_is_a_value(ranks, name):
     for first, again, elsewhere in ranks.each(2, went_on_twice, CASES[name]):

@@ -108,6 +108,7 @@ def large_fields():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", large_fields())
 def test_large_draws_have_the_right_covariance_whichever_states_are_asked_for(name):
     case, repeats = large_fields()[name]
@@ -127,6 +128,7 @@ def test_a_fraction_gives_that_many_distinct_sites_spread_at_random():
     assert np.mean(np.diff(np.sort(sites)) == 1) == pytest.approx(0.2, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_twin_is_calibrated_and_drops_its_share():
     summary = run(field([2000], fraction=0.2, steps=50, dropout=0.3)).summary
     assert summary["rmse"] / summary["spread"] == pytest.approx(1, abs=0.04)

@@ -31,6 +31,7 @@ def test_a_stored_result_opens_whole(folder):
                     np.testing.assert_array_equal(result.dataset(dataset), file[dataset][()], dataset)
 
 
+@pytest.mark.slow
 @stored_runs
 @pytest.mark.parametrize("count", [1, 3])
 def test_a_half_finished_run_resumes_to_the_releases_own_numbers(ranks, tmp_path, folder, count):
@@ -46,6 +47,7 @@ def test_a_stored_case_gives_the_releases_own_numbers(folder):
     assert_same(dkf_mpi.run(folder / "case.toml"), dkf_mpi.open_result(folder / "finished.h5"), 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("program", sorted(FIXTURES.glob("program_*.py")), ids=lambda path: path.stem)
 def test_a_program_written_against_a_release_runs(program):
     done = subprocess.run([MPIEXEC, "-n", "2", sys.executable, program], capture_output=True, text=True, timeout=120)

@@ -26,6 +26,7 @@ def sea_surface(ranks, count, **filter_keys):
     return result.loglikelihood.sum(), np.sqrt(np.mean(error**2)), np.sqrt(variance.mean()), coverage
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "keys", "expected"),
     [
@@ -41,6 +42,7 @@ def test_sea_surface_temperature(ranks, count, keys, expected):
     assert [round(value, digits) for value, digits in zip(found, (4, 6, 6, 3), strict=True)] == list(expected)
 
 
+@pytest.mark.slow
 def test_tiled_is_near_exact_on_the_sea_surface(ranks):
     assert sea_surface(ranks, 2, method="tiled")[1] == pytest.approx(0.258310, rel=0.02)
 
@@ -72,6 +74,7 @@ def kfas_case(name):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "banded", "tiled"])
 @pytest.mark.parametrize(
     ("name", "expected", "last_digit"),

@@ -26,12 +26,14 @@ def resting(system):
     return system | {"mean": 0 * system["mean"], "B": None, "u": None}
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 10**6), n=st.integers(6, 30), coarse=st.integers(1, 6), count=st.sampled_from([1, 3]))
 def test_equals_the_dense_recursion(ranks, seed, n, coarse, count):
     system, space = implicit_system(seed, n), coarse_space(seed, n, coarse)
     assert_same(ranks(count, run, reduced(system, space)), dense.reduced(**system, **space), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "n"), [(1, 20), (3, 20), (5, 3)])
 def test_a_complete_basis_gives_the_exact_filter(ranks, count, n):
     system = random_system(1, n, steps=12)
@@ -46,6 +48,7 @@ def test_the_stationary_filter_equals_dense(ranks, count):
     )
 
 
+@pytest.mark.slow
 def test_the_wave_example():
     """Squared errors in H¹₀ × L² after 2000 steps, from the stored lift and a dense prior covariance."""
 
@@ -89,6 +92,7 @@ def test_gains_for_other_gaps_or_fewer_steps_are_refused():
         [online.step(row) for row in [*system["y"], system["y"][0]]]
 
 
+@pytest.mark.slow
 def test_the_online_stage_needs_no_petsc():
     run(reduced(resting(implicit_system(3, 15)), coarse_space(3, 15, 4), stationary=True), "design")
     program = "import sys; sys.modules['petsc4py'] = None; import dkf_mpi; f = dkf_mpi.OnlineFilter('design'); "
@@ -104,6 +108,7 @@ def test_a_truncated_factor_states_its_error(caplog):
     assert truncated.variance.mean() == pytest.approx(run(changed(case, filter__rank=400)).variance.mean(), rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "message"),
     [

@@ -71,6 +71,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_every_method_and_shape(browser, ranks, tmp_path, name):
     result = ranks(2, run, CASES[name], tmp_path / "out")
@@ -84,6 +85,7 @@ def test_every_method_and_shape(browser, ranks, tmp_path, name):
     assert f"Method {result.method}" in text and f"{result.loglikelihood.sum():.3f}" in text
 
 
+@pytest.mark.slow
 def test_the_slider_of_an_unfinished_run_with_validation(browser):
     summary = facts(called("run", INPUTS / "weather.toml", "-o", "out", "--steps", 4, "--json"))
     assert "Validation" in opened(browser, "out") and "4 steps" in browser.find_element(By.ID, "unfinished").text
@@ -101,6 +103,7 @@ def test_the_slider_of_an_unfinished_run_with_validation(browser):
     WebDriverWait(browser, 20, 0.05).until(lambda _: shown() == ["step 0, time 2021-01-01"])
 
 
+@pytest.mark.slow
 def test_the_users_text_stays_text(browser, tmp_path):
     quoted = [f'"{name}"' for name in HOSTILE]
     (tmp_path / "stations.csv").write_text("id,x\n" + "".join(f"{name},{at}\n" for at, name in enumerate(quoted)))
@@ -116,6 +119,7 @@ def test_the_users_text_stays_text(browser, tmp_path):
     assert run(changed(case, observations__values="drawn/y.csv")).summary["observed"] == 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "banded", "tiled"])
 def test_a_result_of_the_first_release(browser, method):
     shutil.copytree(ROOT / "tests/fixtures/format-1" / method, "out")
@@ -139,6 +143,7 @@ def test_pixels_lie_where_their_states_do():
     assert canvas.extent == (9, 23, -2.5, 2.5)
 
 
+@pytest.mark.slow
 def test_a_million_noisy_states_take_under_ten_megabytes():
     white = {"variance": 1.0}
     case = changed(field([1000, 1000], steps=3, fraction=0.001), process_noise=white, initial=white)

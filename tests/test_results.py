@@ -48,6 +48,7 @@ def test_time_labels(tmp_path, labels, expected):
     np.testing.assert_array_equal(result.time, expected)
 
 
+@pytest.mark.slow
 def test_run_prints_one_json_object_and_plain_progress():
     done = launched(2, "run", INPUTS / "five-state.toml", "--json")
     summary = facts(done)
@@ -67,6 +68,7 @@ def test_run_prints_one_json_object_and_plain_progress():
     assert "results/five-state-2/result.h5" in called("run", INPUTS / "five-state.toml").stdout
 
 
+@pytest.mark.slow
 def test_simulate_writes_what_a_twin_draws(tmp_path):
     case = field([40], fraction=0.2)
     path = write_case(tmp_path / "twin.toml", case)
@@ -81,6 +83,7 @@ def test_simulate_writes_what_a_twin_draws(tmp_path):
 SMALLER = {"heat-rod": [2000], "heated-plate": [48, 48], "block": [14, 14, 14], "plume": [48, 48]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(INPUTS.glob("*.toml")), ids=lambda path: path.stem)
 def test_every_example_checks_and_runs(path):
     smaller = [f"--set=model.shape={SMALLER[path.stem]}"] if path.stem in SMALLER else []

@@ -46,6 +46,7 @@ def assert_same_files(folder, other):
         assert found.attrs["complete"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_stopped_on_three_ranks_and_resumed_on_two(ranks, tmp_path, name):
     case, stop = CASES[name], 70 if name == "steady" else 6
@@ -92,6 +93,7 @@ def flip_a_bit(path):
     path.write_bytes(data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", [flip_a_bit, lambda path: os.truncate(path, 3000)], ids=["bit", "truncated"])
 def test_a_damaged_checkpoint_falls_back_on_the_previous(tmp_path, caplog, damage):
     case = changed(CASES["banded"], output__checkpoint_every=2)
@@ -125,6 +127,7 @@ def started(case, count):
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("number", "theta"), [(signal.SIGUSR1, 0), (signal.SIGTERM, 1), (signal.SIGINT, 0)])
 def test_a_signal_checkpoints_and_exits_with_75(tmp_path, number, theta):
     case = long_case(tmp_path, 100_000, theta)
@@ -143,6 +146,7 @@ def test_a_signal_checkpoints_and_exits_with_75(tmp_path, number, theta):
     assert_same(run(case, "out", steps=done + 5, resume=True), run(case, steps=done + 5), 1e-9)
 
 
+@pytest.mark.slow
 def test_twenty_kills_lose_nothing(tmp_path):
     case, chance = long_case(tmp_path, 1500, checkpoint_every=3, covariance_every=50), random.Random(0)
     for _ in range(20):
@@ -163,6 +167,7 @@ def changed_file(case):
     return case
 
 
+@pytest.mark.slow
 def test_a_full_disk_loses_nothing(tmp_path):
     (tmp_path / "disk").mkdir()
     mount = "mount -t tmpfs -o size=2m tmpfs disk"
@@ -178,6 +183,7 @@ def test_a_full_disk_loses_nothing(tmp_path):
     assert_same_files(tmp_path / "out", tmp_path / "unbroken")
 
 
+@pytest.mark.slow
 def test_an_exception_on_one_rank_ends_the_job(tmp_path):
     program = (
         "from mpi4py import MPI\nfrom dkf_mpi.cli.main import main\nfrom dkf_mpi.kernels import band\n"
@@ -190,6 +196,7 @@ def test_an_exception_on_one_rank_ends_the_job(tmp_path):
     assert done.returncode != 0 and "rank 1 failed" in done.stderr and "ZeroDivisionError" in done.stderr
 
 
+@pytest.mark.slow
 def test_too_many_blas_threads_are_held_back(tmp_path):
     done = launched(2, "run", long_case(tmp_path, 2), env=os.environ | {"OPENBLAS_NUM_THREADS": "4096"})
     assert done.returncode == 0 and done.stderr.count("OPENBLAS_NUM_THREADS=4096 exceeds") == 1

@@ -79,6 +79,7 @@ PARAMETERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", PARAMETERS)
 def test_a_changed_parameter(caplog, kind):
     make, read = PARAMETERS[kind]
@@ -172,6 +173,7 @@ def scaled(x, rate):
     return rate * x
 
 
+@pytest.mark.slow
 def test_several_ranks_notice_alike(ranks, tmp_path):
     ranks(3, run, python_case(scaled, rate=np.full(2, 0.5)), tmp_path / "out", steps=2)
     with pytest.raises(InputError, match=r"model\.parameters\.rate has changed"):

@@ -7,6 +7,7 @@ from support.commands import assert_refused, called, facts, launched, write_case
 from dkf_mpi import run
 
 
+@pytest.mark.slow
 def test_strong_study(tmp_path):
     study = facts(launched(0, "scale", INPUTS / "heat-rod.toml", "--ranks", "1,2", "--steps", 3, "-o", "s", "--json"))
     one, two = study["runs"]
@@ -23,6 +24,7 @@ def test_strong_study(tmp_path):
     assert_refused(called("scale", INPUTS / "heat-rod.toml", "--ranks", "1", "-o", "s"), 2, "--overwrite")
 
 
+@pytest.mark.slow
 def test_weak_study_predicts(tmp_path):
     case = write_case(tmp_path / "case.toml", changed(field([32, 32]), filter__method="tiled"))
     study = facts(launched(0, "scale", case, "--ranks", "1,3", "--weak", "--steps", 2, "--json"))
@@ -34,6 +36,7 @@ def test_a_weak_study_needs_a_case_that_can_grow():
     assert_refused(called("scale", INPUTS / "five-state.toml", "--ranks", "1,2", "--weak"), 2, "--weak")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "method"), [([2000], "banded"), ([32, 32], "tiled")])
 def test_a_ranks_traffic_does_not_grow_with_the_ranks(ranks, shape, method):
     def traffic(count):

@@ -27,6 +27,7 @@ def case(tmp_path):
     return write_case(tmp_path / "case.toml", changed(field([400], steps=800), filter__bandwidth=4))
 
 
+@pytest.mark.slow
 def test_a_run_requeues_itself_on_the_signal(slurm, case, tmp_path):
     job = slurm.run(SUBMIT, "run", 4, case, "out").stdout.strip()
     local.wait_for((tmp_path / "out/result.h5").exists, "the job to start")
@@ -37,6 +38,7 @@ def test_a_run_requeues_itself_on_the_signal(slurm, case, tmp_path):
     assert_same(open_result("out"), run(case), 1e-9)
 
 
+@pytest.mark.slow
 def test_a_cancelled_run_checkpoints_and_stays_cancelled(slurm, case, tmp_path):
     job = slurm.run(SUBMIT, "run", 2, case, "out", "--set=twin.steps=50000").stdout.strip()
     local.wait_for((tmp_path / "out/result.h5").exists, "the job to start")
@@ -45,6 +47,7 @@ def test_a_cancelled_run_checkpoints_and_stays_cancelled(slurm, case, tmp_path):
     assert (tmp_path / "out/checkpoint.h5").exists() and not open_result("out").complete
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["strong", "weak"])
 def test_scaling_job(slurm, case, tmp_path, kind):
     slurm.run(SUBMIT, kind, "1,2", case, "study", "--steps=3")
@@ -53,6 +56,7 @@ def test_scaling_job(slurm, case, tmp_path, kind):
     assert study["kind"] == kind and study["same_answer"] and [run["ranks"] for run in study["runs"]] == [1, 2]
 
 
+@pytest.mark.slow
 def test_scale_submits_jobs_and_collects_them(slurm, case):
     scale = [sys.executable, "-m", "dkf_mpi", "scale", case, "--ranks=1,4", "--steps=3", "--json"]
     study = facts(slurm.run(*scale, "--slurm", ROOT / "slurm/site.sh"))

@@ -22,6 +22,7 @@ def system_with_an_outage():
     return system
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_pausing_changes_no_result(ranks, method):
     system, (keys, L) = system_with_an_outage(), METHODS[method]

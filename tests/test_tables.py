@@ -100,6 +100,7 @@ def test_any_dialect_gives_the_same_numbers(tmp_path_factory, seed, long, delimi
     np.testing.assert_array_equal(found, values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("row", "words"),
     [
@@ -272,6 +273,7 @@ def test_a_workbook(tmp_path):
         read("y.xlsx:Sheet")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
 @pytest.mark.parametrize("count", [1, 2])
 def test_netcdf_with_packing_time_and_names(tmp_path, ranks, engine, count):

@@ -62,6 +62,7 @@ def test_every_search_equals_brute_force(seed, size, region_size, count):
     np.testing.assert_allclose(found["map"]["information"], alone, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 3, 4])
 def test_the_exhaustive_search_is_the_same_on_any_ranks_and_among_equals(ranks, count):
     members = ensemble(count, 18)
@@ -85,6 +86,7 @@ def test_routine_columns_of_an_ensemble_file():
     assert found["sites"] == sites and found["information"] == pytest.approx(most)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["indexed.csv", "numbered.csv", "labelled.csv", "bare.csv", "gridded.nc"])
 def test_an_ensemble_file_as_it_is_saved(name):
     members = ensemble(0, 12)
@@ -117,6 +119,7 @@ def stacked_prior(system, last, times, lead):
     return S
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "count", "tolerance"),
     [
@@ -154,6 +157,7 @@ def test_the_tiled_prior_of_a_plate_is_near_exact():
     np.testing.assert_allclose(tiled["map"]["information"], exact["map"]["information"], atol=0.01)
 
 
+@pytest.mark.slow
 def test_chosen_sites_lower_the_forecast_error_more_than_random_ones():
     """Twenty Lorenz twins. Each adds three sensors for one step, and forecasts the region four steps on."""
     rng, routine, errors = np.random.default_rng(0), np.arange(0, 40, 2), []
@@ -187,6 +191,7 @@ def test_chosen_sites_lower_the_forecast_error_more_than_random_ones():
     assert np.mean(errors[::2]) < 0.6 * np.mean(errors[1::2])
 
 
+@pytest.mark.slow
 def test_the_papers_scenario_on_two_ranks(tmp_path):
     smaller = ["--set=twin.steps=30", "--set=filter.members=200"]
     done = launched(2, "target", INPUTS / "choi-how-hansen.toml", "--json", "-o", "out", *smaller)

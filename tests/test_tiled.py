@@ -47,6 +47,7 @@ def plate_as_matrices(side, coordinates=True, shuffle=False):
     return case
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 10**6), n=st.integers(1, 50), tile=st.integers(1, 9), count=st.sampled_from([1, 2, 3]))
 def test_windows_that_cover_everything_are_exact(ranks, seed, n, tile, count):
     system = random_system(seed, n, steps=4)
@@ -68,6 +69,7 @@ def holes():
     return (np.hypot(x - 18, y - 22) > 7) & ~((x == 36) & (y < 30))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [{}, {"mask": holes()}, {"velocity": [0.2, -0.15], "decay": 0.01}],
@@ -77,24 +79,29 @@ def test_plates_are_within_a_percent_of_optimal(ranks, model):
     against_exact(ranks, field([52, 52], length=4, steps=10, **model))
 
 
+@pytest.mark.slow
 def test_periodic_plate(ranks):
     case = field([50, 50], length=4, boundary="periodic", velocity=[0.2, 0.1])
     against_exact(ranks, changed(case, process_noise__wrap=True, initial__wrap=True))
 
 
+@pytest.mark.slow
 def test_long_correlation_and_few_sensors(ranks):
     against_exact(ranks, field([52, 52], length=8, fraction=0.01, steps=12), 0.02, 0.06)
 
 
+@pytest.mark.slow
 def test_block(ranks):
     against_exact(ranks, field([20, 20, 10], length=2, steps=5), 0.03, 0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coordinates", [True, False])
 def test_shuffled_matrices(ranks, coordinates):
     against_exact(ranks, plate_as_matrices(46, coordinates, shuffle=True))
 
 
+@pytest.mark.slow
 def test_scattered_points_without_couplings(ranks):
     points = np.random.default_rng(1).uniform(0, 45, (2000, 2))
     against_exact(ranks, changed(field([2000], length=3), model={"F": 0.9 * sp.eye_array(2000), "coordinates": points}))
@@ -108,10 +115,12 @@ def wide_sensors(side, count=60):
     return {"H": H, "matrix": sp.kron(sp.eye_array(count), [[0.05, 0.03], [0.03, 0.04]])}
 
 
+@pytest.mark.slow
 def test_wide_and_correlated_sensors(ranks):
     against_exact(ranks, changed(field([48, 48]), observations=wide_sensors(48)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["grid", "mask", "graph"])
 def test_same_on_any_ranks(ranks, kind):
     case = {
@@ -127,6 +136,7 @@ def test_same_on_any_ranks(ranks, kind):
         assert abs(many.covariance() - one.covariance()).max() < 1e-9
 
 
+@pytest.mark.slow
 def test_still_calibrated_after_2000_steps(ranks):
     case = changed(field([24, 24], length=2, steps=2000), output={"every": 0})
     summary = run(tiled(case, patch=144)).summary
@@ -134,22 +144,26 @@ def test_still_calibrated_after_2000_steps(ranks):
     assert summary["innovation_ratio"] == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 def test_disconnected_domain(ranks):
     against_exact(ranks, field([40, 60], mask=np.tile(abs(np.arange(60) - 30) > 8, (40, 1))))
 
 
+@pytest.mark.slow
 def test_duplicate_coordinates(ranks):
     points = np.repeat(np.column_stack(np.divmod(np.arange(900), 30)), 2, axis=0)
     case = changed(field([1800]), model={"F": 0.9 * sp.eye_array(1800), "coordinates": points})
     against_exact(ranks, case)
 
 
+@pytest.mark.slow
 def test_a_smooth_kernel_gets_a_stated_nugget(caplog):
     case = changed(field([30, 30], steps=3), process_noise__kernel="gaussian", initial__kernel="gaussian")
     assert_near_optimal(run(tiled(case)), run(case), 0.05, 0.1)
     assert "nearly singular" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "error", "message"),
     [

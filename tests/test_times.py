@@ -147,6 +147,7 @@ def test_a_lone_time_in_the_repeated_hour_is_pointed_out(tmp_path, caplog):
     assert "line 4: the clocks showed '2023-10-29 02:00' twice" in caplog.text
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     zone=st.sampled_from(["Europe/London", "Europe/Berlin", "America/New_York", "Australia/Sydney"]),

@@ -30,6 +30,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_recommended_widths_meet_the_target(ranks, tmp_path, name):
     case = changed(CASES[name], output={"covariance": False})
@@ -49,6 +50,7 @@ def test_recommended_widths_meet_the_target(ranks, tmp_path, name):
             assert_near_optimal(run(changed(case, filter=narrow)), exact, 0.01, 0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", [field([9000], length=6, steps=2), field([50, 50], length=1, steps=2)], ids=["rod", "plate"]
 )
@@ -58,6 +60,7 @@ def test_a_run_takes_the_recommendation_on_any_ranks(ranks, tmp_path, case):
         assert ranks(count, run, case).case["filter"].items() >= recommended.items()
 
 
+@pytest.mark.slow
 def test_a_stricter_target_widens_the_band():
     case = field([5000], length=8, steps=1)
     assert (
@@ -80,6 +83,7 @@ def test_a_width_that_is_clearly_too_small_draws_a_warning(caplog, case, small, 
     assert "too small for this case" in caplog.text
 
 
+@pytest.mark.slow
 def test_the_measured_reach_stands_beside_the_theory(tmp_path):
     case = changed(
         white(field([2000], fraction=1.0, dropout=0, diffusion=0.25, decay=0.05)), observations__variance=4.0
@@ -99,6 +103,7 @@ def test_a_case_that_is_not_local_names_its_method(tmp_path):
     assert_refused(called("locality", write_case(tmp_path / "b.toml", averaged)), 2, "not local", '"reduced"')
 
 
+@pytest.mark.slow
 def test_a_sample_of_a_narrow_periodic_grid_keeps_its_seam():
     noise = {"variance": 0.1}
     case = changed(field([24, 110], boundary="periodic", steps=4), process_noise=noise, initial=noise)
