@@ -26,7 +26,7 @@ _WINDOWS = {
 }
 _KNOTS = {1: [(8, 32), (32, 64)], 2: [(1, 12), (2, 12), (3, 16)], 3: [(1, 2), (1, 4)]}
 #: Beyond these, knots cost less than a wider window, and a sample is too small to show a window's error.
-_WIDEST_HALO = {1: 192, 2: 12, 3: 4}
+_WIDEST_HALO = {1: 192, 2: 12, 3: 6}
 _LONGEST_RANGE = {1: 24, 2: 5.5, 3: 3}  # hops
 _STIFFEST = 2  # hops that E⁻¹ reaches; a window's edge cuts that reach off
 _WIDEST_SENSOR = 64  # states
