@@ -55,21 +55,23 @@ class _Reference:
 
     def __init__(self, sample: "Sample") -> None:
         exact = ExactPlan(sample.team, sample.problem).build()
-        self._sample = sample
+        # Keeping the sample itself would make a cycle, and its dense arrays would outlive the search.
+        self._present = sample.present
+        self._fewest_steps = sample.fewest_steps
         self._twin = Twin(sample.problem.system, exact.propagators, exact.sensors, Chance())
         self._known: list[tuple[Floats, _Estimate]] = []
         self.track = _Track(exact)
         self.settled = False
 
     def __iter__(self) -> Iterator[tuple[Floats, _Estimate]]:
-        for step, present in enumerate(self._sample.present):
+        for step, present in enumerate(self._present):
             if step == len(self._known):
                 if self.settled:
                     return
                 row = np.where(present, self._twin.observe(step, None), np.nan)
                 self._known.append((row, self.track.take(row)))
                 change = self._known[step][1].variance.mean() / self._known[step // 2][1].variance.mean() - 1
-                self.settled = step + 1 >= self._sample.fewest_steps and bool(abs(change) < SETTLED)
+                self.settled = step + 1 >= self._fewest_steps and bool(abs(change) < SETTLED)
             yield self._known[step]
 
 
