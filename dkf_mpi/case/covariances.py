@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from dkf_mpi.arrays import Floats, Sparse, first_true, listing
 from dkf_mpi.case.formulas import evaluate
-from dkf_mpi.case.keys.schema import CovarianceSection
+from dkf_mpi.case.keys.covariance import CovarianceSection
 from dkf_mpi.case.labels.roster import Roster
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError

@@ -15,7 +15,8 @@ from dkf_mpi.case.covariances import read_covariance
 from dkf_mpi.case.document import Document
 from dkf_mpi.case.dynamics import read_dynamics, read_input_matrix
 from dkf_mpi.case.formulas import evaluate
-from dkf_mpi.case.keys.schema import InitialSection, Settings, Twin
+from dkf_mpi.case.keys.covariance import InitialSection
+from dkf_mpi.case.keys.schema import Settings, Twin
 from dkf_mpi.case.labels.roster import Roster
 from dkf_mpi.case.network import Network, read_network, read_noise
 from dkf_mpi.case.readings.baseline import Baseline, fit_baseline

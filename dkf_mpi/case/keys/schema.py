@@ -5,42 +5,14 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 
+from dkf_mpi.case.keys.baseline import BaselineSection
+from dkf_mpi.case.keys.covariance import CovarianceSection, InitialSection
 from dkf_mpi.case.keys.locality import LocalitySection
 from dkf_mpi.case.keys.model import Formula, MeshSource, Model
+from dkf_mpi.case.keys.output import Output
 from dkf_mpi.case.keys.section import Count, Listed, NonNegative, Positive, Section, Source, Whole
 from dkf_mpi.case.keys.targeting import TargetingSection
 from dkf_mpi.filters.registry import METHODS
-
-
-class CovarianceSection(Section):
-    variance: Source = None
-    kernel: Literal["exponential", "matern32", "matern52", "gaussian"] | None = None
-    length: Positive | None = None
-    nugget: Annotated[float, Field(ge=0, le=1)] = 0.0
-    wrap: bool | None = None
-    matrix: Source = None
-    factor: Source = None
-    modes: Annotated[list[Formula], Field(min_length=1), Listed] | None = None
-
-    @model_validator(mode="after")
-    def _one_spelling(self) -> Self:
-        by_station = self.matrix is None and getattr(self, "stations", None) is not None  # its table may give it
-        if (self.variance is None) == (self.matrix is None) and not by_station:
-            raise ValueError("give either variance or matrix" + ", not both" * (self.matrix is not None))
-        if (self.kernel is None) != (self.length is None):
-            raise ValueError("kernel and length go together; give both or neither")
-        if self.kernel is not None and self.matrix is not None:
-            raise ValueError("a kernel goes with variance, not with matrix")
-        if self.modes is not None and (self.factor is not None or self.kernel is not None):
-            raise ValueError("modes are the columns of a factor, and go with variance or matrix alone")
-        if self.kernel is None and (self.nugget or self.wrap):
-            raise ValueError("nugget and wrap belong to a kernel; give one, or leave them out")
-        return self
-
-
-class InitialSection(CovarianceSection):
-    mean: Source = 0.0
-    formula: Annotated[list[Formula], Listed] | None = None  # added to the mean
 
 
 class Columns(Section):
@@ -72,22 +44,6 @@ class Observations(CovarianceSection, Columns):
             raise ValueError("give the sensors in one way: H, fraction, or stations and integrals")
         if self.modes is not None:
             raise ValueError("modes belong to the states; give factor")
-        return self
-
-
-class BaselineSection(Section):
-    kind: Literal["mean", "seasonal"] = "mean"
-    value: float | None = None
-    trend: bool = False
-    period: Positive | None = None
-    harmonics: Annotated[int, Field(ge=1, le=12)] = 2
-
-    @model_validator(mode="after")
-    def _keys_suit_the_kind(self) -> Self:
-        if self.kind == "mean" and self.model_fields_set & {"period", "harmonics"}:
-            raise ValueError('period and harmonics go with kind = "seasonal"')
-        if self.value is not None and (self.trend or self.kind != "mean"):
-            raise ValueError("value is a constant that is not fitted, and goes with no trend or cycle")
         return self
 
 
@@ -181,15 +137,6 @@ class FilterSection(Section):
     seed: Whole = 1
     # reduced and consensus
     gains: str | Path | None = None
-
-
-class Output(Section):
-    every: Whole = 1
-    covariance: bool = True
-    gains: bool = True
-    innovations: bool = True
-    covariance_every: Whole = 0
-    checkpoint_every: Whole | None = None
 
 
 class Tables(Section):

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from dkf_mpi.arrays import Flags, Floats, Ints, compress_columns
-from dkf_mpi.case.keys.schema import BaselineSection
+from dkf_mpi.case.keys.baseline import BaselineSection
 from dkf_mpi.case.readings.series import Series
 from dkf_mpi.case.readings.support import cycle_support, supported_slopes, varies_in_both
 from dkf_mpi.errors import InputError
