@@ -30,7 +30,7 @@ class Belief:
     updated: bool = False
 
     def pack(self) -> Packed:
-        """After an update. By default every field that is an array, under its own name."""
+        """By default every field that is an array, under its own name."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
         own = {name: array for name, array in arrays.items() if name not in self.shared}

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -20,6 +20,17 @@ if TYPE_CHECKING:
     from dkf_mpi.filters.plan import Plan
 
 B = TypeVar("B", bound=Belief)
+
+
+class Smoothed(NamedTuple, Generic[B]):
+    """One step of the backward pass."""
+
+    #: given all rows; it answers as an updated belief does, until the method's next step
+    belief: B
+    #: what this row and the later ones say about this step, in the method's own terms
+    hindsight: Belief
+    #: owned states × twins: each twin's smoothed mean less its predicted one
+    corrections: Floats
 
 
 class Method(ABC, Generic[B]):
@@ -63,6 +74,34 @@ class Method(ABC, Generic[B]):
         belief = replace(self.initial().copy(), updated=True)
         read(belief.pack())
         return belief
+
+    def pack_prior(self, prior: B) -> Packed:
+        """What `smooth` will need of a belief before its update. It is stored at once. Not collective."""
+        return prior.pack()
+
+    def restore_prior(self, read: Callable[[Packed], None], led_by: Model | None) -> B:
+        """The reverse of `pack_prior`. `led_by` is the model that predicted it, and None at step 0."""
+        raise NotImplementedError
+
+    def smooth(self, prior: B, model: Model, values: Floats, later: Belief | None, twins: Floats) -> Smoothed[B]:
+        """One step backwards, given what `update` was given, and the next step's hindsight unless this is the last.
+
+        Twins are other runs of the same filter, with the same gaps. `twins` has their innovations: a row for each of
+        `sensors`, zero in a gap, and a column for each twin, of which there may be none. `later` is used up.
+        """
+        raise NotImplementedError
+
+    def blank_hindsight(self, twins: int) -> Belief:
+        """One of the shape that `smooth` returns, into whose `pack()` a stored one is read."""
+        raise NotImplementedError
+
+    def gain_times(self, innovations: Floats) -> Floats:
+        """Right after an update, its gain times columns like the `twins` of `smooth`; on the owned states."""
+        raise NotImplementedError
+
+    def covariance_times(self, belief: B, columns: Floats) -> Floats:
+        """Right after `update` or `smooth`, the covariance times some columns; both are on the owned states."""
+        raise NotImplementedError
 
     def predicted(self, belief: B, readings: Readings, insist: bool) -> tuple[Floats, Floats]:
         """Before an update, the mean and variance of H x at this rank's own sensors.

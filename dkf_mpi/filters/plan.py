@@ -32,6 +32,10 @@ class Abilities:
     give_covariance: bool = False
     #: whether its belief is an ensemble
     give_members: bool = False
+    #: whether it has `smooth`, with `gain_times` for joint samples
+    smooth: bool = False
+    #: whether it has `covariance_times`
+    summarise: bool = False
     use_coarse_space: bool = False
     #: whether a rank's work and traffic stay the same as the field and the team grow together
     scale_weakly: bool = False
