@@ -136,3 +136,20 @@ def consensus(F, Q, H, R, mean, S, y, B, u, agents, edges):
         means.append([estimate[:, 0] for estimate in x])
         variances.append([((truth - estimate)[:, 1:] ** 2).sum(axis=1) for estimate in x])
     return np.array(means), np.array(variances)
+
+
+def smoother(F, Q, H, R, mean, S, y, B=None, u=None, E=None):
+    """The Rauch–Tung–Striebel smoother. `gains[k]` times the covariance at k + 1 is that between the two steps."""
+    filtered = kalman(F, Q, H, R, mean, S, y, B, u, E=E)
+    solve = np.eye(len(F)) if E is None else np.linalg.inv(E)
+    A, noise = solve @ F, solve @ Q @ solve.T
+    means, covariances, gains = [filtered.mean[-1]], [filtered.covariance[-1]], []
+    for step in reversed(range(len(y) - 1)):
+        mean, S = filtered.mean[step], filtered.covariance[step]
+        predicted, P = A @ mean + (0 if B is None else solve @ B @ u[step]), A @ S @ A.T + noise
+        gain = S @ A.T @ np.linalg.pinv(P, 1e-12, hermitian=True)
+        means.insert(0, mean + gain @ (means[0] - predicted))
+        covariances.insert(0, S + gain @ (covariances[0] - P) @ gain.T)
+        gains.insert(0, gain)
+    variance = np.array([S.diagonal() for S in covariances])
+    return SimpleNamespace(mean=np.array(means), variance=variance, covariance=covariances, gains=gains)
