@@ -80,6 +80,11 @@ class Dissection:
         self._from_above = [int(child) for child in crossing if self._owners[child] == team.rank]
 
     @property
+    def largest_front(self) -> int:
+        """On this rank."""
+        return max((len(front.unknowns) for front in self.fronts), default=0)
+
+    @property
     def neighbors(self) -> set[int]:
         return {*self._owners[self._from_below].tolist(), *self._owners[self._parents[self._from_above]].tolist()}
 

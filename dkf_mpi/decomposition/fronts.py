@@ -6,6 +6,8 @@ eliminated when the last clique that holds it joins. Sets of states are Python i
 
 import heapq
 from dataclasses import dataclass, field
+from functools import reduce
+from operator import or_
 
 import numpy as np
 
@@ -56,10 +58,10 @@ def cost(pivots: int, boundary: int) -> float:
     return elimination + _MOVING_COST * (pivots + boundary) ** 2 + _CALL_COST
 
 
-def front_tree(membership: Flags) -> FrontTree:
-    """`membership` is cliques × states, and every state is in some clique."""
+def front_tree(membership: Flags, kept: int = 0) -> FrontTree:
+    """`membership` is cliques × states, and every state is in some clique. The last `kept` are not eliminated."""
     order: list[tuple[_Front, int]] = []
-    pending = [(_merge(membership), -1)]
+    pending = [(_merge(membership, kept), -1)]
     while pending:  # depth first, then reversed
         front, above = pending.pop()
         pending += [(child, len(order)) for child in front.children]
@@ -69,7 +71,7 @@ def front_tree(membership: Flags) -> FrontTree:
 
     size = membership.shape[1]
     eliminated = [_states(front.pivots, size) for front in fronts]
-    sequence = np.concatenate(eliminated)
+    sequence = np.concatenate([*eliminated, np.arange(size - kept, size)])
     states = [
         np.concatenate([pivots, sequence[_flags(front.boundary, size)[sequence]]])
         for front, pivots in zip(fronts, eliminated, strict=True)
@@ -86,8 +88,9 @@ def front_tree(membership: Flags) -> FrontTree:
     )
 
 
-def _merge(membership: Flags) -> _Front:
+def _merge(membership: Flags, kept: int) -> _Front:
     holders = membership.sum(axis=0)  # how many clusters hold each state
+    holders[len(holders) - kept :] += 1
     alone = _bits(holders == 1)
     clusters = {c: _Front(bits & alone, bits & ~alone, [c]) for c, bits in enumerate(map(_bits, membership))}
     heap: list[tuple[int, int, int]] = []
@@ -118,7 +121,7 @@ def _merge(membership: Flags) -> _Front:
             offer(number, others)
             number += 1
     parts = list(clusters.values())
-    return parts[0] if len(parts) == 1 else _Front(0, 0, [], parts)
+    return parts[0] if len(parts) == 1 else _Front(0, reduce(or_, (part.boundary for part in parts)), [], parts)
 
 
 def _bits(flags: Flags) -> int:

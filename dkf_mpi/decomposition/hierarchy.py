@@ -4,7 +4,7 @@ States and knots together are *nodes*. The states keep their numbers, and each l
 Nothing here depends on the ranks.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,10 +35,19 @@ class Level:
     def tiles(self) -> int:
         return len(self.bounds) - 1
 
+    def blocks(self) -> Sparse:
+        """Next level's knots × nodes."""
+        assert self.knot_of is not None
+        return members(self.knot_of, int(self.knot_of.max()) + 1)
+
+    def knots_around(self, hops: Sparse, ring: int) -> Sparse:
+        """Tiles × next level's knots: those within so many hops of the tile's own."""
+        return grown(sp.csr_array(members(self.tile_of, self.tiles) @ self.blocks().T), hops, ring)
+
     def restriction(self, thinly: bool) -> Sparse:
         """Next level's knots × nodes: each block's mean, or `thinly` that of its central nodes."""
-        assert self.knot_of is not None and self.central is not None
-        blocks = members(self.knot_of, int(self.knot_of.max()) + 1)
+        assert self.central is not None
+        blocks = self.blocks()
         if thinly:
             blocks.data = self.central[blocks.indices]
             blocks.eliminate_zeros()
@@ -54,6 +63,20 @@ class Hierarchy:
     def nodes(self) -> int:
         return self.levels[-1].first_node + len(self.levels[-1].tile_of)
 
+    @property
+    def finest_nodes(self) -> int:
+        return len(self.levels[0].tile_of)
+
+    def above(self) -> "Hierarchy":
+        """The knots alone, numbered from zero."""
+        shifted = [replace(level, first_node=level.first_node - self.finest_nodes) for level in self.levels[1:]]
+        return Hierarchy(self.tree, shifted)
+
+    def states_under(self) -> Ints:
+        """One for each node."""
+        nodes = self.from_states(thinly=True)
+        return nodes.indices[nodes.indptr[:-1]].astype(np.int64)
+
     def from_states(self, thinly: bool) -> Sparse:
         """Nodes × states: what each node stands for."""
         parts = [sp.eye_array(len(self.levels[0].tile_of), format="csr")]
@@ -63,7 +86,8 @@ class Hierarchy:
 
     def from_below(self, thinly: bool) -> Sparse:
         """Knots × nodes: each knot in terms of the level below it."""
-        blocks = sp.block_diag([level.restriction(thinly) for level in self.levels[:-1]], format="csr")
+        parts = [level.restriction(thinly) for level in self.levels[:-1]]
+        blocks = sp.block_diag(parts, format="csr") if parts else sp.csr_array((0, 0))
         blocks.resize((blocks.shape[0], self.nodes))
         return blocks
 
@@ -103,10 +127,22 @@ def coarsen(points: Floats, tiling: Tiling, split: Splitter, tile: int, block: i
     return Hierarchy(tree, [*levels, Level(first_node, tile_of, bounds, None, None)])
 
 
-def _central(points: Floats, block_of: Ints, count: int) -> Flags:
+def with_inner_knots(hierarchy: Hierarchy, points: Floats, couplings: Sparse) -> Hierarchy:
+    """With central states that are coupled to their own tile alone, in each block that has any."""
+    finest, *rest = hierarchy.levels
+    assert finest.knot_of is not None
+    rows = entry_rows(couplings)
+    outer = np.bincount(rows, finest.tile_of[couplings.indices] != finest.tile_of[rows], len(points)) > 0
+    outer &= (finest.blocks() @ ~outer)[finest.knot_of]
+    central = _central(points, finest.knot_of, _CENTRAL_STATES, outer) & ~outer
+    return Hierarchy(hierarchy.tree, [replace(finest, central=central), *rest])
+
+
+def _central(points: Floats, block_of: Ints, count: int, shunned: Flags | bool = False) -> Flags:
     blocks = members(block_of, int(block_of.max()) + 1)
     centres = blocks @ points / np.diff(blocks.indptr)[:, None]
-    order = np.lexsort((np.sum((points - centres[block_of]) ** 2, axis=1), block_of))
+    distance = np.where(shunned, np.inf, np.sum((points - centres[block_of]) ** 2, axis=1))
+    order = np.lexsort((distance, block_of))
     central = np.empty(len(points), bool)
     central[order] = np.arange(len(points)) - blocks.indptr[block_of[order]] < count
     return central
@@ -142,28 +178,33 @@ class Reach(NamedTuple):
     ring: int  # hops of knots round its own
 
 
-def level_families(
-    hierarchy: Hierarchy, hops: Sparse, points: Floats | None, fine: Reach, coarse: Reach
-) -> LevelFamilies:
-    """With `points`, knots are also neighbours across a gap in the domain."""
+def level_graphs(hierarchy: Hierarchy, hops: Sparse, points: Floats | None) -> list[Sparse]:
+    """The hops on each level, from the states'. With `points`, knots are also neighbours across a gap in the domain."""
+    graphs = [hops]
+    for level in hierarchy.levels[:-1]:
+        blocks = level.blocks()
+        reached = blocks @ graphs[-1]
+        # Two hops among the states join blocks that touch at a corner, and higher levels inherit that.
+        hops = reached @ (blocks if level.first_node else reached).T
+        if points is not None:
+            points = level.restriction(thinly=False) @ points
+            across = gabriel_graph(points)
+            hops = hops + across + across.T
+        graphs.append(sp.csr_array(hops))
+    return graphs
+
+
+def level_families(hierarchy: Hierarchy, graphs: list[Sparse], finest: Reach, coarser: Reach) -> LevelFamilies:
     parts = []
-    for level in hierarchy.levels:
-        reach = coarse if level.first_node else fine
+    for number, level in enumerate(hierarchy.levels):
+        reach = coarser if number else finest
         cores = members(level.tile_of, level.tiles)
-        near = grown(cores.copy(), hops, reach.collar)
+        near = grown(cores.copy(), graphs[number], reach.collar)
         rows = entry_rows(near)
         earlier = level.tile_of[near.indices] < rows
         found = [(rows[earlier], near.indices[earlier]), (entry_rows(cores), cores.indices)]
         if level.knot_of is not None:
-            blocks = members(level.knot_of, int(level.knot_of.max()) + 1)
-            reached = blocks @ hops
-            # Two hops among the states join blocks that touch at a corner, and higher levels inherit that.
-            hops = reached @ (blocks if level.first_node else reached).T
-            if points is not None:
-                points = level.restriction(thinly=False) @ points
-                across = gabriel_graph(points)
-                hops = sp.csr_array(hops + across + across.T)
-            knots = grown(sp.csr_array(cores @ blocks.T), sp.csr_array(hops), reach.ring)
+            knots = level.knots_around(graphs[number + 1], reach.ring)
             found.insert(0, (entry_rows(knots), knots.indices.astype(np.int64) + len(level.tile_of)))
         tiles, nodes = (np.concatenate(each) for each in zip(*found, strict=True))
         nodes = nodes[np.argsort(tiles, kind="stable")] + level.first_node

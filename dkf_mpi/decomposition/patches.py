@@ -1,9 +1,10 @@
 """A rank's subsystem in the tiled filter: a run of patches, with their windows and families.
 
-Local state numbers index `states`. Local tile numbers count the owned tiles, then the ghosts.
+Local numbers index `states`, and go on through `knots`. Local tile numbers count the owned tiles, then the ghosts.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -65,16 +66,25 @@ def balanced_bounds(team: Team, near: Neighborhood, tiling: Tiling, halo: int) -
     return offsets(team.allreduce(np.bincount(ranks, minlength=team.size).astype(np.uint64)))
 
 
+class Above(NamedTuple):
+    """What the coarse levels decide for the finest."""
+
+    bounds: Ints  # of the ranks' runs of patches
+    knots: Sparse  # tiles × nodes: the knots in each family
+
+
 class TiledSubsystem:
     """Making one is collective."""
 
-    def __init__(self, team: Team, near: Neighborhood, tiling: Tiling, widths: Widths) -> None:
+    def __init__(
+        self, team: Team, near: Neighborhood, tiling: Tiling, widths: Widths, above: Above | None = None
+    ) -> None:
         structure = near.structure
-        by_patch = runs(team, balanced_bounds(team, near, tiling, widths.halo))
+        by_patch = runs(team, above.bounds if above else balanced_bounds(team, near, tiling, widths.halo))
         self.first = int(by_patch.owned[0]) if len(by_patch.owned) else 0
         self.region = region = Region(near, tiling, self.first, self.first + len(by_patch.owned), widths.halo)
         self.states = region.states
-        self.nodes = structure.states
+        self.nodes = above.knots.shape[1] if above else structure.states
 
         tiles = distinct(region.tile_of)
         patches = tiling.patch_of(tiles)
@@ -102,29 +112,38 @@ class TiledSubsystem:
         #: owned tiles × local states: what predicting each family reads
         self.widened = families + families @ pattern(restricted(structure.F.rows(self.states), self.states))
 
-        by_tile = Layout(-1, self.tiles[: self.own_tiles], lambda tiles: by_patch.owner(tiling.patch_of(tiles)))
+        own = self.tiles[: self.own_tiles]
+        knots = above.knots[own] if above else sp.csr_array((len(own), self.nodes), dtype=bool)
+        #: those in the owned families, by their numbers as nodes
+        self.knots = distinct(knots.indices)
+        self.knot_counts = np.diff(knots.indptr).astype(np.int64)
+
+        by_tile = Layout(-1, own, lambda tiles: by_patch.owner(tiling.patch_of(tiles)))
         self.tile_halo = Halo(team, by_tile, self.tiles[self.own_tiles :])
-        counts = np.column_stack([np.diff(families.indptr), np.diff(cores.indptr)])
+        counts = np.column_stack([self.knot_counts + np.diff(families.indptr), np.diff(cores.indptr)])
         self.family_sizes, self.tile_sizes = np.vstack([counts, self.tile_halo.gather(counts)]).T
         self.family_starts = offsets(self.family_sizes)
-        #: the families' states by their global numbers: the collar first, then the tile
+        #: the families' states by their global numbers: the knots first, then the collar, then the tile
         self.family_states = np.empty(self.family_starts[-1], np.int64)
         in_tile = self.tile_of[families.indices] == entry_rows(families)
-        arranged = families.indices[np.argsort(2 * entry_rows(families) + in_tile, kind="stable")]
-        self.family_states[: families.nnz] = self.states[arranged]
+        turn = np.concatenate([3 * entry_rows(knots), 3 * entry_rows(families) + 1 + in_tile])
+        listed = np.concatenate([knots.indices, self.states[families.indices]])
+        self.family_states[: len(listed)] = listed[np.argsort(turn, kind="stable")]
         RaggedHalo(team, self.tile_halo, self.family_starts, self.own_tiles).start(self.family_states).finish()
-        at = np.minimum(np.searchsorted(self.states, self.family_states), len(self.states) - 1)
+        #: the global number of each local one
+        self.local_nodes = np.concatenate([self.states, self.knots])
+        at = np.minimum(np.searchsorted(self.local_nodes, self.family_states), len(self.local_nodes) - 1)
         #: the same by their local numbers; -1 for a state that lies in none of this rank's windows
-        self.family_members = np.where(self.states[at] == self.family_states, at, -1)
+        self.family_members = np.where(self.local_nodes[at] == self.family_states, at, -1)
 
     def family(self, tile: int) -> Ints:
         return self.family_states[self.family_starts[tile] : self.family_starts[tile + 1]]
 
     def family_pattern(self) -> Sparse:
-        """Local tiles × local states."""
+        """Local tiles × local nodes."""
         known = self.family_members >= 0
         parts = known[known], self.family_members[known], offsets(known)[self.family_starts]
-        return sp.csr_array(parts, shape=(len(self.tiles), len(self.states)))
+        return sp.csr_array(parts, shape=(len(self.tiles), len(self.local_nodes)))
 
     def _families(self, cores: Sparse, widths: Widths, geometry: Geometry, hop_length: float) -> Sparse:
         """Each owned tile, with the states of earlier tiles within the collar.

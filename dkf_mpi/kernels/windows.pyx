@@ -1,7 +1,7 @@
 """The tiled filter's numerics on one window: a multifrontal factorisation and its selected inverse.
 
 Matrices are column-major. A family's covariance is its lower triangle, packed row by row, with the collar
-before the tile. The factor of a front is a panel: L₁₁⁻¹ above L₂₁, so that all later work is a product.
+before the tile. A window may keep knots, which stand last in its root and are given, not eliminated. The factor of a front is a panel: L₁₁⁻¹ above L₂₁, so that all later work is a product.
 """
 
 import numpy as np
@@ -75,7 +75,9 @@ cdef class Engine:
 
     cdef const int64_t[::1] family_starts, packed_starts
     cdef const int[::1] members, tile_sizes, F_starts, F_columns, E_starts, E_columns, H_starts, H_columns
-    cdef const double[::1] F_values, E_values, H_values, Q, prior
+    cdef const int64_t[::1] first_knots, knot_starts
+    cdef const int[::1] knot_columns
+    cdef const double[::1] knot_values, F_values, E_values, H_values, Q, prior
     cdef double[::1] posterior, forecast, panels, stack, grams, scratch, vector, family_values, rhs
     cdef int[::1] slot_of, slots, gram_slots, kept, family_rows, family_slots
     cdef double[::1] responses, residual
@@ -90,9 +92,10 @@ cdef class Engine:
         def most(name):
             return max([getattr(window, name) for window in windows], default=0) + 1
 
-        states = len(subsystem.states)
+        states = len(subsystem.local_nodes)
         self.family_starts, self.packed_starts = subsystem.family_starts, packed_starts
         self.members, self.tile_sizes = subsystem.family_members.astype(np.intc), subsystem.tile_sizes.astype(np.intc)
+        self.first_knots = np.concatenate([[0], np.cumsum(subsystem.knot_counts)]).astype(np.int64)
         largest = most("largest")
         self.stack, self.grams = np.empty(most("stack_size")), np.empty(most("gram_size"))
         self.scratch, self.vector, self.rhs = np.empty(2 * largest**2), np.empty(largest), np.zeros(states + 1)
@@ -116,6 +119,11 @@ cdef class Engine:
             self.E_starts, self.E_columns = indices(E)
             self.E_values = E.data
 
+    def use_knots(self, rows):
+        """A row for each knot of each owned family, which forecasts it there; where that is empty, its row of F does."""
+        self.knot_starts, self.knot_columns = np.asarray(rows.indptr, np.int64), np.asarray(rows.indices, np.intc)
+        self.knot_values = rows.data
+
     def use_covariances(self, prior, posterior, forecast):
         self.prior, self.posterior, self.forecast = prior, posterior, forecast
 
@@ -137,9 +145,22 @@ cdef class Engine:
         self.invert(window, root, &self.stack[0])
         return rise
 
-    def solve(self, Window window, double[::1] panels, const double[::1] innovation, double[::1] misfit):
+    def assimilate_given(self, Window window, double[::1] panels, const double[:, ::1] knots):
+        """Like `assimilate`, for a window with knots and their posterior covariance."""
+        cdef int root = window.fronts - 1, front
+        cdef idx size = window.starts[root + 1] - window.starts[root], p = window.pivots[root], j
+        self.panels = panels
+        for front in range(window.fronts):
+            self.project(window, front)
+        self.factor(window, root, &self.stack[0], LATER, True)
+        for j in range(size - p):
+            memcpy(&self.stack[(p + j) * size + p], &knots[j, 0], (size - p) * sizeof(double))
+        self.invert(window, root, &self.stack[0])
+
+    def solve(self, Window window, double[::1] panels, const double[::1] innovation, double[::1] misfit,
+              const double[::1] knots=None):
         """Solves Z δ = Hᵀ e on the window. Returns δ in an array over all local states that the next call reuses,
-        and writes e − H δ for the patch's own sensors."""
+        and writes e − H δ for the patch's own sensors. `knots` is their δ."""
         cdef idx i, e, sensor
         cdef int front, p, b, size, one = 1
         cdef double plus = 1, minus = -1
@@ -155,6 +176,8 @@ cdef class Engine:
         for turn in range(2 * window.fronts):
             front = turn if turn < window.fronts else 2 * window.fronts - 1 - turn
             size, p = window.starts[front + 1] - window.starts[front], window.pivots[front]
+            for i in range(p, size if turn == window.fronts else 0):
+                self.rhs[window.states[window.starts[front] + i]] = knots[i - p]
             if not p:
                 continue
             b, states, panel = size - p, &window.states[window.starts[front]], &panels[window.panel_starts[front]]
@@ -394,7 +417,7 @@ cdef class Engine:
 
     cdef void predict(self, int tile, const double* S, idx size) noexcept:
         cdef idx n = self.family_starts[tile + 1] - self.family_starts[tile], first = self.packed_starts[tile]
-        cdef idx r, c, e, count = 0
+        cdef idx r, c, e, knot, count = 0
         cdef int state
         cdef double* out = &self.posterior[first]
         for r in range(n):
@@ -403,6 +426,12 @@ cdef class Engine:
             for c in range(r + 1):
                 out[c] = S[self.slots[r] * size + self.slots[c]]
             out += r + 1
+            knot = self.first_knots[tile] + r
+            if knot < self.first_knots[tile + 1] and self.knot_starts[knot] < self.knot_starts[knot + 1]:
+                for e in range(self.knot_starts[knot], self.knot_starts[knot + 1]):
+                    self.family_slots[count], self.family_values[count] = self.slot_of[self.knot_columns[e]], self.knot_values[e]
+                    count += 1
+                continue
             for e in range(self.F_starts[state], self.F_starts[state + 1]):
                 self.family_slots[count], self.family_values[count] = self.slot_of[self.F_columns[e]], self.F_values[e]
                 count += 1

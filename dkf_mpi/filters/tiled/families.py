@@ -26,6 +26,7 @@ class Subsystem(Protocol):
     nodes: int  # states and knots
     own_tiles: int
     tile_sizes: Ints
+    knot_counts: Ints  # of the knots that lead each owned family
     family_sizes: Ints
     family_starts: Ints
     family_states: Ints
@@ -49,9 +50,9 @@ class Families:
         self._tile_of_owned = tile[owned]
         #: where the owned states' variances lie
         self.diagonal = self.starts[tile[owned]] + row[owned] * (row[owned] + 3) // 2
-        #: the owned tiles of states, and how many knots lead each one's family
+        #: the owned tiles of states
         self._finest = distinct(self._tile_of_owned)
-        self._knots = np.bincount(tile[member >= self._states], minlength=subsystem.own_tiles)
+        self._knots = subsystem.knot_counts
 
     def evaluate(self, covariance: Covariance, packed: Floats) -> Floats:
         """Fills the owned families."""

@@ -15,7 +15,9 @@ import numpy as np
 
 from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, distinct, entry_rows, members, pairs_in_rows, with_columns
 from dkf_mpi.decomposition.dissection import Front
+from dkf_mpi.decomposition.hierarchy import Hierarchy
 from dkf_mpi.decomposition.ordering import middles
+from dkf_mpi.filters.tiled.levels.inversion import Unknowns
 from dkf_mpi.filters.tiled.levels.subsystem import LevelSubsystem
 from dkf_mpi.models.sensors import SensorGroups
 from dkf_mpi.models.structure import Structure
@@ -27,23 +29,23 @@ _FILLED = 0.4  # of the blocks under a round footprint, at the least
 class LevelSensors:
     """A rank has the groups that are anchored in its tiles, and the wide ones that read them. Not collective."""
 
-    def __init__(self, structure: Structure, subsystem: LevelSubsystem, first_misfit: int) -> None:
+    def __init__(self, structure: Structure, hierarchy: Hierarchy, subsystem: LevelSubsystem) -> None:
         every = SensorGroups.around(structure, np.arange(structure.sensors))
         support = with_columns(every.support, every.states[every.support.indices], structure.states).sorted_indices()
         anchors = middles(support)
         wide = np.diff(support.indptr) > _NARROW
         in_wide = wide[every.group]
-        self.unknowns = first_misfit + int(in_wide.sum())
-        misfits = np.where(in_wide, first_misfit + np.cumsum(in_wide) - 1, -1)
+        self.unknowns = Unknowns(hierarchy, int(in_wide.sum()))
+        misfits = np.where(in_wide, self.unknowns.first_misfit + np.cumsum(in_wide) - 1, -1)
         self.wide_anchors = anchors[every.group[in_wide]]
 
         narrow = np.flatnonzero(~wide)
         read = members(subsystem.front_of_state[anchors[narrow]], subsystem.members.shape[0]) @ support[narrow]
-        read.resize((read.shape[0], self.unknowns))
+        read.resize((read.shape[0], self.unknowns.size))
         #: fronts × unknowns, on all ranks
-        self.cliques = read + subsystem.in_fronts(support[every.group[in_wide]], misfits[in_wide], self.unknowns)
+        self.cliques = read + subsystem.in_fronts(support[every.group[in_wide]], misfits[in_wide], self.unknowns.size)
 
-        thin = np.flatnonzero(_is_thin(support, anchors, subsystem))
+        thin = np.flatnonzero(_is_thin(support, anchors, hierarchy, subsystem))
         #: names a group whose shape the knots cannot follow, if there is one
         self.thin = every.name(int(thin[0])) if len(thin) else None
 
@@ -79,13 +81,15 @@ class LevelSensors:
             (self._front[sensor[narrow]], state[narrow], sensor[narrow], H.data[narrow]),
             (self._front[wide], self.misfit[wide], wide, ones),
         ]
-        return Terms(_by_front(matrix), _by_front(right_side), fronts, self.unknowns)
+        return Terms(_by_front(matrix), _by_front(right_side), fronts, self.unknowns.size)
 
 
-def _is_thin(support: Sparse, anchors: Ints, subsystem: LevelSubsystem) -> Flags:
+def _is_thin(support: Sparse, anchors: Ints, hierarchy: Hierarchy, subsystem: LevelSubsystem) -> Flags:
     """Whether each group reaches past the knots round its anchor, and reads little of the blocks that it touches."""
-    block_sizes = np.bincount(subsystem.knot_of)
-    touched = with_columns(support, subsystem.knot_of[support.indices], len(block_sizes))
+    knot_of = hierarchy.levels[0].knot_of
+    assert knot_of is not None
+    block_sizes = np.bincount(knot_of)
+    touched = with_columns(support, knot_of[support.indices], len(block_sizes))
     touched.sum_duplicates()
     group = entry_rows(touched)
     held = subsystem.members[subsystem.front_of_state[anchors[group]], subsystem.layout.size + touched.indices]

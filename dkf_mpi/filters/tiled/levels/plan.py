@@ -1,20 +1,18 @@
-"""The levels, their families and their fronts for a problem.
-
-The unknowns are the nodes, then a forecast of each knot, then the misfit of each wide sensor.
-"""
+"""The levels, their families and their fronts for a problem."""
 
 import numpy as np
 import scipy.sparse as sp
 
-from dkf_mpi.arrays import Sparse, pattern
+from dkf_mpi.arrays import pattern
 from dkf_mpi.decomposition.dissection import Dissection
-from dkf_mpi.decomposition.hierarchy import Hierarchy, LevelFamilies, coarsen, level_families
+from dkf_mpi.decomposition.hierarchy import Hierarchy, LevelFamilies, coarsen, level_families, level_graphs
 from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.plan import Plan, Share
 from dkf_mpi.filters.problem import Problem
 from dkf_mpi.filters.tiled.levels.filter import LevelsFilter
 from dkf_mpi.filters.tiled.levels.fusion import LevelSensors
+from dkf_mpi.filters.tiled.levels.inversion import inversion_entries
 from dkf_mpi.filters.tiled.levels.subsystem import LevelSubsystem
 from dkf_mpi.filters.tiled.settings import LevelWidths, TiledSettings, level_widths
 from dkf_mpi.filters.tiled.tiles import places, splitter, tiling_of
@@ -36,8 +34,8 @@ class LevelsPlan(Plan):
         tree = self.hierarchy.tree.pruned(_TILES_A_LEAF)
         self.subsystem = LevelSubsystem(team, self.hierarchy, families, tree)
         self.layout = self.subsystem.layout
-        self.first_misfit = 2 * self.hierarchy.nodes - structure.states
-        self.level_sensors = LevelSensors(structure, self.subsystem, self.first_misfit)
+        self.level_sensors = LevelSensors(structure, self.hierarchy, self.subsystem)
+        self.unknowns = self.level_sensors.unknowns
         self.sensors = self.level_sensors.groups.sensors
         if self.level_sensors.thin:
             team.warn(
@@ -51,35 +49,19 @@ class LevelsPlan(Plan):
         reached = pattern(structure.F.rows(everything)) + sp.eye_array(structure.states, dtype=bool)
         if structure.E is not None:
             reached = reached + pattern(structure.E.rows(everything))
-        needed = pattern(self.over_unknowns(reached, forecast=False) + self.over_unknowns(reached, forecast=True))
+        needed = self.unknowns.read_by(reached)
         self.dissection = Dissection(team, tree, self.subsystem.members @ needed + self.level_sensors.cliques)
 
         self.keys = {"levels": widths.levels, "tile": widths.tile, "collar": widths.fine.collar, "halo": widths.halo}
-        self.memory = 8.0 * (self._entries() + 60 * structure.states)
+        self.memory = 8.0 * (inversion_entries(self.subsystem, self.dissection) + 60 * structure.states)
         require_memory(team, self.memory, f'method "tiled", with {widths.levels} levels,', _SMALLER)
 
-    def over_unknowns(self, fine: Sparse, forecast: bool) -> Sparse:
-        """Nodes × unknowns: `fine` among the states, and for each knot either itself or its forecast."""
-        knots = self.hierarchy.nodes - self.system.states
-        coarse = sp.eye_array(knots, self.level_sensors.unknowns - self.system.states, k=knots * forecast)
-        return sp.block_diag([fine, coarse], format="csr")
-
     def describe(self) -> Share:
-        details = {"fronts": len(self.dissection.fronts), "largest front": self.largest_front}
+        details = {"fronts": len(self.dissection.fronts), "largest front": self.dissection.largest_front}
         return Share(int(self.level_sensors.owned.sum()), sorted(self.dissection.neighbors), details)
 
     def build(self) -> LevelsFilter:
         return LevelsFilter(self)
-
-    @property
-    def largest_front(self) -> int:
-        return max((len(front.unknowns) for front in self.dissection.fronts), default=0)
-
-    def _entries(self) -> float:
-        """Of the families' four arrays, the factor, and the fronts that are open at one time."""
-        families = float(np.sum(self.subsystem.family_sizes.astype(float) ** 2)) / 2
-        factor = sum(f.pivots * (len(f.unknowns) - max(f.pivots - 160, 0) / 2) for f in self.dissection.fronts)
-        return 4 * families + factor + 4.0 * self.largest_front**2
 
 
 def _levels(near: Neighborhood, widths: LevelWidths) -> tuple[Hierarchy, LevelFamilies]:
@@ -94,4 +76,5 @@ def _levels(near: Neighborhood, widths: LevelWidths) -> tuple[Hierarchy, LevelFa
         )
     everything = np.arange(n)
     points = structure.geometry.points(everything) if structure.geometry.placed and structure.correlated else None
-    return hierarchy, level_families(hierarchy, near.rows(everything), points, widths.fine, widths.coarse)
+    graphs = level_graphs(hierarchy, near.rows(everything), points)
+    return hierarchy, level_families(hierarchy, graphs, widths.fine, widths.coarse)

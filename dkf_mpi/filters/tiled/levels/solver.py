@@ -78,6 +78,11 @@ class Solver:
         return sum(shares)
 
 
+def factor_entries(dissection: Dissection) -> float:
+    """On this rank."""
+    return sum(f.pivots * (len(f.unknowns) - max(f.pivots - _BLOCK, 0) / 2) for f in dissection.fronts)
+
+
 def _block_ends(first: int, last: int) -> list[int]:
     count = -(-(last - first) // _BLOCK)
     return [first + (last - first) * block // count for block in range(1, count + 1)]

@@ -37,8 +37,6 @@ class LevelSubsystem:
         self.own_knots = _knots_of_tiles(hierarchy)[own]
 
         finest = hierarchy.levels[0]
-        assert finest.knot_of is not None
-        self.knot_of = finest.knot_of
         self.front_of_state = front_of[finest.tile_of]
         in_tile = places >= np.repeat(self.family_sizes - self.tile_sizes, self.family_sizes)
         #: the nodes of this rank's tiles, on all levels

@@ -19,6 +19,7 @@ class Patch:
     window: Window
     interior: bool  # whether it needs nothing from other ranks
     owned: slice  # its states among the rank's
+    knots: Ints  # the local numbers of those that its window keeps
 
 
 class WindowSensors:
@@ -74,6 +75,9 @@ def plan_patches(subsystem: TiledSubsystem, sensors: WindowSensors) -> list[Patc
         anchors = sensors.anchor[groups]
         group_cliques = clique_of[np.searchsorted(tiles, subsystem.tile_of[anchors], sorter=clique_of)]
 
+        knots = distinct(families.indices[families.indptr[first] : families.indptr[last]])
+        knots = knots[knots >= len(subsystem.states)]
+        states = np.concatenate([states, knots])
         cliques = restricted(families[tiles], states)
         if subsystem.load_pattern is not None:
             cliques = cliques + cliques @ restricted(subsystem.load_pattern[states], states)
@@ -82,8 +86,8 @@ def plan_patches(subsystem: TiledSubsystem, sensors: WindowSensors) -> list[Patc
         _join(membership, own, restricted(subsystem.widened[first:last], states))
         _join(membership, group_cliques, restricted(sensors.support[groups], states))
         key = membership.shape, np.packbits(membership).tobytes()
-        tree = trees.get(key) or front_tree(membership)
-        if len(trees) < 64:  # a regular grid has a few kinds of window
+        tree = trees.get(key) or front_tree(membership, len(knots))
+        if len(trees) < 256:  # a regular grid has a few kinds of window
             trees[key] = tree
 
         listed = group_sensors[groups]
@@ -102,7 +106,8 @@ def plan_patches(subsystem: TiledSubsystem, sensors: WindowSensors) -> list[Patc
             first,
             last,
         )
-        patches.append(Patch(window, tiles.max() < subsystem.own_tiles, slice(*region.cores.indptr[patch : patch + 2])))
+        owned = slice(*region.cores.indptr[patch : patch + 2])
+        patches.append(Patch(window, tiles.max() < subsystem.own_tiles, owned, knots))
     return patches
 
 
