@@ -23,6 +23,7 @@ class Places(NamedTuple):
     variance: Floats | None = None  # from a column of that name, with NaN where it is empty
     named_axes: int | None = None  # how many of the first coordinates are called x, y or z
     sites: list[str] | None = None  # each sensor's station, if some station has several
+    fields: list[str] | None = None  # what each reads, from a column named field
 
     @property
     def in_named_axes(self) -> Points:
@@ -73,6 +74,7 @@ def read_place_table(sheet: Sheet, name: str, warnings: list[str], beside_axes: 
     names = [plain(heading) for heading in header]
     axes, globe = _named_axes(sheet, name, warnings)
     variance = [names.index("variance")] if "variance" in names else []
+    field = [names.index("field")] if "field" in names[1:] else []
     ids = [names.index(known) for known in STATION_NAMES if known in names][:1]
     if (not ids or names[ids[0]] in STATION_NAMES[-2:]) and 0 not in axes + variance and names[0] not in AXIS_NAMES:
         ids = [0]
@@ -87,12 +89,13 @@ def read_place_table(sheet: Sheet, name: str, warnings: list[str], beside_axes: 
         raise InputError(f"{name}: no column holds coordinates. Name them x, y and z, or lon and lat.")
     if others and len(axes) < 2:
         warnings.append(in_order_warning(name, [header[at] for at in columns]))
-    table = read_columns(sheet, ids, variance if globe else columns + variance, ())
+    table = read_columns(sheet, ids + field, variance if globe else columns + variance, ())
     places = Places(
         on_globe(*read_degrees(sheet, axes)) if globe else Points(table.numbers[:, : len(columns)]),
         [table.words[0].cells[code] for code in table.words[0].codes] if ids else None,
         table.numbers[:, -1] if variance else None,
         len(axes) if columns[: len(axes)] == axes and not globe else None,
+        fields=[table.words[-1].cells[code] for code in table.words[-1].codes] if field else None,
     )
     return PlaceTable(sheet, columns, ids[0] if ids else None, table.lines, places)
 

@@ -175,7 +175,8 @@ def _explain(schema: type[BaseModel], problem: Any) -> str:
 
 def _unknown_key(schema: type[BaseModel], owner: type[BaseModel], section: str, key: str) -> str:
     homes = [f"[{name}]" for name in schema.model_fields for s in _sections(schema, name) if key in s.model_fields]
-    start = f"{section}.{key}: unknown key." if section else f"{key}: unknown section."
+    what = "key" if "kind" in schema.model_fields or "variance" in schema.model_fields else "section"
+    start = f"{section}.{key}: unknown key." if section else f"{key}: unknown {what}."
     if section == "model" and "[model]" in homes:
         kinds = " or ".join(f'"{kind}"' for kind, model in MODELS.items() if key in model.model_fields)
         return f"{start} It belongs to kind = {kinds}."

@@ -1,6 +1,8 @@
 """From [model] to the matrices of a step and the states' places."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,37 +10,59 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from dkf_mpi.arrays import Flags, Sparse, listing
 from dkf_mpi.case.fem import read_fem
+from dkf_mpi.case.fields import overlaid
 from dkf_mpi.case.grids import is_anchored, read_grid
-from dkf_mpi.case.keys.model import FemModel, GridModel, LorenzModel, MatrixModel, Model, PythonModel
-from dkf_mpi.case.labels.roster import Roster
+from dkf_mpi.case.keys.model import FemModel, GridModel, LayeredModel, LorenzModel, MatrixModel, Model, PythonModel
+from dkf_mpi.case.labels.roster import OPEN, Roster
 from dkf_mpi.case.labels.sites import Sites
 from dkf_mpi.case.nonlinear import read_lorenz, read_python
 from dkf_mpi.case.sources import Sources
-from dkf_mpi.case.states import listed_states, places_of
+from dkf_mpi.case.states import listed_states, places_of, with_fields
 from dkf_mpi.errors import InputError
-from dkf_mpi.models.dynamics import Dynamics
+from dkf_mpi.models.dynamics import Dynamics, stacked
 from dkf_mpi.models.geometry import Points
 from dkf_mpi.models.grid import Grid, Transport
 from dkf_mpi.models.operators import StoredMatrix
 
+Kind = TypeVar("Kind", bound=LayeredModel)
+
 
 def read_dynamics(sources: Sources, model: Model, stations: Points | None) -> tuple[Dynamics, Roster]:
     """Also the states, to which the other inputs are matched."""
-    states = listed_states(sources, "model.coordinates", getattr(model, "coordinates", None))
-    anchored = states.sites is not None or stations is not None
+    listed = listed_states(sources, "model.coordinates", getattr(model, "coordinates", None))
+    anchored = listed.sites is not None or stations is not None
+    states = sources.roster("states") if getattr(model, "fields", None) else listed
     if isinstance(model, FemModel):
         dynamics = read_fem(sources, model)
         anchored = True
     elif isinstance(model, LorenzModel):
         dynamics = read_lorenz(model)
     elif isinstance(model, PythonModel):
-        dynamics = read_python(sources, model, states)
+        dynamics = read_python(sources, model, listed)
     elif isinstance(model, GridModel):
-        dynamics = _transport(model, read_grid(sources, model, stations))
+        grid = read_grid(sources, model, stations)
+        dynamics = _field_by_field(sources, model, lambda name, own: _transport(name, own, grid))
         anchored = is_anchored(model, stations)
+    elif model.tables:
+        dynamics = _field_by_field(sources, model, lambda name, own: _matrices(sources, name, own, listed, listed))
     else:
-        dynamics = _matrices(sources, model, states)
-    return dynamics, replace(states, size=dynamics.F.shape[0], sites=Sites(dynamics.geometry, anchored))
+        dynamics = _matrices(sources, "model", model, states, listed)
+    nodes = replace(listed, size=dynamics.geometry.size, sites=Sites(dynamics.geometry, anchored))
+    if not isinstance(model, LayeredModel) or model.fields is None:
+        return dynamics, nodes
+    states = with_fields(sources, model, nodes, states)
+    return replace(dynamics, geometry=states.geometry), states
+
+
+def _field_by_field(sources: Sources, model: Kind, read: Callable[[str, Kind], Dynamics]) -> Dynamics:
+    """Fields that do not act on each other. `read` is given the name of a field's table, and its keys."""
+    if model.fields is None:
+        return read("model", model)
+    parts = []
+    for field in model.fields:
+        name = f"model.fields.{field}" if model.tables else "model"
+        parts.append(read(name, overlaid(sources, name, model, model.tables.get(field, {}), type(model))))
+    return stacked(parts)
 
 
 def read_input_matrix(sources: Sources, model: Model, states: Roster, inputs: Roster) -> StoredMatrix | None:
@@ -66,10 +90,15 @@ def _on_free_states(sources: Sources, B: Sparse, fixed: Flags) -> Sparse:
     return free
 
 
-def _matrices(sources: Sources, model: MatrixModel, listed: Roster) -> Dynamics:
+def _matrices(sources: Sources, section: str, model: MatrixModel, roster: Roster, listed: Roster) -> Dynamics:
+    fields = len(model.fields or [None])
+
     def square(key: str, size: int | None = None) -> Sparse:
-        matrix = sources.matrix(f"model.{key}", getattr(model, key), listed, listed, defines=True)
-        name = sources.name(f"model.{key}", getattr(model, key))
+        value = getattr(model, key)
+        if isinstance(value, int | float) and listed.size != OPEN:
+            value = value * sp.eye_array(size or fields * listed.size)
+        matrix = sources.matrix(f"{section}.{key}", value, roster, roster, defines=True)
+        name = sources.name(f"{section}.{key}", value)
         rows, columns = matrix.shape
         if rows != columns or rows != (size or rows):
             raise InputError(
@@ -87,11 +116,13 @@ def _matrices(sources: Sources, model: MatrixModel, listed: Roster) -> Dynamics:
         F = mass + (1 - theta) * model.dt * F
     if E is not None and len(unmatched := np.flatnonzero(maximum_bipartite_matching(sp.csr_array(E)) < 0)):
         raise InputError(f"model.E is singular: no equation determines states {listing(unmatched)}. Correct it.")
-    return Dynamics(StoredMatrix(F), places_of(listed, states), None if E is None else StoredMatrix(E))
+    return Dynamics(StoredMatrix(F), places_of(listed, states, fields), None if E is None else StoredMatrix(E))
 
 
-def _transport(model: GridModel, grid: Grid) -> Dynamics:
+def _transport(section: str, model: GridModel, grid: Grid) -> Dynamics:
     def by_axis(values: list[float]) -> tuple[float, ...]:
+        if len(values) not in (1, len(grid.shape)):
+            raise InputError(f"[{section}]: diffusion and velocity need one number, or one for each axis")
         return tuple(values * (len(grid.shape) // len(values)))
 
     absorbing = model.boundary == "dirichlet"

@@ -7,15 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dkf_mpi.arrays import Flags, Floats, Ints, distinct
+from dkf_mpi.arrays import Flags, Ints, distinct
 from dkf_mpi.case.agents import Agents, read_agents
 from dkf_mpi.case.basis import Basis, read_basis
 from dkf_mpi.case.coordinates import Places, read_places
-from dkf_mpi.case.covariances import read_covariance
 from dkf_mpi.case.document import Document
 from dkf_mpi.case.dynamics import read_dynamics, read_input_matrix
-from dkf_mpi.case.formulas import evaluate
-from dkf_mpi.case.keys.covariance import InitialSection
+from dkf_mpi.case.fields import read_initial_mean, read_state_covariance
 from dkf_mpi.case.keys.schema import Settings, Twin
 from dkf_mpi.case.labels.roster import Roster
 from dkf_mpi.case.network import Network, read_network, read_noise
@@ -31,7 +29,6 @@ from dkf_mpi.formats.limits import require_steps
 from dkf_mpi.models.covariance import Covariance, Loaded, Pinned
 from dkf_mpi.models.draws import Purpose, key_for, uniform
 from dkf_mpi.models.dynamics import Dynamics
-from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.models.model import Model
 from dkf_mpi.models.operators import StoredMatrix
 from dkf_mpi.models.system import Initial, System
@@ -204,9 +201,9 @@ def _read_draft(sources: Sources, settings: Settings, stations: Places | None) -
     geometry = dynamics.geometry
     inputs = sources.roster("columns of model.B")
     B = read_input_matrix(sources, settings.model, states, inputs)
-    Q = read_covariance(sources, "process_noise", settings.process_noise, states, lambda: geometry)
-    prior = read_covariance(sources, "initial", settings.initial, states, lambda: geometry)
-    mean = _initial_mean(sources, settings.initial, states, geometry)
+    Q = read_state_covariance(sources, "process_noise", settings.process_noise, states)
+    prior = read_state_covariance(sources, "initial", settings.initial, states)
+    mean = read_initial_mean(sources, settings.initial, states)
     if (space := geometry.elements) is not None:
         assert dynamics.E is not None
         mean = np.where(space.fixed, space.fixed_values, mean)
@@ -223,18 +220,6 @@ def _completed(sources: Sources, settings: Settings, draft: _Draft) -> System:
         F=dynamics.F, E=dynamics.E, B=draft.B, forcing=dynamics.forcing, flow=dynamics.flow, Q=draft.Q, H=H, R=R
     )
     return System.constant(dynamics.geometry, model, draft.initial, settings.model.petsc)
-
-
-def _initial_mean(sources: Sources, section: InitialSection, states: Roster, geometry: Geometry) -> Floats:
-    mean = sources.vector("initial.mean", section.mean, states)
-    if section.formula is None:
-        return mean
-    fields = len(geometry.fields)
-    if not geometry.placed or len(section.formula) > fields:
-        raise InputError("initial.formula: it needs the states' places, and at most one formula for each field.")
-    points = geometry.formula_points(np.arange(geometry.nodes))
-    formulas = [*section.formula, 0.0][:fields]
-    return mean + np.concatenate([evaluate("initial.formula", formula, points) for formula in formulas])
 
 
 def printable(value: Any) -> Any:

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, listing
 from dkf_mpi.case.coordinates import Places
 from dkf_mpi.case.covariances import read_covariance
+from dkf_mpi.case.fields import fields_named, on_fields
 from dkf_mpi.case.formulas import evaluate
 from dkf_mpi.case.keys.schema import Observations
 from dkf_mpi.case.labels.roster import Roster
@@ -43,7 +44,8 @@ def read_network(
     sensors = sources.roster("sensors")
     outside = np.zeros(0, np.int64)
     if section.fraction is not None:
-        H = RandomSites(max(1, round(section.fraction * states.size)), states.size, key_for(seed, Purpose.SITES))
+        among = _states_of_field(section, states.geometry)
+        H = RandomSites(max(1, round(section.fraction * len(among))), states.size, key_for(seed, Purpose.SITES), among)
     elif section.H is None:
         matrix, ids, outside = _placed(sources, section, stations, states.sites.geometry)
         H = StoredMatrix(matrix)
@@ -78,6 +80,38 @@ def read_noise(
     if isinstance(R, Kernel) and not R.nugget:
         _warn_of_twins(sources, R, network)
     return StoredMatrix(_anchored(H.matrix, R)) if isinstance(H, StoredMatrix) else H, R
+
+
+def _states_of_field(section: Observations, geometry: Geometry) -> range:
+    """Those among which a fraction is drawn."""
+    if section.field is None:
+        return range(geometry.size)
+    chosen = np.flatnonzero(fields_named("observations.field", " + ".join(section.field), geometry.fields))
+    if len(chosen) > 1:
+        raise InputError("observations.field: a fraction is drawn from one field, or from all. Name one, or give H.")
+    return range(chosen[0] * geometry.nodes, (chosen[0] + 1) * geometry.nodes)
+
+
+def _on_named_fields(
+    sources: Sources, section: Observations, stations: Places, geometry: Geometry, H: Sparse
+) -> Sparse:
+    """A station reads the field in its own row of the table; failing that, the one in the key, or the first."""
+    key = "observations.field"
+    count = H.shape[0]
+    own = stations.fields if geometry.layers > 1 else None
+    if section.field is None and own is None:
+        if geometry.layers > 1:
+            sources.warnings.append(f"{key} is missing, so the stations read the first field, {geometry.fields[0]}")
+        return H
+    names = section.field or list(geometry.fields[:1])
+    if len(names) not in (1, count):
+        raise InputError(f"{key}: {len(names)} names for {count} stations. Give one for all, or one for each.")
+    names = names * (count // len(names))
+    if own is not None:
+        names = [mine or common for mine, common in zip(own, names, strict=True)]
+        sources.objects[key] = " ".join(names)
+        key = f"{sources.name('observations.stations', section.stations)}, column field"
+    return on_fields(key, H, names, geometry)
 
 
 def _states_read(H: Readout) -> Ints | None:
@@ -143,7 +177,7 @@ def _placed(
             sources.warnings.append(f"{fact}; their values are not used")
             H = sp.csr_array(sp.diags_array(1.0 * ~outside) @ H)
             H.eliminate_zeros()
-        rows.append(H)
+        rows.append(_on_named_fields(sources, section, stations, geometry, H))
     if section.integrals is not None:
         if (space := geometry.elements) is None:
             raise InputError('observations.integrals: they need kind = "fem". Give H instead.')
@@ -158,9 +192,10 @@ def sensor_points(H: Readout, sensors: Roster, index: Ints) -> Floats:
     """Where these sensors stand. At a seam, a station is on the side that its own coordinates name."""
     assert sensors.sites is not None
     geometry = sensors.sites.geometry
+    grid = geometry.of_nodes.lattice
     points = sensor_places(H.rows(index), geometry)
-    if geometry.has_seam and geometry.lattice is not None and sensors.sites.points is not None:
-        return geometry.lattice.on_stated_side(points, sensors.sites.points[index])
+    if geometry.has_seam and grid is not None and sensors.sites.points is not None:
+        return grid.on_stated_side(points, sensors.sites.points[index])
     return points
 
 

@@ -20,7 +20,7 @@ from dkf_mpi.errors import InputError
 from dkf_mpi.formats.limits import require_grid
 from dkf_mpi.models.dynamics import Dynamics
 from dkf_mpi.models.flows import Lorenz, NoMatrix, UserStep, described
-from dkf_mpi.models.geometry import Geometry, Unplaced
+from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.models.grid import Annulus, Grid
 
 
@@ -35,10 +35,13 @@ def read_lorenz(model: LorenzModel) -> Dynamics:
 def read_python(sources: Sources, model: PythonModel, listed: Roster) -> Dynamics:
     shape = tuple(model.shape or [model.states or 0])
     require_grid(list(shape))
-    states = math.prod(shape)
-    geometry: Geometry = Grid(shape, (1.0,) * len(shape), model.periodic) if model.shape else Unplaced(states)
-    if model.coordinates is not None:
-        geometry = places_of(listed, states)
+    fields = len(model.fields or [None])
+    states = model.states or fields * math.prod(shape)
+    geometry: Geometry = Grid(shape, (1.0,) * len(shape), model.periodic)
+    if model.coordinates is not None or not model.shape:
+        geometry = places_of(listed, states, fields)
+    if model.fields and model.shape:
+        shape = (fields, *shape)
     function = model.step if callable(model.step) else _imported(sources, model.step)
     sources.objects |= {"model.step": function} | ({"model.parameters": model.parameters} if model.parameters else {})
     name = model.step if isinstance(model.step, str) else getattr(function, "__name__", "the function")

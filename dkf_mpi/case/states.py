@@ -1,11 +1,15 @@
 """The states as a table of coordinates lists them."""
 
+from dataclasses import replace
+
 from dkf_mpi.case.coordinates import read_places
+from dkf_mpi.case.keys.model import LayeredModel
 from dkf_mpi.case.labels.roster import Roster
 from dkf_mpi.case.labels.sites import Sites
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.geometry import Geometry, Unplaced
+from dkf_mpi.models.layers import Layers
 
 
 def listed_states(sources: Sources, key: str, value: object) -> Roster:
@@ -24,15 +28,28 @@ def listed_states(sources: Sources, key: str, value: object) -> Roster:
     )
 
 
-def places_of(states: Roster, count: int) -> Geometry:
-    """Those of `listed_states`, once the model has shown how many states there are."""
-    if states.sites is None:
-        return Unplaced(count)
-    geometry = states.sites.geometry
+def places_of(listed: Roster, count: int, fields: int = 1) -> Geometry:
+    """Those of `listed_states`, once the model has shown how many states there are: a place for each node."""
+    nodes, rest = divmod(count, fields)
+    if rest:
+        raise InputError(f"model.fields: {count} states do not divide into {fields} fields. Give each the same nodes.")
+    if listed.sites is None:
+        return Unplaced(nodes)
+    geometry = listed.sites.geometry
     axes = len(geometry.periods)
-    if geometry.size != count or not 1 <= axes <= 3:
+    if geometry.size != nodes or not 1 <= axes <= 3:
+        item = "state" if fields == 1 else "node"
         raise InputError(
-            f"{states.sites.source}: {geometry.size} rows of {axes} coordinates for {count} states. "
-            "Give each state 1 to 3."
+            f"{listed.sites.source}: {geometry.size} rows of {axes} coordinates for {nodes} {item}s. "
+            f"Give each {item} 1 to 3."
         )
     return geometry
+
+
+def with_fields(sources: Sources, model: LayeredModel, nodes: Roster, states: Roster) -> Roster:
+    """The states of all fields, whose ids a matrix may have set already."""
+    assert model.fields is not None and nodes.sites is not None
+    geometry = Layers(base=nodes.geometry, fields=tuple(model.fields), units=tuple(model.units or ()))
+    sources.objects["model.fields"] = " ".join(geometry.fields)  # a table's order counts too
+    sites = replace(nodes.sites, geometry=geometry)
+    return replace(states, size=geometry.size, sites=sites, nodes=replace(nodes, items="nodes"))

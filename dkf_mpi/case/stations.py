@@ -219,7 +219,13 @@ def _gathered(stations: Stations, sensors: list[_Sensor], warnings: list[str]) -
     names = [sensor.name for sensor in sensors]
     sites = [sensor.site for sensor in sensors]
     points = Points(coordinates, places.points.globe)
-    return Places(points, names, variance, places.named_axes, None if sites == names else sites)
+    fields = places.fields and [_one_field(sensor, places.fields) for sensor in sensors]
+    return Places(points, names, variance, places.named_axes, None if sites == names else sites, fields)
+
+
+def _one_field(sensor: _Sensor, fields: list[str]) -> str:
+    """A mixture is spelt so that it names no field, since the column may mean something else in this case."""
+    return " and ".join(sorted({fields[row] for row in sensor.rows}))
 
 
 def _one_variance(table: str, station: str, given: Floats) -> float:

@@ -58,6 +58,7 @@ class Level:
 class Hierarchy:
     tree: Bisection  # over the finest tiles
     levels: list[Level]
+    field_of: Ints  # of each node
 
     @property
     def nodes(self) -> int:
@@ -100,31 +101,42 @@ def level_count(tiles: int, block: int) -> int:
     return levels
 
 
-def coarsen(points: Floats, tiling: Tiling, split: Splitter, tile: int, block: int, most: int) -> Hierarchy:
-    """Adds levels, with a knot for every `block` nodes, until one is a single tile or there are `most`."""
+def coarsen(
+    points: Floats, tiling: Tiling, split: Splitter, tile: int, block: int, most: int, fields: int = 1
+) -> Hierarchy:
+    """Adds levels, with a knot for every `block` nodes, until one is a single tile or there are `most`.
+
+    A block keeps to one field, since a mean of several would depend on their units.
+    """
+    field_of = np.arange(len(points)) // (len(points) // fields)
     named = tiling.tile_of(np.arange(len(points)))
     order, tree = bisect(distinct(named), tiling.halve)
     sorter = np.argsort(order)
     tile_of = sorter[np.searchsorted(order, named, sorter=sorter)]
     bounds = np.arange(len(order) + 1)
     levels: list[Level] = []
+    fields_by_level = [field_of]
     first_node = 0
     starts = np.zeros(0, np.int64)  # the finest tile at which each knot of the level starts
     while len(bounds) > 2 and len(levels) + 1 != most:
         if levels:
             knot_bounds = tree.pruned(_SLACK * block ** (len(levels) + 1) / tile).leaf_bounds()
             knot_bounds = distinct(np.concatenate([knot_bounds, bounds]))
-            knot_of = np.searchsorted(knot_bounds, starts, side="right") - 1
-            starts = knot_bounds[:-1]
+            run_of = np.searchsorted(knot_bounds, starts, side="right") - 1
+            kinds, knot_of = np.unique(run_of * fields + field_of, return_inverse=True)
         else:
-            knot_of, starts = _blocks_of_tiles(tile_of, len(order), split, block)
+            knot_bounds = bounds
+            knot_of, kinds = _blocks_of(tile_of * fields + field_of, split, block)
+        starts = knot_bounds[kinds // fields]
+        field_of = kinds % fields
+        fields_by_level.append(field_of)
         central = _central(points, knot_of, 1 if levels else _CENTRAL_STATES)
         levels.append(Level(first_node, tile_of, bounds, knot_of, central))
         points = levels[-1].restriction(thinly=True) @ points
         first_node += len(tile_of)
         bounds = tree.pruned(_SLACK * block ** len(levels)).leaf_bounds()
         tile_of = np.searchsorted(bounds, starts, side="right") - 1
-    return Hierarchy(tree, [*levels, Level(first_node, tile_of, bounds, None, None)])
+    return Hierarchy(tree, [*levels, Level(first_node, tile_of, bounds, None, None)], np.concatenate(fields_by_level))
 
 
 def with_inner_knots(hierarchy: Hierarchy, points: Floats, couplings: Sparse) -> Hierarchy:
@@ -148,16 +160,16 @@ def _central(points: Floats, block_of: Ints, count: int, shunned: Flags | bool =
     return central
 
 
-def _blocks_of_tiles(tile_of: Ints, tiles: int, split: Splitter, block: int) -> tuple[Ints, Ints]:
-    """Each state's block, and each block's tile."""
-    cores = members(tile_of, tiles)
-    block_of = np.empty(len(tile_of), np.int64)
+def _blocks_of(labels: Ints, split: Splitter, block: int) -> tuple[Ints, Ints]:
+    """Splits the states of each label. Returns each state's block, and each block's label."""
+    labelled = members(labels, int(labels.max()) + 1)
+    block_of = np.empty(len(labels), np.int64)
     owners: list[int] = []
-    for tile in range(tiles):
-        states = row_indices(cores, tile).astype(np.int64)
+    for label in distinct(labels):
+        states = row_indices(labelled, label).astype(np.int64)
         for part in split(states, max(1, round(len(states) / block))):
             block_of[part] = len(owners)
-            owners.append(tile)
+            owners.append(label)
     return block_of, np.array(owners)
 
 

@@ -30,7 +30,10 @@ class Extent:
 
 
 class Neighborhood:
-    """On a grid a hop is a step along an axis. Otherwise it follows F, and joins nearby correlated states."""
+    """On a grid a hop is a step along an axis. Otherwise it follows F, and joins nearby correlated states.
+
+    Named fields go together: a hop leads from a node to another, and reaches all the fields there.
+    """
 
     def __init__(self, structure: Structure, tight: bool = False) -> None:
         """If `tight`, a correlation between states that lie two couplings apart is no hop."""
@@ -38,9 +41,17 @@ class Neighborhood:
         self._tight = tight
         self._geometry = structure.geometry
         self._correlated = structure.correlated
+        self._nodes = None if structure.of_nodes is structure else Neighborhood(structure.of_nodes, tight)
+
+    @property
+    def of_nodes(self) -> "Neighborhood":
+        return self._nodes or self
 
     def rows(self, states: Ints) -> Sparse:
         """The states within one hop of each, itself included."""
+        if self._nodes is not None:
+            hops = self._nodes.rows(states % self._geometry.nodes)
+            return sp.hstack([hops] * self._geometry.layers, format="csr")
         grid = self._geometry.lattice
         if grid is None:
             return self.graph[states]
@@ -92,6 +103,8 @@ class Neighborhood:
     @cached_property
     def extent(self) -> Extent:
         """From the case alone, on a fixed sample of states."""
+        if self._nodes is not None:
+            return self._nodes.extent
         n = self.structure.states
         grid = self._geometry.lattice
         shells = self._sampled_shells
@@ -109,12 +122,16 @@ class Neighborhood:
     @cached_property
     def longest_range(self) -> float:
         """The correlation length in hops, of the noise or of the initial state."""
+        if self._nodes is not None:
+            return self._nodes.longest_range
         others = [self._correlation_hops(covariance, self._sampled_shells) for covariance in self._correlated[1:]]
         return max([self.extent.correlation_hops, *others])
 
     @property
     def hop_length(self) -> float:
         """A typical hop's distance, where hops vary and a kernel makes distance matter; otherwise 0."""
+        if self._nodes is not None:
+            return self._nodes.hop_length
         kernel = self._correlated[0].correlation if self._correlated else None
         if kernel is None or self._geometry.lattice is not None or not self.extent.correlation_hops:
             return 0.0

@@ -18,8 +18,8 @@ _CLIQUE_LIMIT = 64  # states of a sensor that are all linked; more are linked to
 class Ordering:
     """Maps states to their positions in the filter. The given order needs no table."""
 
-    def __init__(self, order: Ints | None = None) -> None:
-        self.name = "given" if order is None else "rcm"
+    def __init__(self, order: Ints | None = None, name: str = "rcm") -> None:
+        self.name = "given" if order is None else name
         self._states = order
         self._positions = None if order is None else np.argsort(order)
 
@@ -70,7 +70,16 @@ def measure_reach(team: Team, structure: Structure, ordering: Ordering) -> Reach
 
 
 def choose_ordering(team: Team, structure: Structure, choice: str) -> tuple[Ordering, Reach]:
-    """Collective. `auto` keeps the given order unless reverse Cuthill–McKee is narrower."""
+    """Collective. `auto` keeps the given order unless reverse Cuthill–McKee is narrower.
+
+    With named fields it is the nodes that are ordered, and each one's fields stand together.
+    """
+    if structure.of_nodes is not structure:
+        nodes, _ = choose_ordering(team, structure.of_nodes, choice)
+        geometry = structure.geometry
+        by_field = geometry.states_at(nodes.states(np.arange(geometry.nodes))).reshape(geometry.layers, -1)
+        interleaved = Ordering(by_field.T.ravel(), nodes.name)
+        return interleaved, measure_reach(team, structure, interleaved)
     given = Ordering()
     reach = measure_reach(team, structure, given)
     if choice == "given" or (choice == "auto" and reach.width <= 1):

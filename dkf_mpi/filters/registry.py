@@ -12,7 +12,8 @@ from dkf_mpi.filters.plan import Plan
 from dkf_mpi.filters.problem import Problem
 from dkf_mpi.filters.reduced.plan import ReducedPlan
 from dkf_mpi.filters.tiled.plan import TiledPlan
-from dkf_mpi.models.covariance import Factored, Pinned
+from dkf_mpi.models.covariance import Covariance, Factored, Pinned
+from dkf_mpi.models.layers import ByField
 from dkf_mpi.models.sensors import SensorGroups
 from dkf_mpi.models.system import System
 
@@ -63,11 +64,15 @@ def _obstacle_to_local_methods(system: System) -> str | None:
         return "a sensor has no noise"
     if not system.initial.covariance.diagonal(everything).all():
         return "a state is known exactly at the start"
-    noise = system.model.Q
-    while isinstance(noise, Factored | Pinned):
-        noise = noise.inner
-    if noise.size < system.states:
+    if _sources(system.model.Q) < system.states:
         return "the process noise has low rank"
     if np.diff(SensorGroups.reading(system.structure, everything).support.indptr).max() > _WIDE_SENSOR:
         return "a sensor, or a group of correlated ones, reads many states"
     return None
+
+
+def _sources(noise: Covariance) -> int:
+    """A bound on its rank."""
+    if isinstance(noise, ByField):
+        return sum(map(_sources, noise.parts))
+    return _sources(noise.inner) if isinstance(noise, Factored | Pinned) else noise.size

@@ -33,7 +33,7 @@ cdef class Rows:
 cdef class Engine:
     """A rank's families. Each lists its knots, its collar and its tile; `own_knots` are those of the tile."""
 
-    cdef const int64_t[::1] starts, packed_starts, tile_sizes, knot_counts
+    cdef const int64_t[::1] starts, packed_starts, tile_sizes, knot_counts, field_of
     cdef const int64_t[:, ::1] own_knots
     cdef const int[::1] nodes, everyone
     cdef Rows given, wanted, ties
@@ -47,7 +47,7 @@ cdef class Engine:
     def __init__(self, families, packed_starts, unknowns, largest_front):
         self.starts, self.nodes = families.family_starts, families.family_states.astype(np.intc)
         self.tile_sizes, self.knot_counts, self.own_knots = families.tile_sizes, families.knot_counts, families.own_knots
-        self.states = families.layout.size
+        self.states, self.field_of = families.layout.size, families.field_of
         self.packed_starts, self.largest = packed_starts, families.family_sizes.max(initial=1)
         self.everyone, self.row_starts = np.arange(self.largest, dtype=np.intc), np.empty(self.largest + 1, np.intc)
         self.slot_of, self.vector = np.zeros(unknowns, np.intc), np.empty(largest_front + 1)
@@ -145,15 +145,16 @@ cdef class Engine:
         """
         cdef idx n = self.starts[family + 1] - self.starts[family], knots = self.knot_counts[family]
         cdef idx i, j, at, knot, a, b, row, column
-        cdef double variance = 0, given_others, precision, total = 0
-        for j in range(knots):
-            at = self.packed_starts[family] + j * (j + 3) // 2
-            variance = max(variance, self.prior[at] + self.noise[at])
+        cdef double variance, given_others, precision, total = 0
         for j in range(knots):
             knot = self.nodes[self.starts[family] + j] - self.states
             if not self.own_knots[family, 0] <= knot < self.own_knots[family, 1]:
                 continue
-            given_others = 0
+            variance = given_others = 0
+            for i in range(knots):
+                if self.field_of[self.nodes[self.starts[family] + i]] == self.field_of[knot + self.states]:
+                    at = self.packed_starts[family] + i * (i + 3) // 2
+                    variance = max(variance, self.prior[at] + self.noise[at])
             for i in range(j, knots):
                 given_others += self.root[j * n + i] ** 2
             precision = 1 / max(least_noise * variance, usual_noise / given_others)

@@ -45,6 +45,20 @@ class Geometry(ABC):
         return self.size // len(self.fields)
 
     @property
+    def of_nodes(self) -> "Geometry":
+        """That of one field, where the case names its fields. Tiles, hops and bands are then planned on it."""
+        return self
+
+    @property
+    def layers(self) -> int:
+        """How many states stand at each of those of `of_nodes`."""
+        return self.size // self.of_nodes.size
+
+    def states_at(self, nodes: Ints) -> Ints:
+        """Those at some of the states of `of_nodes`, field by field."""
+        return (self.of_nodes.size * np.arange(self.layers)[:, None] + nodes).ravel()
+
+    @property
     def lattice(self) -> "Grid | None":
         """The regular grid of the states, on which neighbours are found by arithmetic."""
         return None

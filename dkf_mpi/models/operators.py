@@ -45,19 +45,22 @@ class StoredMatrix:
 
 
 class RandomSites:
-    """Sensors that each read one state, at distinct random places."""
+    """Sensors that each read one state, at distinct random places in a run of the states."""
 
-    def __init__(self, count: int, states: int, key: int) -> None:
+    def __init__(self, count: int, states: int, key: int, among: range | None = None) -> None:
         self.shape = (count, states)
         self._key = key
+        self._among = among or range(states)
 
     def rows(self, index: Ints) -> Sparse:
-        sites = hashing.permute(self._key, np.ascontiguousarray(index, np.int64), self.shape[1], False)
-        parts = np.ones(len(index)), sites, np.arange(len(index) + 1)
+        sites = hashing.permute(self._key, np.ascontiguousarray(index, np.int64), len(self._among), False)
+        parts = np.ones(len(index)), self._among.start + sites, np.arange(len(index) + 1)
         return sp.csr_array(parts, shape=(len(index), self.shape[1]))
 
     def readers(self, states: Ints) -> Ints:
-        sensors = hashing.permute(self._key, np.ascontiguousarray(states, np.int64), self.shape[1], True)
+        among = self._among
+        sites = states[(states >= among.start) & (states < among.stop)].astype(np.int64) - among.start
+        sensors = hashing.permute(self._key, sites, len(among), True)
         return sensors[sensors < self.shape[0]]
 
 

@@ -1,10 +1,12 @@
 """What stays the same for a whole run, and so can be planned on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 from dkf_mpi.arrays import Ints, Sparse, pattern
 from dkf_mpi.models.covariance import Covariance, Diagonal
 from dkf_mpi.models.geometry import Geometry
+from dkf_mpi.models.layers import BetweenNodes, ReadingNodes, correlated_fields
 from dkf_mpi.models.model import Model
 from dkf_mpi.models.operators import Operator, Readout
 
@@ -48,6 +50,22 @@ class Structure:
     @property
     def sensors(self) -> int:
         return self.readout.shape[0]
+
+    @cached_property
+    def of_nodes(self) -> "Structure":
+        """With each node's fields taken as one state."""
+        geometry = self.geometry
+        if geometry.of_nodes is geometry:
+            return self
+        nodes = geometry.nodes
+        return replace(
+            self,
+            geometry=geometry.of_nodes,
+            F=BetweenNodes(self.F, nodes),
+            E=None if self.E is None else BetweenNodes(self.E, nodes),
+            readout=ReadingNodes(self.readout, geometry),
+            correlated=tuple(part for each in self.correlated for part in correlated_fields(each, nodes)),
+        )
 
     def couplings(self, states: Ints) -> Sparse:
         """The pattern of F and E together, in these rows."""

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Discriminator, Field, Tag, model_validator
+from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 
 from dkf_mpi.case.keys.section import Count, Interval, Intervals, Listed, NonNegative, Positive, Section, Source
 
@@ -24,7 +24,42 @@ class ModelSection(Section):
         return self
 
 
-class MatrixModel(ModelSection):
+def _well_named(fields: Any) -> Any:
+    if not fields or len(set(fields)) < len(fields) or not all(name.isidentifier() for name in fields):
+        raise ValueError("give each field its own name, of letters, digits and underscores")
+    return fields
+
+
+#: for each field, the keys that it does not share with the others
+FieldTables = dict[str, dict[str, Any]]
+
+
+class LayeredModel(ModelSection):
+    """A kind of model that may have several fields on each node."""
+
+    #: those that a field may have for itself, if the fields do not act on each other
+    own_keys: ClassVar[tuple[str, ...]] = ()
+    fields: Annotated[list[str] | FieldTables, AfterValidator(_well_named)] | None = None
+    units: Annotated[list[str], Listed] | None = None
+
+    @property
+    def tables(self) -> FieldTables:
+        return self.fields if isinstance(self.fields, dict) else {}
+
+    @model_validator(mode="after")
+    def _keys_suit_the_fields(self) -> Self:
+        if self.units is not None and len(self.units) != len(self.fields or ()):
+            raise ValueError("units needs fields, and an entry for each of them")
+        own = {key.lower() for key in self.own_keys}
+        for name, table in self.tables.items():
+            if key := next((key for key in table if key.lower() not in own), None):
+                allowed = f"only {', '.join(self.own_keys)}" if own else "no keys"
+                raise ValueError(f"fields.{name}.{key}: in this kind of model, a field takes {allowed}")
+        return self
+
+
+class MatrixModel(LayeredModel):
+    own_keys = ("F", "E", "A")
     kind: Literal["matrices"] = "matrices"
     F: Source = None
     E: Source = None
@@ -35,6 +70,8 @@ class MatrixModel(ModelSection):
 
     @model_validator(mode="after")
     def _discrete_or_continuous(self) -> Self:
+        if self.tables:  # each field's keys are checked when it is read
+            return self
         if (self.F is None) == (self.A is None):
             raise ValueError("give either F, or A with dt" + ", not both" * (self.F is not None))
         if self.A is not None and self.dt is None:
@@ -44,7 +81,8 @@ class MatrixModel(ModelSection):
         return self
 
 
-class GridModel(ModelSection):
+class GridModel(LayeredModel):
+    own_keys = ("diffusion", "velocity", "decay")
     kind: Literal["grid"]
     shape: Annotated[list[Count], Field(min_length=1, max_length=3), Listed] | None = None
     origin: Annotated[list[float], Field(min_length=1), Listed] | None = None
@@ -142,7 +180,7 @@ class LorenzModel(ModelSection):
         return self
 
 
-class PythonModel(ModelSection):
+class PythonModel(LayeredModel):
     kind: Literal["python"]
     step: str | Callable[..., Any]
     states: Count | None = None

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 from dkf_mpi.case.keys.baseline import BaselineSection
 from dkf_mpi.case.keys.covariance import CovarianceSection, InitialSection
 from dkf_mpi.case.keys.locality import LocalitySection
-from dkf_mpi.case.keys.model import Formula, MeshSource, Model
+from dkf_mpi.case.keys.model import FieldTables, Formula, MeshSource, Model
 from dkf_mpi.case.keys.output import Output
 from dkf_mpi.case.keys.section import Count, Listed, NonNegative, Positive, Section, Source, Whole
 from dkf_mpi.case.keys.targeting import TargetingSection
@@ -27,11 +27,25 @@ class Columns(Section):
     time_step: Positive | Literal["row"] | str | None = None
 
 
+class ProcessNoise(CovarianceSection):
+    fields: FieldTables = {}
+
+    @model_validator(mode="after")
+    def _one_spelling(self) -> Self:
+        """With tables, each field's keys are checked when it is read."""
+        return self if self.fields else super()._one_spelling()  # type: ignore[operator]
+
+
+class Initial(ProcessNoise, InitialSection):
+    pass
+
+
 class Observations(CovarianceSection, Columns):
     H: Source = None
     stations: Source = None
     integrals: Annotated[list[Formula], Field(min_length=1), Listed] | None = None
     fraction: Annotated[float, Field(gt=0, le=1)] | None = None
+    field: Annotated[list[str], Field(min_length=1), Listed] | None = None
     values: Source = None
     missing: Annotated[list[float | str], Listed] = []
     genuine: Annotated[list[float], Listed] = []
@@ -42,6 +56,8 @@ class Observations(CovarianceSection, Columns):
         placed = self.stations is not None or self.integrals is not None
         if (self.H is not None) + (self.fraction is not None) + placed != 1:
             raise ValueError("give the sensors in one way: H, fraction, or stations and integrals")
+        if self.field is not None and self.stations is None and self.fraction is None:
+            raise ValueError("field goes with stations or fraction; H has a column for each state of every field")
         if self.modes is not None:
             raise ValueError("modes belong to the states; give factor")
         return self
@@ -150,8 +166,8 @@ class Tables(Section):
 
 class Settings(Section):
     model: Annotated[Model, Field(discriminator="kind")]
-    process_noise: CovarianceSection
-    initial: InitialSection
+    process_noise: ProcessNoise
+    initial: Initial
     observations: Observations
     baseline: BaselineSection | None = None
     validation: Validation | None = None

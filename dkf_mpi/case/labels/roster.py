@@ -36,6 +36,8 @@ class Roster:
     groups: list[str] | None = None
     #: of sensors: the states, whose ids they may go by if each reads one
     states: "Roster | None" = None
+    #: of states, where the case names their fields: those of one field
+    nodes: "Roster | None" = None
 
     @property
     def names(self) -> list[str] | None:

@@ -48,7 +48,10 @@ class BandedSearch(Search):
         return replace(settings, ordering="given", inversion="schur", fusion="direct")
 
     def _around(self, centre: int, size: int) -> tuple[Ints, Grid | None]:
-        n = self.problem.system.states
-        middle = int(self._ordering.positions(np.array([centre]))[0])
+        geometry = self.problem.system.geometry
+        layers = geometry.layers
+        n = geometry.of_nodes.size
+        size //= layers
+        middle = int(self._ordering.positions(np.array([centre]))[0]) // layers
         first = min(max(middle - size // 2, 0), max(n - size, 0))
-        return self._ordering.states(np.arange(first, min(first + size, n))), None
+        return geometry.states_at(self._ordering.states(layers * np.arange(first, min(first + size, n)))), None

@@ -13,9 +13,10 @@ from dkf_mpi.filters.widths.excerpt import surroundings
 from dkf_mpi.filters.widths.sample import Sample
 from dkf_mpi.filters.widths.search import LARGEST_SAMPLE, Outcome, Search
 from dkf_mpi.models.grid import Grid
-from dkf_mpi.models.model import Model
+from dkf_mpi.models.layers import within_fields
 from dkf_mpi.models.operators import RandomSites
 from dkf_mpi.models.sensors import SensorGroups
+from dkf_mpi.models.system import System
 from dkf_mpi.parallel.resources import has_memory, in_units
 
 #: Collars and halos by dimension: with one level, and with knots.
@@ -59,7 +60,7 @@ class TiledSearch(Search):
     @cached_property
     def one_sample_serves(self) -> bool:
         structure = self.problem.system.structure
-        grid = structure.geometry.lattice
+        grid = structure.geometry.of_nodes.lattice
         return grid is not None and grid.mask is None and isinstance(structure.readout, RandomSites)
 
     @property
@@ -100,7 +101,7 @@ class TiledSearch(Search):
         widest = np.diff(SensorGroups.reading(system.structure, states).support.indptr).max(initial=0)
         return self._levels > 1 and bool(
             near.longest_range > _LONGEST_RANGE[near.extent.dimension]
-            or _implicit_reach(system.model, states, near.extent.dimension) > _STIFFEST
+            or _implicit_reach(system, states, near.extent.dimension) > _STIFFEST
             or widest > _WIDEST_SENSOR
         )
 
@@ -153,7 +154,7 @@ class TiledSearch(Search):
             return replace(settings, levels=min(self._levels, most_levels(sample.problem, settings)))
         if not sample.miniature or (settings.tile or 0) >= sample.problem.system.states:
             return settings
-        patch = sample.problem.system.states // 2 ** max(2, self._extent.dimension)
+        patch = sample.problem.system.geometry.of_nodes.size // 2 ** max(2, self._extent.dimension)
         return replace(settings, patch=max(min(patch, settings.patch or patch), settings.tile or 1))
 
     def _around(self, centre: int, size: int) -> tuple[Ints, Grid | None]:
@@ -176,11 +177,11 @@ def _suffices(outcome: Outcome, usual_collar: int) -> bool:
     return outcome.miss <= (_TO_GO_NARROWER if outcome.widths["collar"] < usual_collar else 1)
 
 
-def _implicit_reach(model: Model, states: Ints, dimension: int) -> float:
+def _implicit_reach(system: System, states: Ints, dimension: int) -> float:
     """In hops, where it is long: for E = I − c Δ it is √c, and a row's entries cancel to 1 part in 1 + 4 d c."""
-    if model.E is None:
+    if system.model.E is None:
         return 0.0
-    rows = model.E.rows(states)
+    rows = within_fields(system.model.E.rows(states), states, system.geometry)
     sizes = abs(rows).sum(axis=1)
     cancellation = sizes / np.maximum(abs(rows.sum(axis=1)), 1e-12 * sizes + 1e-300)
     return float(np.sqrt(max(np.quantile(cancellation, 0.9) - 1, 0) / (4 * dimension)))

@@ -2,17 +2,41 @@
 
 import numpy as np
 
-from dkf_mpi.arrays import Floats, entry_rows
+from dkf_mpi.arrays import Floats, Ints, entry_rows
 from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.decomposition.tiling import GridTiling, ListedTiling, Splitter, Tiling, by_coordinates, by_graph
 from dkf_mpi.errors import InputError
+from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.models.structure import Structure
 from dkf_mpi.parallel.team import Team
 
 
+class _AllFields:
+    """A tiling of the nodes, as one of the states."""
+
+    def __init__(self, of_nodes: Tiling, geometry: Geometry) -> None:
+        self._of_nodes = of_nodes
+        self._geometry = geometry
+        self.patches = of_nodes.patches
+
+    def tile_of(self, states: Ints) -> Ints:
+        return self._of_nodes.tile_of(states % self._geometry.nodes)
+
+    def patch_of(self, tiles: Ints) -> Ints:
+        return self._of_nodes.patch_of(tiles)
+
+    def states_in(self, first: int, last: int) -> Ints:
+        return self._geometry.states_at(self._of_nodes.states_in(first, last))
+
+    def halve(self, tiles: Ints) -> tuple[Ints, Ints]:
+        return self._of_nodes.halve(tiles)
+
+
 def tiling_of(team: Team, near: Neighborhood, tile: int, patch: int) -> Tiling:
-    """Collective."""
+    """Collective. With named fields, the sizes count nodes."""
     structure = near.structure
+    if near.of_nodes is not near:
+        return _AllFields(tiling_of(team, near.of_nodes, tile, patch), structure.geometry)
     if structure.geometry.lattice is not None:
         return GridTiling(structure.geometry.lattice, tile, patch)
     return team.on_leader(lambda: ListedTiling(structure.states, splitter(near), tile, patch))
@@ -20,15 +44,24 @@ def tiling_of(team: Team, near: Neighborhood, tile: int, patch: int) -> Tiling:
 
 def places(structure: Structure) -> Floats:
     """On a grid in cells. States without a place stand along a line."""
-    geometry = structure.geometry
-    states = np.arange(structure.states)
+    geometry = structure.geometry.of_nodes
+    states = np.arange(structure.states) % geometry.size
     if geometry.lattice is not None:
         return np.column_stack(geometry.lattice.subscripts(states)).astype(float)
     return geometry.points(states) if geometry.placed else states[:, None].astype(float)
 
 
 def splitter(near: Neighborhood) -> Splitter:
+    """It splits states of one field, or of any where the fields are not named."""
     geometry = near.structure.geometry
+    if near.of_nodes is not near:
+        split = splitter(near.of_nodes)
+
+        def in_one_field(states: Ints, parts: int) -> list[Ints]:
+            first = states[0] - states[0] % geometry.nodes
+            return [first + nodes for nodes in split(states - first, parts)]
+
+        return in_one_field
     if not geometry.placed:
         return by_graph(near.graph)
     if geometry.lattice is None and geometry.elements is None:

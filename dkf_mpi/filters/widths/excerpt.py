@@ -1,47 +1,27 @@
 """A part of a system as a system of its own, without inputs and with a zero mean."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from dkf_mpi.arrays import Floats, Ints, Sparse, distinct, restricted, with_columns
+from dkf_mpi.arrays import Ints, Sparse, distinct, restricted
 from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.models.covariance import Covariance, Diagonal
-from dkf_mpi.models.draws import Sampler
-from dkf_mpi.models.geometry import Points, Unplaced
+from dkf_mpi.models.geometry import Geometry, Points, Unplaced
 from dkf_mpi.models.grid import Grid
+from dkf_mpi.models.layers import ByField, Layers, Part, by_field
 from dkf_mpi.models.model import Model
 from dkf_mpi.models.operators import Operator, StoredMatrix
 from dkf_mpi.models.system import Initial, System
 
 
-class _Part(Covariance):
-    def __init__(self, whole: Covariance, index: Ints, linked: bool) -> None:
-        self._whole = whole
-        self._index = index
-        self._linked = linked
-        self.size = len(index)
-        self.correlation = whole.correlation
-
-    def block(self, rows: Ints, columns: Ints) -> Floats:
-        return self._whole.block(self._index[rows], self._index[columns])
-
-    def band(self, index: Ints, width: int) -> Floats:
-        return self._whole.band(self._index[index], width)
-
-    def of_sums(self, weights: Sparse) -> Floats:
-        return self._whole.of_sums(with_columns(weights, self._index[weights.indices], self._whole.size))
-
-    def sampler(self, index: Ints) -> Sampler:
-        return self._whole.sampler(self._index[index])
-
-    def links(self) -> Sparse | None:
-        links = self._whole.links() if self._linked else None
-        return None if links is None else links[self._index][:, self._index]
-
-
 def excerpt(system: System, states: Ints, box: Grid | None) -> tuple[System, Ints]:
-    """The system on these states, in their order, and the sensors that read no others."""
+    """The system on these states, in their order, and the sensors that read no others.
+
+    With named fields, the states are those of some nodes, field by field.
+    """
+    nodes = states[: len(states) // system.geometry.layers]
     order = np.argsort(states)
 
     def within(rows: Sparse) -> Sparse:
@@ -53,12 +33,13 @@ def excerpt(system: System, states: Ints, box: Grid | None) -> tuple[System, Int
     def part(covariance: Covariance, index: Ints) -> Covariance:
         if isinstance(covariance, Diagonal):
             return Diagonal(covariance.variance[index])
-        return _Part(covariance, index, linked=index is not states or system.geometry.elements is None)
+        if isinstance(covariance, ByField):
+            return by_field([part(each, nodes) for each in covariance.parts])
+        return Part(covariance, index, linked=index is not states or system.geometry.elements is None)
 
     sensors = system.model.H.readers(states)
     rows = system.model.H.rows(sensors)
     sensors = sensors[np.diff(within(rows).indptr) == np.diff(rows.indptr)]
-    geometry = box or (Points(system.geometry.points(states)) if system.geometry.placed else Unplaced(len(states)))
     model = system.model
     small = Model(
         F=matrix(model.F),
@@ -68,12 +49,21 @@ def excerpt(system: System, states: Ints, box: Grid | None) -> tuple[System, Int
         R=part(model.R, sensors),
     )
     initial = Initial(np.zeros(len(states)), part(system.initial.covariance, states))
-    return System.constant(geometry, small, initial), sensors
+    return System.constant(_geometry(system.geometry, nodes, box), small, initial), sensors
+
+
+def _geometry(whole: Geometry, nodes: Ints, box: Grid | None) -> Geometry:
+    base = box or (Points(whole.points(nodes)) if whole.placed else Unplaced(len(nodes)))
+    return replace(whole, base=base) if isinstance(whole, Layers) else base
 
 
 def surroundings(near: Neighborhood, centre: int, size: int) -> tuple[Ints, Grid | None]:
     """About so many states around one, sorted; on a grid they fill a box, which comes with them."""
-    grid = near.structure.geometry.lattice
+    geometry = near.structure.geometry
+    if near.of_nodes is not near:
+        nodes, of_nodes = surroundings(near.of_nodes, centre % geometry.nodes, size // geometry.layers)
+        return geometry.states_at(nodes), of_nodes
+    grid = geometry.lattice
     if size >= near.structure.states:
         return np.arange(near.structure.states), grid
     if grid is None:

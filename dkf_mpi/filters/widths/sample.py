@@ -29,8 +29,15 @@ class Accuracy(NamedTuple):
 
 
 class _Estimate(NamedTuple):
+    """With a row for each named field, since each is judged in its own units."""
+
     mean: Floats
     variance: Floats
+
+    @property
+    def level(self) -> Floats:
+        """Each field's mean variance."""
+        return np.maximum(self.variance.mean(axis=1), 1e-300)
 
 
 class _Track:
@@ -38,7 +45,7 @@ class _Track:
 
     def __init__(self, method: Method[Any]) -> None:
         self._method = method
-        self._order = np.argsort(method.layout.owned)
+        self._order = np.argsort(method.layout.owned).reshape(method.system.geometry.layers, -1)
         self.belief = method.initial()
 
     def take(self, row: Floats) -> _Estimate:
@@ -70,8 +77,8 @@ class _Reference:
                     return
                 row = np.where(present, self._twin.observe(step, None), np.nan)
                 self._known.append((row, self.track.take(row)))
-                change = self._known[step][1].variance.mean() / self._known[step // 2][1].variance.mean() - 1
-                self.settled = step + 1 >= self._fewest_steps and bool(abs(change) < SETTLED)
+                change = self._known[step][1].level / self._known[step // 2][1].level - 1
+                self.settled = step + 1 >= self._fewest_steps and bool(np.all(abs(change) < SETTLED))
             yield self._known[step]
 
 
@@ -101,7 +108,7 @@ class Sample:
     def vagueness(self) -> float:
         """The greatest mean variance over the least."""
         variances = self._mean_variances()
-        return max(variances) / min(variances)
+        return float(np.max(variances.max(axis=0) / variances.min(axis=0)))
 
     def accuracy(self, plan: Plan, enough: Accuracy | None = None, states: float = 1) -> Accuracy:
         """It stops early once a figure is past `enough`. Single states are judged by the best share `states`."""
@@ -113,18 +120,18 @@ class Sample:
                 found = track.take(row)
             except NumericalError:
                 return Accuracy(np.inf, np.inf, np.inf)
-            excesses.append(np.mean((found.mean - exact.mean) ** 2) / exact.variance.mean())
-            calibration = abs(found.variance.mean() / exact.variance.mean() - 1)
-            scale = np.maximum(exact.variance, 1e-12 * exact.variance.max())
+            excesses.append(np.mean((found.mean - exact.mean) ** 2, axis=1) / exact.level)
+            calibration = np.max(abs(found.level / exact.level - 1))
+            scale = np.maximum(exact.variance, 1e-12 * exact.variance.max(axis=1, keepdims=True))
             single = np.quantile(np.abs(found.variance - exact.variance) / scale, states)
-            worst = np.maximum(worst, [sum(excesses[-_POOLED:]) / _POOLED, calibration, single])
+            worst = np.maximum(worst, [np.max(sum(excesses[-_POOLED:])) / _POOLED, calibration, single])
             if enough is not None and np.any(worst > enough):
                 break
         return Accuracy(*worst.tolist())
 
-    def _mean_variances(self) -> list[float]:
+    def _mean_variances(self) -> Floats:
         """Runs the exact filter to the end."""
-        return [float(exact.variance.mean()) for _, exact in self._exact]
+        return np.array([exact.level for _, exact in self._exact])
 
     @cached_property
     def _exact(self) -> _Reference:

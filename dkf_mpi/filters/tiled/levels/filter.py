@@ -28,6 +28,7 @@ from dkf_mpi.filters.tiled.levels.inversion import Inversion, Stage
 from dkf_mpi.filters.tiled.recursion import FamilyRecursion
 from dkf_mpi.kernels.levels import KNOT_NOISE
 from dkf_mpi.models.covariance import PINNED_VARIANCE, Covariance, Diagonal
+from dkf_mpi.models.layers import within_fields
 from dkf_mpi.models.model import Derived, Model
 from dkf_mpi.models.operators import whole
 from dkf_mpi.parallel.halo import Halo
@@ -74,7 +75,8 @@ class LevelsFilter(FamilyRecursion):
             return _Stages(stage(identity, F, model.Q, nodes), None)
         E = whole(model.E)
         # Each equation is scaled to the units of x, so that a block's mean weighs its states alike.
-        size = (abs(F).sum(axis=1) + abs(E.sum(axis=1))) / 2
+        own_F, own_E = (within_fields(matrix, np.arange(n), self.system.geometry) for matrix in (F, E))
+        size = (abs(own_F).sum(axis=1) + abs(own_E.sum(axis=1))) / 2
         scale = sp.diags_array(1 / np.where(size > 0, size, abs(E).sum(axis=1)))
         # A noise on the states, multiplied by a stiff E, is far from local. It joins after the solve.
         nothing = Diagonal(np.full(n, 1e-12 * PINNED_VARIANCE))

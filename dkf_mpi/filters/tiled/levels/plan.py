@@ -68,7 +68,8 @@ def _levels(near: Neighborhood, widths: LevelWidths) -> tuple[Hierarchy, LevelFa
     structure = near.structure
     n = structure.states
     tiling = tiling_of(Team.alone(), near, widths.tile, max(n, widths.tile))
-    hierarchy = coarsen(places(structure), tiling, splitter(near), widths.tile, widths.block, widths.levels)
+    fields = len(structure.geometry.fields)
+    hierarchy = coarsen(places(structure), tiling, splitter(near), widths.tile, widths.block, widths.levels, fields)
     if (possible := len(hierarchy.levels)) < widths.levels:
         raise InputError(
             f"filter.levels: {widths.levels} is more than {n} states allow, in tiles of {widths.tile}. "

@@ -12,16 +12,17 @@ from dkf_mpi.filters.tiled.settings import TiledSettings, level_widths
 
 
 def most_levels(problem: Problem, settings: TiledSettings) -> int:
-    n = problem.system.states
+    n = problem.system.geometry.of_nodes.size
     widths = level_widths(settings, problem.tight_neighborhood.extent)
     tiles = round(n / widths.tile)
-    if (grid := problem.system.geometry.lattice) is not None:
+    if (grid := problem.system.geometry.of_nodes.lattice) is not None:
         tiles = len(distinct(GridTiling(grid, widths.tile, n).tile_of(np.arange(n))))
     return level_count(tiles, widths.block)
 
 
 def likely_memory(problem: Problem) -> float:
     """Bytes on all ranks together: the growth of a nested dissection's factor, fitted to plates and cubes."""
-    n = problem.system.states
+    geometry = problem.system.geometry
+    n = geometry.of_nodes.size
     dimension = problem.tight_neighborhood.extent.dimension
-    return n * {1: 4000, 2: 1400 * math.log2(n + 1), 3: 3000 * n ** (1 / 3)}[dimension]
+    return geometry.layers**2 * n * {1: 4000, 2: 1400 * math.log2(n + 1), 3: 3000 * n ** (1 / 3)}[dimension]

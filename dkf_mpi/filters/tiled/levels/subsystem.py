@@ -16,6 +16,7 @@ class LevelSubsystem:
 
     def __init__(self, team: Team, hierarchy: Hierarchy, families: LevelFamilies, tree: Bisection) -> None:
         self.nodes = hierarchy.nodes
+        self.field_of = hierarchy.field_of
         front_of = tree.smallest_over(families.first, families.last)
         owners = front_owners(tree, team.size)
         order = np.argsort(front_of, kind="stable")
