@@ -23,6 +23,7 @@ from dkf_mpi.case.readings.record import matched_values, read_inputs, read_roles
 from dkf_mpi.case.readings.series import Series
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.case.stations import read_stations, sensors_of
+from dkf_mpi.case.summaries import Summaries, read_summaries
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.problem import Problem, Target
 from dkf_mpi.formats.limits import require_steps
@@ -70,6 +71,7 @@ class Case:
     sources: Sources
     stations: Places | None
     rosters: Rosters
+    summaries: Summaries | None
 
     @property
     def sensor_names(self) -> list[str] | None:
@@ -156,6 +158,7 @@ def load_case(document: Document, team: Team) -> Case:
         sources.digests["baseline"] = settings.baseline.kind
     with team.together():
         agents = read_agents(sources, settings.filter, system, names)
+        summaries = read_summaries(sources, settings.output.summaries, rosters.states, system.geometry)
     return Case(
         document,
         settings,
@@ -170,6 +173,7 @@ def load_case(document: Document, team: Team) -> Case:
         sources,
         stations,
         rosters,
+        summaries,
     )
 
 

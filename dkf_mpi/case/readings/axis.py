@@ -9,7 +9,7 @@ from dkf_mpi.arrays import Floats, Ints, first_true, offsets
 from dkf_mpi.errors import InputError
 from dkf_mpi.formats.limits import require_steps
 from dkf_mpi.formats.times import Times, as_dates
-from dkf_mpi.formats.zones import HOUR
+from dkf_mpi.formats.zones import HOUR, find_zone, offsets_in
 
 _DAY = 86_400.0
 _SECONDS = {"s": 1.0, "sec": 1.0, "second": 1.0, "min": 60.0, "minute": 60.0, "h": 3600.0, "hour": 3600.0}
@@ -68,6 +68,44 @@ def regular_axis(name: str, times: Times, step: float | str | None) -> Axis:
         before = np.searchsorted(steps, np.arange(total), "right") - 1
         filled = Times(filled.values + (values - clock.values)[before], times.attributes)
     return Axis(steps, filled, remark if step is None else None)
+
+
+def continued(name: str, times: Times, count: int, step: float | str | None, zone: str | None) -> Times:
+    """The times of so many steps after the last."""
+    ahead = np.arange(1, count + 1)
+    if times.are_text:
+        return Times(np.array([f"{times.values[-1]} +{lead}" for lead in ahead], object), {})
+    stated = None if step in (None, "row") else _stated(name, times, step or "")
+    if len(times.values) < 2:
+        if stated is None and times.attributes:
+            raise InputError(f"output.forecast: the one row of {name} does not tell a step's length. Give {KEY}.")
+        return _later(times, ahead, *(stated or (1, False)))
+    home = find_zone(zone) if zone and times.are_dates and times.values[-1] % _DAY else None
+    if home is not None:
+        times = Times(times.values, times.attributes, offsets_in(home, as_dates(times.values)))
+    clock = _even_clock(times, stated)
+    length, monthly = stated or (None, _are_monthly(clock))
+    gaps = np.diff(_month_numbers(clock) if monthly else clock.values).astype(float)
+    usual = float(np.median(gaps))
+    regular = np.all(np.abs(gaps - usual) <= _JITTER * usual)
+    later = _later(clock, ahead, length or (gaps.mean() if regular and not times.are_dates else usual), monthly)
+    if clock is times:
+        return later
+    values = later.values + (times.values[-1] - clock.values[-1])
+    return Times(values if home is None else later.values - offsets_in(home, as_dates(values)), times.attributes)
+
+
+def _later(clock: Times, ahead: Ints, length: float, monthly: bool) -> Times:
+    if not monthly:
+        values = clock.values[-1] + ahead * length
+        return Times(values, clock.attributes) if clock.attributes else Times.of_numbers(values)
+    months = _month_numbers(clock)
+    into_month = clock.values - Times.of_dates(months.astype("datetime64[M]")).values
+    month = (months[-1] + ahead * round(length)).astype("datetime64[M]")
+    start, end = (Times.of_dates(edge).values for edge in (month, month + 1))
+    at_end = (as_dates(clock.values).astype("datetime64[D]") + 1).astype("datetime64[M]").astype(np.int64) > months
+    last_day = end - _DAY + clock.values[-1] % _DAY
+    return Times(last_day if at_end.all() else np.minimum(start + into_month.max(), last_day), clock.attributes)
 
 
 def _even_clock(times: Times, stated: tuple[float, bool] | None) -> Times:
