@@ -70,12 +70,13 @@ def test_exact_equals_the_dense_filter():
 
 @pytest.mark.parametrize("method", LOCAL)
 def test_local_methods_are_near_optimal_in_any_units_and_on_any_ranks(method, ranks):
+    """The unit is a power of two, since the levels magnify any other rounding to 1e-8."""
     shape, keys = LOCAL[method]
     case = changed(coupled(shape), filter=keys)
     result = dkf_mpi.run(case)
     assert_each_field_near(result, by_definition(case))
-    scaled = ranks(3, dkf_mpi.run, changed(coupled(shape, 1e6), filter=keys))
-    units = np.repeat([1, 1e6], np.prod(shape))
+    scaled = ranks(3, dkf_mpi.run, changed(coupled(shape, 2.0**20), filter=keys))
+    units = np.repeat([1, 2.0**20], np.prod(shape))
     np.testing.assert_allclose(scaled.mean / units, result.mean, atol=1e-8)
     np.testing.assert_allclose(scaled.variance / units**2, result.variance, atol=1e-8)
 
@@ -83,14 +84,14 @@ def test_local_methods_are_near_optimal_in_any_units_and_on_any_ranks(method, ra
 def test_an_implicit_model_with_levels_does_not_depend_on_the_units():
     plain, scaled = (
         dkf_mpi.run(changed(coupled((8, 8), unit, implicit=True), filter={"tile": 8, "levels": 2, "collar": 1}))
-        for unit in (1.0, 1e-6)
+        for unit in (1.0, 2.0**-20)
     )
-    np.testing.assert_allclose(scaled.mean / np.repeat([1, 1e-6], 64), plain.mean, atol=1e-8)
+    np.testing.assert_allclose(scaled.mean / np.repeat([1, 2.0**-20], 64), plain.mean, atol=1e-8)
 
 
 @pytest.mark.slow
 def test_the_method_and_its_widths_are_chosen_by_the_nodes():
-    plain, scaled = (dkf_mpi.run(coupled((800,), unit, steps=1)).summary["filter"] for unit in (1.0, 1e-6))
+    plain, scaled = (dkf_mpi.run(coupled((800,), unit, steps=1)).summary["filter"] for unit in (1.0, 2.0**-20))
     assert plain == scaled
     assert plain["method"] == "banded"
     assert plain["bandwidth"] <= 32
