@@ -7,10 +7,11 @@ from dkf_mpi.parallel import leaving as _leaving
 from dkf_mpi.version import __version__
 
 if TYPE_CHECKING:
-    from dkf_mpi.api import Filter, OnlineFilter, Result, open_result, run
+    from dkf_mpi.api import Estimate, Filter, OnlineFilter, Result, open_result, run
 
 __all__ = [
     "DkfError",
+    "Estimate",
     "Filter",
     "InputError",
     "NumericalError",

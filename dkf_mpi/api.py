@@ -21,9 +21,9 @@ from dkf_mpi.parallel.resources import CoreShare
 from dkf_mpi.parallel.team import Communicator, Team
 from dkf_mpi.store import result as stored
 from dkf_mpi.store.gains import SavedGains
-from dkf_mpi.store.result import Result
+from dkf_mpi.store.result import Estimate, Result
 
-__all__ = ["Filter", "OnlineFilter", "Result", "open_result", "run"]
+__all__ = ["Estimate", "Filter", "OnlineFilter", "Result", "open_result", "run"]
 
 
 def run(

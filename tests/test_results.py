@@ -28,7 +28,7 @@ def test_layout_of_the_file_after_a_move(ranks, tmp_path):
     ]
     assert json.loads(attributes["case"])["filter"]["ordering"] == "given"
     with xarray.open_dataset(path) as dataset, xarray.open_dataset(path, group="covariance") as covariance:
-        assert dataset["mean"].dims == ("step", "state") and covariance["value"].dims == ("step", "entry")
+        assert dataset["mean"].dims == ("step", "state") and covariance["value"].dims == ("stored", "entry")
         np.testing.assert_allclose(dataset["mean"], every_step.mean[[0, 3, 6, 7]], atol=1e-10)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from dkf_mpi.cli.common import method_line, read_case, table
 from dkf_mpi.formats.times import Times
 from dkf_mpi.loop.choice import choose
+from dkf_mpi.loop.outputs import require_able, require_forecast_inputs
 from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.parallel.resources import in_units
 from dkf_mpi.parallel.team import Team
@@ -17,6 +18,8 @@ def execute(team: Team, arguments: Namespace) -> dict[str, Any]:
     case = read_case(team, arguments)
     case.require_data()
     choice = choose(team, case)
+    require_able(case, choice)
+    require_forecast_inputs(case, case.steps)
     plan = choice.plan
     share = plan.describe()
     subsystem = {

@@ -8,13 +8,16 @@ from dkf_mpi.cli.common import method_line, read_case, say, showing_progress, ta
 from dkf_mpi.loop.run import Request, run_case
 from dkf_mpi.parallel.team import Team
 from dkf_mpi.store.folder import RESULT, default_folder
+from dkf_mpi.store.validation import contenders
+
+_SCORES = "RMSE {rmse:.4g}, bias {bias:.3g}, 95% coverage {coverage:.3f}, CRPS {crps:.4g}"
 
 
 def execute(team: Team, arguments: Namespace) -> dict[str, Any]:
     case = read_case(team, arguments)
     reuse = arguments.resume or arguments.overwrite
     folder = arguments.output or team.on_leader(lambda: default_folder(arguments.case.stem, latest=reuse))
-    with showing_progress(team) as progress:
+    with showing_progress(team) as progress, showing_progress(team, "smoothed step") as backward_progress:
         request = Request(
             folder,
             arguments.steps,
@@ -23,6 +26,7 @@ def execute(team: Team, arguments: Namespace) -> dict[str, Any]:
             arguments.stop,
             lambda choice: say(team, f"method {method_line(choice.settings)}: {choice.reason}"),
             progress,
+            backward_progress,
         )
         return run_case(team, case, request).summary
 
@@ -47,13 +51,7 @@ def as_text(facts: dict[str, Any]) -> str:
             else ""
         )
         rows.append(("withheld", f"{len(withheld['stations'])} stations, {withheld['values']} values{wild}"))
-        for name, scores in (("filter", withheld), ("climatology", withheld["climatology"])):
-            rows.append(
-                (
-                    f"  {name}",
-                    "RMSE {rmse:.4g}, bias {bias:.3g}, 95% coverage {coverage:.3f}, CRPS {crps:.4g}".format(**scores),
-                )
-            )
+        rows += [(f"  {name}", _SCORES.format(**scores)) for name, scores in contenders(withheld).items()]
     if trials := facts.get("monte_carlo"):
         error = f"{trials['empirical']:.4g} ± {trials['standard_error']:.2g}"
         rows.append(

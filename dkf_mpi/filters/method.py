@@ -83,11 +83,14 @@ class Method(ABC, Generic[B]):
         """The reverse of `pack_prior`. `led_by` is the model that predicted it, and None at step 0."""
         raise NotImplementedError
 
-    def smooth(self, prior: B, model: Model, values: Floats, later: Belief | None, twins: Floats) -> Smoothed[B]:
+    def smooth(
+        self, prior: B, model: Model, values: Floats, later: Belief | None, twins: Floats, increments: Floats
+    ) -> Smoothed[B]:
         """One step backwards, given what `update` was given, and the next step's hindsight unless this is the last.
 
         Twins are other runs of the same filter, with the same gaps. `twins` has their innovations: a row for each of
-        `sensors`, zero in a gap, and a column for each twin, of which there may be none. `later` is used up.
+        `sensors`, zero in a gap, and a column for each twin, of which there may be none. `increments` has what the
+        update added to the owned states' mean: a column for the run, and then one for each twin. `later` is used up.
         """
         raise NotImplementedError
 

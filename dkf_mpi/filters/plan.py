@@ -32,8 +32,11 @@ class Abilities:
     give_covariance: bool = False
     #: whether its belief is an ensemble
     give_members: bool = False
-    #: whether it has `smooth`, with `gain_times` for joint samples
+    forecast: bool = True
+    #: whether it has `smooth`
     smooth: bool = False
+    #: whether `smooth` looks only output.lag steps ahead; if not, it has `gain_times` too, and gives joint samples
+    lagged: bool = False
     #: whether it has `covariance_times`
     summarise: bool = False
     use_coarse_space: bool = False

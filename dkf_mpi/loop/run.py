@@ -14,18 +14,27 @@ import numpy as np
 from dkf_mpi.arrays import listing
 from dkf_mpi.case.load import Case
 from dkf_mpi.errors import InputError, NumericalError
-from dkf_mpi.formats.times import Times
 from dkf_mpi.loop.alarms import Alarms
+from dkf_mpi.loop.backward import Smoother
 from dkf_mpi.loop.choice import Choice, choose, width_watch
+from dkf_mpi.loop.datasets import Run, contents_of
+from dkf_mpi.loop.estimates import Estimates
+from dkf_mpi.loop.outputs import (
+    require_able,
+    require_forecast_inputs,
+    require_room,
+    times_with_forecast,
+    with_baseline_at,
+)
 from dkf_mpi.loop.pace import CheckpointClock, StopRequest
 from dkf_mpi.loop.start import starting_point
 from dkf_mpi.loop.steps import Stepper, at_step, finite_loglikelihood
 from dkf_mpi.loop.summary import costs, scores
-from dkf_mpi.models.extras import Extra
 from dkf_mpi.parallel.layout import even_runs
 from dkf_mpi.parallel.meter import Meter
 from dkf_mpi.parallel.resources import CoreShare
 from dkf_mpi.parallel.team import Team
+from dkf_mpi.store.beliefs import discard_beliefs, holds_beliefs
 from dkf_mpi.store.checkpoint import Checkpoint, set_aside_damaged, write_checkpoint
 from dkf_mpi.store.contents import Contents
 from dkf_mpi.store.folder import CHECKPOINTS, RESULT, claimed, replacing
@@ -33,7 +42,7 @@ from dkf_mpi.store.notes import write_notes
 from dkf_mpi.store.recorder import FileRecorder, MemoryRecorder, Recorder
 from dkf_mpi.store.result import Result
 from dkf_mpi.store.scene import placed_sensors
-from dkf_mpi.store.schedule import row_of, stored_steps
+from dkf_mpi.store.schedule import row_of
 from dkf_mpi.store.validation import validation_scores
 
 
@@ -46,6 +55,7 @@ class Request:
     stop: StopRequest = field(default_factory=StopRequest)
     announce: Callable[[Choice], None] = lambda choice: None
     progress: Callable[[int, int], None] = lambda done, total: None
+    backward_progress: Callable[[int, int], None] = lambda done, total: None
 
 
 def run_case(team: Team, case: Case, request: Request) -> Result:
@@ -65,22 +75,34 @@ class _Run:
         self.request = request
         self.discard_replaced: Callable[[], None] = lambda: None
         began = time.perf_counter()
-        case, self.identity, earlier = starting_point(team, case, request.folder, request.resume, request.overwrite)
-        self.case = case
-        self.done = self.first = earlier.steps if earlier else 0
+        folder = request.folder
+        case, self.identity, earlier, smoothed = starting_point(team, case, folder, request.resume, request.overwrite)
+        self.done = earlier.steps if earlier else 0
         if case.steps < self.done:
             raise InputError(f"twin.steps: {case.steps}, but {self.done} are done already. Ask for at least those.")
         self.last = max(self.done, min(case.steps, request.steps or case.steps))
+        require_forecast_inputs(case, self.last)
+        times = times_with_forecast(case, self.last)
+        self.case = case = with_baseline_at(case, times)
+        smooths = case.settings.output.backward_pass and not smoothed == self.done == self.last
+        if smooths and earlier and folder and not team.on_leader(lambda: holds_beliefs(folder, earlier.run)):
+            team.warn(f"{folder}: the smoother needs the beliefs of the earlier rows, so they are filtered again")
+            self.done = 0
+        self.first = self.done
 
         self.choice = choose(team, case, earlier.filter if earlier else None)
+        require_able(case, self.choice)
         request.announce(self.choice)
         self.stepper = Stepper(team, case, self.choice, recording=True)
         self.method = self.stepper.method
         self.feed = self.stepper.feed
+        run = earlier.run if earlier and self.done else team.broadcast(uuid.uuid4().hex)
+        contents = contents_of(case, self.choice, self.stepper, Run(run, self.identity, times, folder is not None))
+        self.smoother = self._smoother(contents) if smooths else None
         if earlier is not None:
-            self.stepper.restore(partial(earlier.restore, team, self.method.layout.owned))
-            set_aside_damaged(team, earlier)
-        self.recorder = self._open_recorder(earlier.run if earlier else team.broadcast(uuid.uuid4().hex), cleanup)
+            self._restore(earlier)
+        self.recorder = self._open_recorder(contents, smoothed == self.last, cleanup)
+        self.estimates = Estimates(case, self.method, self.recorder)
         self.setup_seconds = time.perf_counter() - began
 
     def finish(self) -> Result:
@@ -109,14 +131,42 @@ class _Run:
                     self._secure()
         team.meter = Meter()
         alarms.look(self.done, last=True)
+        figures = self.method.figures(self.stepper.belief)
+        began = time.perf_counter()
+        closed = self.done == self.last and self._close()
+        if self.smoother is not None:
+            figures["smoothing_seconds"] = time.perf_counter() - began
         result = self.recorder.result()
-        result.summary = self._summary(meter, bool(stopped) and self.done < self.last)
+        result.summary = self._summary(meter, stopped=not closed) | figures
         if scored := team.on_leader(lambda: validation_scores(result)):
             result.summary["validation"] = scored
         return result
 
+    def _close(self) -> bool:
+        """Does what needs all rows. Returns False if it was stopped."""
+        request = self.request
+        for row in range(self.case.settings.output.forecast):
+            if self.team.any(request.stop.signal):
+                return False
+            self.stepper.coast(self.last + row)
+            with at_step(self.last + row):
+                self.estimates.record("forecast", row, self.last + row, self.stepper.belief)
+        if self.smoother and not self.smoother.go_back(
+            self.recorder, self.estimates, request.stop, request.backward_progress
+        ):
+            return False
+        self.recorder.secure(self.done, complete=self.done == self.case.steps)
+        if request.folder is not None and self.done == self.case.steps:
+            discard_beliefs(self.team, request.folder)
+        return True
+
     def _step(self, step: int) -> None:
-        evidence = self.stepper.step(step)
+        values = self.stepper.prepare(step)
+        if self.smoother is not None:
+            self.smoother.before_update(step)
+        evidence = self.stepper.update(step, values)
+        if self.smoother is not None:
+            self.smoother.after_update(step, values)
         with at_step(step), self.team.meter.phase("score"):
             # A reduced filter from saved gains has fine fields at the stored steps only.
             scored = self.feed.truth is not None or row_of(self.recorder.contents.stored, step) is not None
@@ -145,7 +195,8 @@ class _Run:
         return {} if truth is None else {"rmse": rmse, "spread": spread}
 
     def _record(self, step: int) -> None:
-        self.recorder.record_fields(step, partial(self.stepper.fields, step))
+        truth = {} if self.feed.truth is None else {"truth": self.feed.truth}
+        self.recorder.record_fields(step, lambda: self.estimates.fields(step, self.stepper.belief) | truth)
         self.recorder.record_covariance(step, self.method.covariance_values(self.stepper.belief))
         rows = self.stepper.screen.rows()
         if "sensors/place" in self.recorder.contents.extras and not self.recorder.constants_written:
@@ -157,6 +208,11 @@ class _Run:
             lambda name: [rows[name]] if name in rows else self.method.extra_values(self.stepper.belief, name),
             step < self.first,
         )
+        row = row_of(self.recorder.contents.stored, step)
+        if self.case.summaries is not None and row is not None and row >= self.recorder.rows_inherited:
+            if step < self.first:  # a restored belief comes without the factors of its update
+                self.stepper.update(step, self.method.no_values())
+            self.estimates.record_summaries("summaries", row, step, self.stepper.belief)
 
     def _secure(self) -> None:
         """The result goes first, so that a checkpoint never gets ahead of it."""
@@ -166,50 +222,45 @@ class _Run:
             run = self.recorder.contents.run
             identity = self.identity.after(self.done, self.team, self.case)
             checkpoint = Checkpoint(folder / CHECKPOINTS[0], run, self.done, self.choice.settings, identity)
-            write_checkpoint(self.team, checkpoint, self.method.layout.owned, self.stepper.pack())
+            packed = self.stepper.pack()
+            if self.smoother is not None:
+                packed.own.update(self.smoother.carried().own)
+            write_checkpoint(self.team, checkpoint, self.method.layout.owned, packed)
             self.discard_replaced()
             spent = {"ranks": self.team.size, **costs(self.team, self.team.meter, self.done - self.first)}
             self.team.on_leader(lambda: write_notes(folder, run, spent, self.method.layout))
-        if self.done == self.case.steps:
-            self.recorder.secure(self.done, complete=True)
 
-    def _contents(self, run: str) -> Contents:
-        case = self.case
-        output = self.case.settings.output
-        times = (case.values and case.values.times) or Times(np.arange(self.last), {})
-        gains = output.gains and self.request.folder
-        of_twin = ("rmse", "spread") if case.values is None else ()
-        gated = ("rejected",) if case.settings.observations.gate else ()
-        extras = {name: e for name, e in self.method.extras().items() if gains or not name.startswith("gains/")}
-        if case.system.geometry.placed:
-            extras["sensors/place"] = Extra("once", (case.system.sensors, len(case.system.geometry.axis_names)))
-        return Contents(
-            run=run,
-            method=self.choice.method,
-            case=case.resolved() | {"filter": self.choice.settings},
-            identity=self.identity,
-            states=case.system.states,
-            steps=self.last,
-            times=times,
-            fields=("mean", "variance") if self.feed.truth is None else ("mean", "variance", "truth"),
-            extras=extras | self.stepper.screen.extras(),
-            source=case,
-            series=("loglikelihood", "observed", "chi_square", *of_twin, *gated),
-            stored=stored_steps(output.every, self.last),
-            covariance_stored=stored_steps(output.covariance_every, self.last)[: None if output.covariance else 0],
-            own_entries=self.method.covariance_count() if output.covariance else 0,
-        )
+    def _restore(self, earlier: Checkpoint) -> None:
+        read = partial(earlier.restore, self.team, self.method.layout.owned)
+        if not self.done:
+            self.stepper.restore_baseline(read)
+            return
+        self.stepper.restore(read)
+        if self.smoother is not None:
+            read(self.smoother.carried())
+        set_aside_damaged(self.team, earlier)
 
-    def _open_recorder(self, run: str, cleanup: ExitStack) -> Recorder:
+    def _smoother(self, contents: Contents) -> Smoother:
+        folder = self.request.folder
+        new_result = not self.done
+        require_room(self.team, folder, contents, 0, new_result)  # before the samples take any memory
+        smoother = Smoother(self.case, self.stepper, folder, contents.run)
+        require_room(self.team, folder, contents, self.last * smoother.bytes_per_step, new_result)
+        return smoother
+
+    def _open_recorder(self, contents: Contents, smoothed: bool, cleanup: ExitStack) -> Recorder:
         layout = self.method.layout
         folder = self.request.folder
-        contents = self._contents(run)
+        if folder is not None and not self.done:
+            discard_beliefs(self.team, folder)
+        if self.smoother is not None:
+            self.smoother.open(self.last, cleanup)
         if folder is None:
             return MemoryRecorder(self.team, layout, contents, self.method.covariance_places())
         if not self.done:
             self.discard_replaced = cleanup.enter_context(replacing(self.team, folder))
         recorder = FileRecorder(self.team, layout, contents, folder / RESULT, cleanup)
-        recorder.open(self.method.covariance_places(), self.done)
+        recorder.open(self.method.covariance_places(), self.done, smoothed)
         return recorder
 
     def _summary(self, meter: Meter, stopped: bool) -> dict[str, Any]:
@@ -224,13 +275,12 @@ class _Run:
             "sensors": system.sensors,
             "steps": self.done,
             "first_step": self.first,
-            "complete": self.done == self.case.steps,
+            "complete": self.done == self.case.steps and not stopped,
             "stopped": stopped,
             "ranks": self.team.size,
             "oversubscribed": self.team.crowded,
             "output": None if folder is None else str(folder),
             **figures,
-            **self.method.figures(self.stepper.belief),
             "setup_seconds": self.setup_seconds,
             **costs(self.team, meter, self.done - self.first),
         }

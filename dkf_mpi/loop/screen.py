@@ -52,13 +52,13 @@ class Screen:
             self._shared = SharedNoise(method, case.system.model, groups, case.roles.withheld)
         self._shapes = case.baseline.on_sensors(own) if case.baseline else np.zeros(0)
         self._row: dict[str, Array] = {}
+        self._admitted = np.full(len(own), np.nan)
         #: by step; where an entry is there already, it takes the gate's place
         self.verdicts: dict[int, Flags] | None = None
 
     def admit(self, step: int, belief: Belief, values: Floats) -> Floats:
         """After the prediction. Takes the own sensors' values, and returns those that the filter is to use."""
-        baseline = self._case.baseline
-        level = np.zeros(len(values)) if baseline is None else self._shapes @ baseline.weights(step)
+        level = self._level(step)
         status = np.where(np.isnan(values), np.int8(Status.MISSING), self._role)
         self._row = {"status": status, "validation/value": values, "validation/baseline": level}
         values = values - level
@@ -77,17 +77,32 @@ class Screen:
             status[rejected] = Status.REJECTED
             if self.verdicts is not None:
                 self.verdicts[step] = rejected
-        return self._deliver.gather(np.where(status == Status.USED, values, np.nan))
+        self._admitted = np.where(status == Status.USED, values, np.nan)
+        return self._deliver.gather(self._admitted)
+
+    def admitted(self) -> Floats:
+        """The latest row as the filter got it, on an even run of the sensors."""
+        return self._slabs[0][1].gather(self._admitted)
+
+    def readmit(self, step: int, admitted: Floats) -> Floats:
+        """Goes back to an earlier row, given what `admitted` was then. Returns what `admit` did."""
+        self._admitted = self._from_slab.gather(admitted)
+        self._row = {"validation/baseline": self._level(step)}
+        return self._deliver.gather(self._admitted)
 
     def review(self, belief: Belief) -> dict[str, float]:
         """After the update. Returns the row's own series."""
+        self.validate(belief)
+        return {"rejected": self._team.sum(np.sum(self._row["status"] == Status.REJECTED))[0]} if self.gate else {}
+
+    def validate(self, belief: Belief) -> None:
+        """Adds an updated or smoothed belief's estimates of the withheld readings to the row."""
         if self._validates:
             mean = self._readings.of(self._method.mean(belief)) + self._row["validation/baseline"]
             variance = self._method.reading_variance(belief, self._readings) + self._noise
             if self._shared is not None:
-                self._shared.correct(belief, self.sensors, self.sensors[self._row["status"] == Status.USED], variance)
+                self._shared.correct(belief, self.sensors, self.sensors[~np.isnan(self._admitted)], variance)
             self._row |= {"validation/mean": mean, "validation/variance": variance}
-        return {"rejected": self._team.sum(np.sum(self._row["status"] == Status.REJECTED))[0]} if self.gate else {}
 
     def extras(self) -> dict[str, Extra]:
         """The result's datasets with a value for each step and sensor."""
@@ -105,6 +120,14 @@ class Screen:
         """This rank's run of each extra's latest row, with its offset."""
         slabs = {name: self._slabs[name.startswith("validation/")] for name in self.extras() if name in self._row}
         return {name: (start, halo.gather(self._row[name])) for name, (start, halo) in slabs.items()}
+
+    def _level(self, step: int) -> Floats:
+        baseline = self._case.baseline
+        return np.zeros(len(self.sensors)) if baseline is None else self._shapes @ baseline.weights(step)
+
+    @cached_property
+    def _from_slab(self) -> Halo:
+        return Halo(self._team, even_runs(self._team, self._case.system.sensors), self.sensors)
 
     @cached_property
     def _slabs(self) -> list[tuple[int, Halo]]:

@@ -23,6 +23,7 @@ class Start(NamedTuple):
     case: Case  # a resumed one withholds the sensors that it began with
     identity: Identity
     checkpoint: Checkpoint | None = None  # None to start afresh
+    smoothed: int = 0  # the rows for which the result's backward pass is finished
 
 
 def starting_point(team: Team, case: Case, folder: Path | None, resume: bool, overwrite: bool) -> Start:
@@ -53,7 +54,7 @@ def starting_point(team: Team, case: Case, folder: Path | None, resume: bool, ov
     if case.settings.validation is not None:
         withheld = _still_withheld(team, case, sensors.withheld, checkpoint.steps, folder)
         case = replace(case, roles=replace(case.roles, withheld=withheld))
-    return Start(case, identity, checkpoint)
+    return Start(case, identity, checkpoint, int(result.get("steps_smoothed", 0)))
 
 
 def _require_same_model(team: Team, case: Case, identity: Identity, earlier: Identity, folder: Path) -> None:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from dkf_mpi.arrays import Array
+from dkf_mpi.arrays import Floats
 from dkf_mpi.case.load import Case
 from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.filters.belief import Packed
@@ -43,6 +43,10 @@ class Stepper:
 
     def step(self, step: int) -> Evidence:
         """Steps must come in order."""
+        return self.update(step, self.prepare(step))
+
+    def prepare(self, step: int) -> Floats:
+        """The first half of a step: predicts, and returns the values that the update is to use."""
         system = self._case.system
         with at_step(step), np.errstate(over="ignore", invalid="ignore"):  # the outcome is checked
             with self._team.meter.phase("data"):
@@ -51,9 +55,19 @@ class Stepper:
             if step:
                 self.belief = self.method.predict(self.belief, system.model_at(step - 1), inputs)
             with self._team.meter.phase("screen"):
-                values = self.screen.admit(step, self.belief, values)
-            self.belief, evidence = self.method.update(self.belief, system.model_at(step), values)
+                return self.screen.admit(step, self.belief, values)
+
+    def update(self, step: int, values: Floats) -> Evidence:
+        with at_step(step), np.errstate(over="ignore", invalid="ignore"):
+            self.belief, evidence = self.method.update(self.belief, self._case.system.model_at(step), values)
         return evidence
+
+    def coast(self, step: int) -> None:
+        """A step without readings."""
+        model = self._case.system.model_at(step - 1)
+        with at_step(step):
+            self.belief = self.method.predict(self.belief, model, inputs_into(self._case, step))
+        self.update(step, self.method.no_values())
 
     def run(self, steps: int, progress: Callable[[int, int], None] = lambda done, total: None) -> Evidence:
         """Does the first steps without storing them, and returns their evidence in sum."""
@@ -67,13 +81,6 @@ class Stepper:
             progress(step + 1, steps)
         return total
 
-    def fields(self, step: int) -> dict[str, Array]:
-        """At the latest step, on the owned states, with the baseline put back."""
-        mean = self.method.mean(self.belief)
-        if (baseline := self._case.baseline) is not None:
-            mean = mean + baseline.on_states(self.method.layout.owned) @ baseline.weights(step)
-        return {"mean": mean, "variance": self.method.variance(self.belief)} | self._beside_the_belief().own
-
     def pack(self) -> Packed:
         """All that a checkpoint holds."""
         belief = self.belief.pack()
@@ -84,6 +91,10 @@ class Stepper:
         """`read` fills arrays from a checkpoint."""
         self.belief = self.method.restore(read)
         read(self._beside_the_belief())
+
+    def restore_baseline(self, read: Callable[[Packed], None]) -> None:
+        """For a run that starts again, and is to repeat its earlier rows."""
+        read(Packed({}, self._beside_the_belief().shared))
 
     def _beside_the_belief(self) -> Packed:
         truth = self.feed.truth

@@ -24,6 +24,8 @@ class Purpose(IntEnum):
     MEMBERS = 6
     WITHHELD = 7
     ROTATION = 8
+    SAMPLE_STATE = 9
+    SAMPLE_SENSOR = 10
 
 
 def key_for(seed: int, purpose: Purpose, step: int = 0) -> int:

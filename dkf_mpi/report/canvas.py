@@ -10,7 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.tri import Triangulation
 
 from dkf_mpi.arrays import Array, Floats, Ints
-from dkf_mpi.models.geometry import in_one_stretch
+from dkf_mpi.store.places import state_places, stored_grid
 from dkf_mpi.store.result import Result
 
 _LINE_POINTS = 1500
@@ -70,24 +70,6 @@ def dot_size(count: int) -> float:
     return float(np.clip(25_000 / max(count, 1), 1, 60))
 
 
-def state_places(result: Result) -> tuple[list[str], Floats]:
-    """The axes' names and each state's coordinates. A wave's velocities are left out."""
-    if "mesh/nodes" in result.datasets:
-        nodes = result.dataset("mesh/nodes")
-        return list("xyz")[: nodes.shape[1]], nodes
-    if grid := _grid(result):
-        names, axes, kept = grid
-        subscripts = np.nonzero(kept)
-        return names, np.column_stack([along[at] for along, at in zip(axes, subscripts, strict=True)])
-    names = [name for name in ("x", "y", "z", "lon", "lat") if f"places/{name}" in result.datasets]
-    if not names:
-        return ["state"], np.arange(result.states, dtype=float)[:, None]
-    places = np.column_stack([result.dataset(f"places/{name}") for name in names])
-    if names[0] == "lon":
-        places[:, 0] = in_one_stretch(places[:, 0])
-    return names, places
-
-
 def canvas_of(result: Result) -> Canvas:
     names, places = state_places(result)
     states = np.arange(len(places))
@@ -106,7 +88,7 @@ def canvas_of(result: Result) -> Canvas:
         away = np.abs(places[:, 2] - np.sort(places[:, 2])[len(places) // 2])
         states = states[away <= np.quantile(away, 0.5 * len(away) ** (-1 / 3))]
         remark += f"A slice near z = {np.median(places[states, 2]):.4g}. "
-    if grid := _grid(result):
+    if grid := stored_grid(result):
         return _image(names[:2], grid[1], grid[2], places, states, remark)
     cells = result.dataset("mesh/cells") if "mesh/cells" in result.datasets else np.zeros((0, 0), int)
     if len(names) == 2 and 0 < len(cells) <= _TRIANGLES:
@@ -115,24 +97,6 @@ def canvas_of(result: Result) -> Canvas:
         states = np.sort(np.random.default_rng(0).choice(states, _DOTS, replace=False))
         remark += f"{_DOTS} states are drawn, picked at random. "
     return Canvas(names[:2], places[states, :2], states, remark)
-
-
-def _grid(result: Result) -> tuple[list[str], list[Floats], Array] | None:
-    """The axes' names and coordinates, and which cells are states."""
-    names = [name for name in ("x", "y", "z", "lon", "lat") if f"grid/{name}" in result.datasets]
-    axes = [result.dataset(f"grid/{name}") for name in names]
-    model = result.case["model"]
-    if not names and model["kind"] == "grid" and "mask" not in model:  # from a version that kept no grid
-        names = list("xyz")[: len(model["shape"])]
-        steps = np.resize(model["spacing"], len(model["shape"]))
-        axes = [np.array([0, step, count]) for step, count in zip(steps, model["shape"], strict=True)]
-    if not names:
-        return None
-    lines = [start + step * np.arange(count) for start, step, count in axes]
-    kept = (
-        result.dataset("grid/mask") if "grid/mask" in result.datasets else np.ones([len(line) for line in lines], bool)
-    )
-    return names, lines, kept
 
 
 def _image(names: list[str], axes: list[Floats], kept: Array, places: Floats, states: Ints, remark: str) -> Canvas:

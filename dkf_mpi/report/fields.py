@@ -8,9 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dkf_mpi.arrays import Floats, Ints
-from dkf_mpi.report.canvas import Canvas, dot_size, state_places
+from dkf_mpi.report.canvas import Canvas, dot_size
 from dkf_mpi.report.pictures import ALERT, ESTIMATE, FAINT, TRUTH, panels
 from dkf_mpi.store.notes import sampled_states
+from dkf_mpi.store.places import state_places
 from dkf_mpi.store.result import Result, read_part
 
 _HISTORY_STEPS = 1500

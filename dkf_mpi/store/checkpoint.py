@@ -10,14 +10,13 @@ from typing import Any
 import h5py
 import numpy as np
 
-from dkf_mpi.arrays import Array, Ints, pieces
+from dkf_mpi.arrays import Array, Ints
 from dkf_mpi.errors import InputError, StorageError
 from dkf_mpi.filters.belief import Packed
-from dkf_mpi.kernels import hashing
 from dkf_mpi.parallel.team import Team
 from dkf_mpi.store.folder import CHECKPOINTS
 from dkf_mpi.store.identity import Identity
-from dkf_mpi.store.slabs import PIECE, Damaged, Shape, SlabFile, reading
+from dkf_mpi.store.slabs import Damaged, Shape, SlabFile, checksum, reading
 from dkf_mpi.version import __version__
 
 
@@ -61,7 +60,7 @@ def write_checkpoint(team: Team, checkpoint: Checkpoint, owned: Ints, packed: Pa
     parts |= {key: array if team.leads else array[:0] for key, array in once.items()}
     starts = {key: team.exclusive_scan(part.size) for key, part in parts.items()}
     shapes = {key: Shape((team.integer_sum(len(part)), *part.shape[1:]), part.dtype) for key, part in parts.items()}
-    sums = {key: team.integer_sum(_checksum(part, starts[key])) % 2**64 for key, part in parts.items()}
+    sums = {key: team.integer_sum(checksum(part, starts[key])) % 2**64 for key, part in parts.items()}
     header = json.dumps(
         {"run": checkpoint.run, "steps": checkpoint.steps, "filter": checkpoint.filter}
         | {"keys": checkpoint.identity.keys, "fingerprints": checkpoint.identity.fingerprints, "checksums": sums}
@@ -130,13 +129,8 @@ def _verify(file: SlabFile, sums: Mapping[str, int]) -> None:
                 raise Damaged(f"{file.path} is damaged: /{key} is missing")
             dataset = file.datasets[key]
             found = sum(
-                _checksum(file.read(key, start, np.empty(count, dataset.dtype)), start)
+                checksum(file.read(key, start, np.empty(count, dataset.dtype)), start)
                 for start, count in file.share(0, dataset.size)
             )
         if file.team.integer_sum(found) % 2**64 != expected:
             raise Damaged(f"{file.path} is damaged: /{key} fails its checksum")
-
-
-def _checksum(array: Array, start: int) -> int:
-    words = np.ascontiguousarray(array).reshape(-1).view(np.uint64)
-    return sum(hashing.checksum(words[part], start + part.start) for part in pieces(len(words), PIECE))

@@ -1,22 +1,35 @@
 """What a result holds, and the names of its axes."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import h5py
 import numpy as np
 
-from dkf_mpi.arrays import Ints
+from dkf_mpi.arrays import Array, Ints
 from dkf_mpi.case.load import Case
 from dkf_mpi.formats.times import Times
 from dkf_mpi.models.extras import Extra
 from dkf_mpi.store.identity import Identity
-from dkf_mpi.store.scene import write_scene
+from dkf_mpi.store.scene import scene_datasets
+from dkf_mpi.store.slabs import Shape
 from dkf_mpi.version import __version__
 
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."  # netCDF-4's own marker
+_WHEN = "step time"
+#: In a tree of groups, an axis has one length. So the covariance's steps cannot go by the name of the fields'.
+_FIXED_AXES = {
+    "time": ("step",),
+    "covariance/step": ("covariance/stored",),
+    "covariance/value": ("covariance/stored", "covariance/entry"),
+    "covariance/row": ("covariance/entry",),
+    "covariance/col": ("covariance/entry",),
+    "forecast/step": ("lead",),
+    "forecast/time": ("lead",),
+    "summaries/name": ("summary",),
+}
 
 
 @dataclass(frozen=True)
@@ -37,6 +50,47 @@ class Contents:
     own_entries: int
     run: str
     identity: Identity
+    #: the datasets that need all rows, with the names of their axes
+    closing: Mapping[str, tuple[str, ...]]
+    forecast_times: Times
+
+    @property
+    def lengths(self) -> dict[str, int]:
+        """Of the axes that the closing datasets have."""
+        case = self.source
+        return {
+            "step": len(self.stored),
+            "all_steps": self.steps,
+            "state": self.states,
+            "withheld": len(case.roles.withheld),
+            "summary": 0 if case.summaries is None else case.summaries.weights.shape[0],
+            "sample": case.settings.output.samples,
+            "lead": len(self.forecast_times.values),
+        }
+
+    @property
+    def summaries(self) -> tuple[str, ...]:
+        """The filter's."""
+        return () if self.source.summaries is None else ("summaries/mean", "summaries/variance")
+
+    def shapes(self) -> dict[str, Shape]:
+        """Of all that the run computes, but for the covariance."""
+        shapes = {name: Shape((len(self.stored), self.states)) for name in self.fields}
+        shapes |= {name: Shape((len(self.stored), self.lengths["summary"])) for name in self.summaries}
+        shapes |= {name: Shape((self.steps,)) for name in self.series}
+        for name, extra in self.extras.items():
+            rows = {"each": (min(self.steps, extra.most_rows),), "stored": (len(self.stored),), "once": ()}
+            shapes[name] = Shape(rows[extra.when] + extra.shape, extra.dtype)
+        return shapes | {name: Shape(tuple(self.lengths[axis] for axis in axes)) for name, axes in self.closing.items()}
+
+    def labels(self) -> dict[str, Array]:
+        """The datasets that are known before the run."""
+        labels = {"step": self.stored, "time": self.times.values[self.stored]} | scene_datasets(self.source)
+        if len(self.covariance_stored):
+            labels["covariance/step"] = self.covariance_stored
+        if count := len(self.forecast_times.values):
+            labels |= {"forecast/step": self.steps + np.arange(count), "forecast/time": self.forecast_times.values}
+        return labels
 
     def attributes(self) -> dict[str, Any]:
         named = {
@@ -47,42 +101,45 @@ class Contents:
             "identity": json.dumps(self.identity.keys),
             "fingerprints": json.dumps(self.identity.fingerprints),
         }
-        return named | {"package_version": __version__, "complete": np.int8(0), "steps_done": np.int64(0)}
+        progress = {"complete": np.int8(0), "steps_done": np.int64(0), "steps_smoothed": np.int64(0)}
+        return named | {"package_version": __version__} | progress
 
-    def annotate(self, entries: int, file: h5py.File) -> None:
-        """Names the axes of a new file, as netCDF does. `entries` counts those of the covariance."""
+    def annotate(self, file: h5py.File) -> None:
+        """Labels a new file, and names its axes as netCDF does."""
         file.attrs.update(self.attributes())
-        times = self.times.values[self.stored]
-        file.create_dataset("time", data=times, dtype=h5py.string_dtype() if times.dtype == object else None)
-        file["time"].attrs.update(self.times.attributes)
-        step = _dimension(file, "step", self.stored)
-        state = _dimension(file, "state", self.states)
-        row = _dimension(file, "all_steps", self.steps)
-        axes: dict[str, Sequence[h5py.Dataset]] = {"time": [step]}
-        axes |= dict.fromkeys(self.fields, (step, state)) | dict.fromkeys(self.series, (row,))
+        for name, values in self.labels().items():
+            file.create_dataset(name, data=values, dtype=h5py.string_dtype() if values.dtype == object else None)
+        for name in ("time", "forecast/time"):
+            if name in file:
+                file[name].attrs.update(self.times.attributes)
+        if "mesh" in file:
+            file["mesh"].attrs["fields"] = " ".join(self.source.system.geometry.fields)
         for name, extra in self.extras.items():
-            if extra.axes:
-                for axis, size in zip(extra.axes, extra.shape, strict=True):
-                    if axis not in file:
-                        _dimension(file, axis, size)
-                axes[name] = (row if extra.when == "each" else step, *(file[axis] for axis in extra.axes))
             file[name].attrs.update(extra.attributes or {})
-        if len(self.covariance_stored):
-            step = _dimension(file["covariance"], "step", self.covariance_stored)
-            entry = _dimension(file["covariance"], "entry", entries)
-            axes |= {"covariance/value": (step, entry)} | dict.fromkeys(("covariance/row", "covariance/col"), (entry,))
-        for name, scales in axes.items():
-            for axis, scale in zip(file[name].dims, scales, strict=True):
-                axis.attach_scale(scale)
+        file["step"].make_scale("step")
+        for name, axes in self._axes().items():
+            if name in file:
+                _name_axes(file, name, axes)
         for name in self.fields:
             file[name].attrs["coordinates"] = "time"
-        write_scene(file, self.source)
+        for name, along in (("covariance/value", "step"), ("forecast/mean", _WHEN), ("forecast/variance", _WHEN)):
+            if name in file:
+                file[name].attrs["coordinates"] = along
+
+    def _axes(self) -> dict[str, tuple[str, ...]]:
+        axes: dict[str, tuple[str, ...]] = dict.fromkeys(self.fields, ("step", "state"))
+        axes |= dict.fromkeys(self.summaries, ("step", "summary"))
+        axes |= dict.fromkeys(self.series, ("all_steps",))
+        for name, extra in self.extras.items():
+            if extra.axes:
+                axes[name] = ("all_steps" if extra.when == "each" else "step", *extra.axes)
+        return {**_FIXED_AXES, **axes, **self.closing}
 
 
-def _dimension(group: h5py.Group, name: str, extent: Ints | int) -> h5py.Dataset:
-    """A dimension scale, by which xarray names an axis. One given by its size takes no space."""
-    if isinstance(extent, int):
-        group.create_dataset(name, (extent,), np.int8).make_scale(f"{_BARE_DIMENSION}{extent:10d}")
-    else:
-        group.create_dataset(name, data=extent.astype(np.int64)).make_scale(name)
-    return group[name]
+def _name_axes(file: h5py.File, name: str, axes: tuple[str, ...]) -> None:
+    """xarray knows an axis by its dimension scale. One that has only a size takes no space."""
+    dataset = file[name]
+    for dimension, size, axis in zip(dataset.dims, dataset.shape, axes, strict=True):
+        if axis not in file:
+            file.create_dataset(axis, (size,), np.int8).make_scale(f"{_BARE_DIMENSION}{size:10d}")
+        dimension.attach_scale(file[axis])

@@ -28,6 +28,7 @@ _FREE = {
     "model.unchecked",
     "twin.steps",
     "output.checkpoint_every",
+    "output.forecast",
     "filter.max_iterations",
     "tables.decimal",
     "tables.encoding",

@@ -4,7 +4,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +16,7 @@ from dkf_mpi.parallel.layout import Layout, even_runs
 from dkf_mpi.parallel.team import Team
 from dkf_mpi.store.contents import Contents
 from dkf_mpi.store.result import Result, open_result
-from dkf_mpi.store.scene import scene_datasets, stored_sensors
+from dkf_mpi.store.scene import stored_sensors
 from dkf_mpi.store.schedule import row_of
 from dkf_mpi.store.slabs import Damaged, Shape, SlabFile, reading
 
@@ -38,12 +37,10 @@ class Recorder(ABC):
         self._slab_start = team.exclusive_scan(len(slab))
         self._entry_start = team.exclusive_scan(contents.own_entries)
         self._entries = team.integer_sum(contents.own_entries)
-        self._shapes = {name: Shape((len(contents.stored), contents.states)) for name in contents.fields}
-        self._shapes |= {name: Shape((contents.steps,)) for name in contents.series}
-        for name, extra in contents.extras.items():
-            rows = {"each": (min(contents.steps, extra.most_rows),), "stored": (len(contents.stored),), "once": ()}
-            self._shapes[name] = Shape(rows[extra.when] + extra.shape, extra.dtype)
+        self._shapes = contents.shapes()
         self.constants_written = False
+        #: how many of the stored steps a resumed run has found in the result
+        self.rows_inherited = 0
         if len(contents.covariance_stored):
             self._shapes["covariance/value"] = Shape((len(contents.covariance_stored), self._entries))
         self._index_shapes = {
@@ -60,11 +57,24 @@ class Recorder(ABC):
     def record_fields(self, step: int, fields: Callable[[], Mapping[str, Floats]]) -> None:
         row = row_of(self.contents.stored, step)
         if row is not None:
-            slabs = {name: self._to_slab.gather(values) for name, values in fields().items()}
+            self.record_states(row, fields())
             with self.team.together():
-                for name, slab in slabs.items():
-                    self._write(name, row * self.contents.states + self._slab_start, slab)
                 self._write_series(step + 1)
+
+    def record_states(self, row: int, fields: Mapping[str, Floats]) -> None:
+        """A row of datasets whose last axis is the states. A block of columns has one for each sample."""
+        slabs = {name: self._to_slab.gather(values) for name, values in fields.items()}
+        with self.team.together():
+            for name, slab in slabs.items():
+                rows, states = self._shapes[name].shape[-2:]
+                for sample, values in enumerate(slab.T if slab.ndim == 2 else [slab]):
+                    self._write(name, (sample * rows + row) * states + self._slab_start, values)
+
+    def record_runs(self, row: int, runs: Mapping[str, tuple[int, Array]]) -> None:
+        """A row of other tables, from this rank's run of each with its offset."""
+        with self.team.together():
+            for name, (start, values) in runs.items():
+                self._write(name, row * self._shapes[name].shape[1] + start, values)
 
     def record_covariance(self, step: int, values: Iterator[Floats]) -> None:
         row = row_of(self.contents.covariance_stored, step)
@@ -106,6 +116,10 @@ class Recorder(ABC):
         """Declares so many steps done."""
 
     @abstractmethod
+    def secure_smoothed(self, finished: bool) -> None:
+        """What the backward pass has written so far will last."""
+
+    @abstractmethod
     def result(self) -> Result: ...
 
 
@@ -124,6 +138,9 @@ class MemoryRecorder(Recorder):
     def secure(self, done: int, complete: bool) -> None:
         self._attributes |= {"steps_done": done, "complete": complete}
 
+    def secure_smoothed(self, finished: bool) -> None:
+        pass
+
     def result(self) -> Result:
         contents = self.contents
         arrays = {name: np.full(shape.shape, _blank(shape), shape.dtype) for name, shape in self._shapes.items()}
@@ -131,8 +148,7 @@ class MemoryRecorder(Recorder):
         for pieces in self.team.allgather(self._pieces) if self.team.size > 1 else [self._pieces]:
             for name, start, values in pieces:
                 arrays[name].reshape(-1)[start : start + len(values)] = values
-        arrays |= {"step": contents.stored, "time": contents.times.values[contents.stored]}
-        arrays |= self.series | {"covariance/step": contents.covariance_stored} | scene_datasets(contents.source)
+        arrays |= self.series | {"covariance/step": contents.covariance_stored} | contents.labels()
         return Result(self._attributes | {"datasets": list(arrays)}, arrays, None)
 
 
@@ -143,8 +159,11 @@ class FileRecorder(Recorder):
         self._cleanup = cleanup
         self._series_written = 0
 
-    def open(self, places: Iterable[tuple[Ints, Ints]], done: int) -> None:
-        """Keeps the first `done` steps of the result that is there. A new file takes its place only when whole."""
+    def open(self, places: Iterable[tuple[Ints, Ints]], done: int, smoothed: bool) -> None:
+        """Keeps the first `done` steps of the result that is there. A new file takes its place only when whole.
+
+        `smoothed` says that its backward pass is finished, and was for the same rows.
+        """
         kept = dict.fromkeys(self._shapes, 0)
         with ExitStack() as earlier_open:
             if done:
@@ -159,16 +178,14 @@ class FileRecorder(Recorder):
 
             if not done or not same_shape or rearranged:
                 shapes = self._shapes | self._index_shapes
-                with SlabFile.draft(
-                    self.team, self._path, shapes, partial(self.contents.annotate, self._entries)
-                ) as self._file:
+                with SlabFile.draft(self.team, self._path, shapes, self.contents.annotate) as self._file:
                     for name, count in kept.items():
                         with self.team.together():
                             for start, size in self._file.share(0, count):
                                 self._write(name, start, inherited(name, start, size))
                         self._file.fill(name, count, _blank(shapes[name]))
                     self._write_places(places)
-                    self._file.set_attributes({"steps_done": done})
+                    self._file.set_attributes({"steps_done": done, "steps_smoothed": done * smoothed})
                     self._file.publish(self._path)
         self._file = self._cleanup.enter_context(SlabFile(self.team, self._path, writable=True))
         self._series_written = done
@@ -178,6 +195,11 @@ class FileRecorder(Recorder):
             self._write_series(done)
         self._file.sync()
         self._file.set_attributes({"steps_done": done, "complete": complete})
+
+    def secure_smoothed(self, finished: bool) -> None:
+        self._file.sync()
+        if finished:
+            self._file.set_attributes({"steps_smoothed": self.contents.steps})
 
     def result(self) -> Result:
         with self.team.together():
@@ -203,16 +225,17 @@ class FileRecorder(Recorder):
             for name in (*contents.series, *extras["each"])
         }
         kept |= {name: self._shapes[name].size for name in extras["once"]}
+        forecast = {name for name in contents.closing if name.startswith("forecast/")}
         with self.team.together():
             absent = self._shapes.keys() - earlier.datasets.keys()
-            for name in absent - _ADDED_LATER:
+            for name in absent - _ADDED_LATER - forecast:
                 raise Damaged(f"{self._path} is damaged: /{name} is missing. Restore it, or start a new run.")
             for name, values in self.series.items():
                 if np.isnan(earlier.read(name, 0, values[:done])).any():
                     raise Damaged(f"{self._path} is older than its checkpoint. Restore it, or start a new run.")
                 same &= earlier.datasets[name].size == contents.steps
             for key, wanted, names in (
-                ("step", contents.stored, (*contents.fields, *extras["stored"])),
+                ("step", contents.stored, (*contents.fields, *contents.summaries, *extras["stored"])),
                 ("covariance/step", contents.covariance_stored, ("covariance/value",)),
             ):
                 if len(wanted):
@@ -221,6 +244,10 @@ class FileRecorder(Recorder):
                     count = np.isin(wanted[wanted < done], stored).sum()
                     kept |= {name: int(count) * math.prod(self._shapes[name].shape[1:]) for name in names}
                     same &= np.array_equal(stored, wanted)
+        self.rows_inherited = kept["mean"] // contents.states
+        # What was smoothed holds only for the same rows. A forecast is always made again.
+        kept |= {name: self._shapes[name].size * (same and name not in forecast) for name in contents.closing}
+        same &= earlier.datasets.get("forecast/mean") == self._shapes.get("forecast/mean")
         return kept | dict.fromkeys(absent, 0), same and not absent
 
     def _rearranged_validation(self, earlier: SlabFile, done: int) -> dict[str, Floats]:

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import h5py
 import numpy as np
@@ -16,7 +16,41 @@ from dkf_mpi.store.folder import RESULT
 from dkf_mpi.store.schedule import row_of
 from dkf_mpi.store.slabs import reading
 
+if TYPE_CHECKING:
+    import xarray
+
 _READ_AT_ONCE = 2**24  # bytes of a dataset; larger ones are read when first used
+
+
+class Estimate:
+    """The mean and variance in one group of a result. Each has a row for each of `step`."""
+
+    def __init__(self, result: "Result", group: str) -> None:
+        self._result = result
+        self._group = group
+        self._ahead = group.startswith("forecast")
+
+    @property
+    def step(self) -> Ints:
+        return self._result.dataset("forecast/step") if self._ahead else self._result.step
+
+    @property
+    def time(self) -> Array:
+        """Dates come as datetime64."""
+        return self._result._times("forecast/time") if self._ahead else self._result.time
+
+    @property
+    def mean(self) -> Floats:
+        return self._result.dataset(f"{self._group}/mean")[: len(self.step)]
+
+    @property
+    def variance(self) -> Floats:
+        return self._result.dataset(f"{self._group}/variance")[: len(self.step)]
+
+    @property
+    def summaries(self) -> "Estimate | None":
+        """With a column for each summary in place of each state, if the case has output.summaries."""
+        return self._result._estimate(f"{self._group}/summaries")
 
 
 class Result:
@@ -44,8 +78,7 @@ class Result:
     @property
     def time(self) -> Array:
         """The time of each stored step; dates come as datetime64."""
-        values = self._stored("time")
-        return as_dates(values) if self._attributes.get("time_is_date") else values
+        return self._times("time")[: len(self.step)]
 
     @property
     def mean(self) -> Floats:
@@ -61,6 +94,31 @@ class Result:
     def truth(self) -> Floats | None:
         """Stored steps × states, in a twin experiment."""
         return self._stored("truth") if "values" not in self.case["observations"] else None
+
+    @property
+    def smoothed(self) -> Estimate | None:
+        """Given all rows, with output.smooth. What the backward pass has not reached is NaN."""
+        return self._estimate("smoothed")
+
+    @property
+    def forecast(self) -> Estimate | None:
+        """Of the steps after the last row, with output.forecast."""
+        return self._estimate("forecast")
+
+    @property
+    def summaries(self) -> Estimate | None:
+        """The filter's, with a column for each of output.summaries."""
+        return self._estimate("summaries")
+
+    @property
+    def summary_names(self) -> list[str] | None:
+        """Of the regions, or of the matrix's rows if they have ids."""
+        return self._array("summaries/name").tolist() if "summaries/name" in self.datasets else None
+
+    @property
+    def samples(self) -> Floats | None:
+        """Samples × stored steps × states, with output.samples."""
+        return self._array("samples")[:, : len(self.step)] if "samples" in self.datasets else None
 
     @property
     def loglikelihood(self) -> Floats:
@@ -103,6 +161,22 @@ class Result:
         if name not in self._attributes["datasets"]:
             raise InputError(f"the result has no dataset {name!r}; it has {', '.join(self._attributes['datasets'])}")
         return self._array(name)
+
+    def to_xarray(self, part: str = "filtered") -> "xarray.Dataset":
+        """The fields with their coordinates; on a grid with the axes (time, y, x), or (time, lat, lon).
+
+        Args:
+            part: "filtered", "smoothed" or "forecast".
+        """
+        from dkf_mpi.store.labelled import labelled
+
+        return labelled(self, part)
+
+    def _estimate(self, group: str) -> Estimate | None:
+        return Estimate(self, group) if f"{group}/mean" in self.datasets else None
+
+    def _times(self, name: str) -> Array:
+        return as_dates(self._array(name)) if self._attributes.get("time_is_date") else self._array(name)
 
     def _stored(self, name: str) -> Array:
         return self._array(name)[: len(self.step)]

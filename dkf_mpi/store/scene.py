@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import NamedTuple
 
-import h5py
 import numpy as np
 
 from dkf_mpi.arrays import Array, Floats, Ints
@@ -27,14 +26,9 @@ def scene_datasets(case: Case) -> dict[str, Array]:
     datasets = case.system.geometry.description()
     if case.sensor_names:
         datasets["sensors/id"] = np.array(case.sensor_names, object)
+    if case.summaries is not None and case.summaries.names:
+        datasets["summaries/name"] = np.array(case.summaries.names, object)
     return datasets | ({"validation/sensor": case.roles.withheld} if len(case.roles.withheld) else {})
-
-
-def write_scene(file: h5py.File, case: Case) -> None:
-    for name, values in scene_datasets(case).items():
-        file.create_dataset(name, data=values, dtype=h5py.string_dtype() if values.dtype == object else None)
-    if case.system.geometry.elements is not None:
-        file["mesh"].attrs["fields"] = " ".join(case.system.geometry.fields)
 
 
 def placed_sensors(case: Case, sensors: Ints) -> Floats:

@@ -19,6 +19,7 @@ import numpy as np
 
 from dkf_mpi.arrays import Array, pieces
 from dkf_mpi.errors import InputError, StorageError
+from dkf_mpi.kernels import hashing
 from dkf_mpi.parallel.layout import even_bounds
 from dkf_mpi.parallel.resources import in_units
 from dkf_mpi.parallel.team import Team
@@ -39,6 +40,10 @@ class Shape(NamedTuple):
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def bytes(self) -> int:
+        return self.size * np.dtype(self.dtype).itemsize
 
 
 @contextmanager
@@ -116,12 +121,8 @@ class SlabFile:
             raise Damaged(f"{self.path} is damaged: /{name} is missing or of another type")
         data = out.reshape(-1).view(np.uint8)
         offset = self._offset(name, start, out.size) if out.size else 0
-        while len(data):
-            count = os.preadv(self._descriptor, [data.data], offset)
-            if not count:
-                raise Damaged(f"{self.path} is damaged: it ends inside /{name}")
-            data = data[count:]
-            offset = offset + count
+        if not read_at(self._descriptor, data, offset):
+            raise Damaged(f"{self.path} is damaged: it ends inside /{name}")
         return out
 
     def share(self, first: int, last: int) -> Iterator[tuple[int, int]]:
@@ -173,6 +174,24 @@ class SlabFile:
         return self._offsets[name] + int(start) * np.dtype(dataset.dtype).itemsize
 
 
+def checksum(array: Array, start: int) -> int:
+    """Of items from `start` on. The parts' sums add up to that of the whole, modulo 2⁶⁴."""
+    items = np.ascontiguousarray(array).reshape(-1).view(f"u{array.itemsize}")
+    parts = pieces(len(items), PIECE)
+    return sum(hashing.checksum(items[p].astype(np.uint64, copy=False), start + p.start) for p in parts) % 2**64
+
+
+def read_at(descriptor: int, data: Array, offset: int) -> bool:
+    """Fills the bytes, unless the file ends first."""
+    while len(data):
+        count = os.preadv(descriptor, [data.data], offset)
+        if not count:
+            return False
+        data = data[count:]
+        offset = offset + count
+    return True
+
+
 def write_at(descriptor: int, data: Array, offset: int) -> None:
     """Writes bytes into a file that other ranks write too. NFS keeps such writes apart only under a lock."""
     if not len(data):
@@ -191,7 +210,7 @@ def write_at(descriptor: int, data: Array, offset: int) -> None:
 
 
 def _lay_out(path: Path, name: Path, datasets: Mapping[str, Shape], annotate: Callable[[h5py.File], None]) -> None:
-    needed = 2**16 + sum(dataset.size * np.dtype(dataset.dtype).itemsize for dataset in datasets.values())
+    needed = 2**16 + sum(dataset.bytes for dataset in datasets.values())
     with writing(name):
         path.unlink(missing_ok=True)
         free = shutil.disk_usage(path.parent).free

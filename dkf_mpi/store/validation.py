@@ -28,13 +28,25 @@ def validation_scores(result: Result) -> dict[str, Any] | None:
     numbers = result.dataset("validation/sensor")
     names = result.sensor_ids
     gate = result.case["observations"].get("gate")
+    smoothed = {}
+    if "smoothed/validation/mean" in result.datasets:
+        later, spread = (result.dataset(f"smoothed/validation/{name}")[: len(value)] for name in ("mean", "variance"))
+        if np.isfinite(later[seen]).all():
+            smoothed["smoothed"] = _scores((later - value)[seen], spread[seen])
     return {
         "stations": [names[number] if names else int(number) for number in numbers],
         "values": int(seen.sum()),
         **({"beyond_gate": int(np.sum((mean - value)[seen] ** 2 > gate**2 * variance[seen]))} if gate else {}),
         **_scores((mean - value)[seen], variance[seen]),
+        **smoothed,
         "climatology": _scores(departure[seen], usual[seen]),
     }
+
+
+def contenders(scores: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """The parts of `validation_scores`, by the names under which they are shown."""
+    smoother = {"smoother": scores["smoothed"]} if "smoothed" in scores else {}
+    return {"filter": scores, **smoother, "climatology": scores["climatology"]}
 
 
 def _scores(error: Floats, variance: Floats) -> dict[str, float]:

@@ -46,3 +46,31 @@ def kalman(F, Q, H, R, mean, S, y, B=None, u=None, E=None, G=None):
             covariances.append(S.astype(float))
     variance = np.array([S.diagonal() for S in covariances]).clip(0)
     return SimpleNamespace(mean=np.array(means), variance=variance, covariance=covariances, loglikelihood=loglikelihood)
+
+
+def smoother(F, Q, H, R, mean, S, y, B=None, u=None, E=None):
+    """The filter's last estimate of all steps' states together, which gives their `joint` covariance too."""
+    with localcontext(prec=120):
+        n, m, steps = len(F), len(H), len(y)
+        solve = inverse(precise(np.eye(n) if E is None else E))
+        A, noise = solve @ precise(F), solve @ precise(Q) @ solve.T
+        mean, joint = precise(mean), precise(S)
+        for step, row in enumerate(y):
+            if step:
+                drive = 0 if B is None else solve @ precise(B) @ precise(u[step - 1])
+                mean, cross = np.append(mean, A @ mean[-n:] + drive), A @ joint[-n:]
+                joint = np.block([[joint, cross.T], [cross, cross[:, -n:] @ A.T + noise]])
+            mean, joint = np.append(mean, precise(np.zeros(m))), np.pad(joint, (0, m), constant_values=Decimal(0))
+            joint[-m:, -m:] = precise(R)
+            for sensor in np.flatnonzero(~np.isnan(row)):
+                reads = precise(np.append(H[sensor], np.eye(m)[sensor]))
+                cross = joint[:, -n - m :] @ reads
+                spread, innovation = reads @ cross[-n - m :], Decimal(row[sensor]) - reads @ mean[-n - m :]
+                if spread > Decimal("1e-60"):
+                    mean, joint = mean + cross * (innovation / spread), joint - np.outer(cross, cross / spread)
+            mean, joint = mean[:-m], joint[:-m, :-m]
+    joint = joint.astype(float)
+    np.fill_diagonal(joint, joint.diagonal().clip(0))
+    return SimpleNamespace(
+        mean=mean.astype(float).reshape(steps, n), variance=joint.diagonal().reshape(steps, n), joint=joint
+    )

@@ -14,13 +14,14 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, pieces
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.filters.exact.digits import Digits
+from dkf_mpi.filters.exact.products import subtract_product, times_transpose
 from dkf_mpi.filters.plan import Plan
 from dkf_mpi.filters.recursion import Gaussian, KalmanRecursion
 from dkf_mpi.kernels import dense
@@ -29,8 +30,6 @@ from dkf_mpi.models.model import Derived, Model
 from dkf_mpi.models.operators import whole
 from dkf_mpi.models.readings import Readings
 from dkf_mpi.parallel.transpose import transposed
-
-_DENSE_SHARE = 0.1  # from this share of entries on, BLAS beats a sparse product
 
 
 @dataclass(frozen=True)
@@ -55,6 +54,10 @@ class _Gain:
     seen: Ints
     L: Floats
     W: Floats
+
+    def whitened(self, innovations: Floats) -> Floats:
+        """From a row for every sensor."""
+        return scipy.linalg.solve_triangular(self.L, innovations[self.seen], lower=True, check_finite=False)
 
 
 class CovarianceForm(KalmanRecursion):
@@ -90,13 +93,19 @@ class CovarianceForm(KalmanRecursion):
         if readings.pointwise:
             return readings.variance(self._diagonal(belief))
         sensors = self._sensors(readings.model)
-        SHt = _times_transpose(belief.covariance, sensors.H)
+        SHt = times_transpose(belief.covariance, sensors.H)
         own = sensors.on_owned
         share = np.bincount(own.row, own.data * SHt[own.col, own.row], len(self.sensors))
         return np.maximum(self.team.allreduce(share.astype(float)), 0)[readings.sensors.owned]
 
     def covariance_among(self, belief: Gaussian, states: Ints) -> Floats:
         return self.gathered(states, lambda own: belief.covariance[np.ix_(own, states)])
+
+    def covariance_times(self, belief: Gaussian, columns: Floats) -> Floats:
+        return belief.covariance @ self.team.allgatherv(columns)
+
+    def gain_times(self, innovations: Floats) -> Floats:
+        return self._gain.W[:, self._own_columns].T @ self._gain.whitened(innovations)
 
     def _load_dynamics(self, model: Model) -> _Dynamics:
         try:
@@ -140,8 +149,8 @@ class CovarianceForm(KalmanRecursion):
         dynamics = self._dynamics(model)
         P = self._P
         spare = self._spare
-        transposed(self.team, _times_transpose(self._S, dynamics.F, P), out=spare)
-        _times_transpose(spare, dynamics.F, P)
+        transposed(self.team, times_transpose(self._S, dynamics.F, P), out=spare)
+        times_transpose(spare, dynamics.F, P)
         P += dynamics.Q
         if dynamics.E is not None:
             dynamics.E.solve(P)
@@ -157,7 +166,7 @@ class CovarianceForm(KalmanRecursion):
         """The mean, by the latest gain."""
         gain = self._gain
         innovation = values - self._sensors(model).H @ self.team.allgatherv(prior.mean)
-        white = scipy.linalg.solve_triangular(gain.L, innovation[gain.seen], lower=True, check_finite=False)
+        white = gain.whitened(innovation)
         evidence = Evidence(len(white), 2 * np.log(gain.L.diagonal()).sum(), white @ white)
         return prior.mean + white @ gain.W[:, self._own_columns], evidence
 
@@ -169,7 +178,7 @@ class CovarianceForm(KalmanRecursion):
         H = sensors.H if small else sensors.H[seen]
         rows = seen if small else slice(None)
         R = sensors.R[np.ix_(seen, seen)]
-        PHt = self.team.allgatherv(_times_transpose(self._P, H)[:, rows])
+        PHt = self.team.allgatherv(times_transpose(self._P, H)[:, rows])
         L, failed = lapack.dpotrf((H @ PHt)[rows] + R, lower=True)
         after = variance
         if not failed:
@@ -183,7 +192,7 @@ class CovarianceForm(KalmanRecursion):
             return False
         self._gain = _Gain(seen, L, W)
         np.copyto(self._S, self._P)
-        _subtract_product(self._S, W[:, self._own_columns], W)
+        subtract_product(self._S, W[:, self._own_columns], W)
         if refines:
             self._refine(sensors.H[seen], R, variance[self._own_columns])
         return True
@@ -192,8 +201,8 @@ class CovarianceForm(KalmanRecursion):
         """Joseph's form, which wins back the digits that a wide prior or a sharp sensor cancels."""
         S = self._S
         Kt = scipy.linalg.solve_triangular(self._gain.L, self._gain.W, lower=True, trans="T")
-        residual = _times_transpose(S, H) - Kt[:, self._own_columns].T @ R
-        _subtract_product(S, residual.T, Kt)
+        residual = times_transpose(S, H) - Kt[:, self._own_columns].T @ R
+        subtract_product(S, residual.T, Kt)
         S += transposed(self.team, S)
         S *= 0.5
         # Without this, rounding would pass for variance in a state that is known exactly.
@@ -227,17 +236,3 @@ class CovarianceForm(KalmanRecursion):
     def _lower_triangle(self) -> Iterator[tuple[slice, Flags]]:
         for part in self._row_pieces():
             yield part, np.arange(self.system.states) <= self.layout.owned[part, None]
-
-
-def _times_transpose(A: Floats, B: Sparse, out: Floats | None = None) -> Floats:
-    result = np.empty((len(A), B.shape[0])) if out is None else out
-    if B.nnz > _DENSE_SHARE * B.shape[0] * B.shape[1]:
-        return np.matmul(A, B.toarray().T, out=result)
-    dense.times_sparse_transpose(A, B.indptr.astype(np.int64), B.indices.astype(np.int64), B.data, result)
-    return result
-
-
-def _subtract_product(S: Floats, left: Floats, right: Floats) -> None:
-    """S −= leftᵀ right, in place."""
-    if S.size and len(left):
-        blas.dgemm(-1.0, right, left, 1.0, S.T, trans_a=True, overwrite_c=True)

@@ -5,6 +5,7 @@ The first rank does the square-root form's work. P and S are filled in from the 
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,9 +24,17 @@ from dkf_mpi.models.readings import Readings
 from dkf_mpi.models.sensors import noise_remedy
 from dkf_mpi.parallel.resources import require_memory
 
-_ROOT = "square_root"  # its name among what a belief carries
+ROOT = "square_root"  # its name among what a belief carries
 _RETURN = RANGE / 10  # so that the forms do not take turns
 _TRUSTED = 1e15  # times its floor; the rounding of a larger deviation can pass for a reading of it
+
+
+class RootedUpdate(NamedTuple):
+    prior: Root
+    posterior: Root
+    model: Model
+    used: Ints  # the sensors that said something new
+    deviations: Floats  # of their innovations
 
 
 class ExactFilter(CovarianceForm):
@@ -35,6 +44,8 @@ class ExactFilter(CovarianceForm):
         self._root: Root | None = None
         #: the model that led from S to P, if one did
         self._led_by: Model | None = None
+        #: the latest update, if that was in square-root form
+        self._rooted: RootedUpdate | None = None
         self._noise_root = Derived(lambda model: covariance_root(model.Q), "dynamics")
         self._prior_variance: Floats = np.empty(0)  # of all states
         self._warned = False
@@ -59,13 +70,19 @@ class ExactFilter(CovarianceForm):
     def restore(self, read: Callable[[Packed], None]) -> Gaussian:
         self._root = None
         rows = np.full((len(self.layout.owned), self.system.states + 2), np.nan)
-        belief = super().restore(lambda packed: read(Packed(packed.own | {_ROOT: rows}, packed.shared, (_ROOT,))))
-        return belief if self.team.any(np.isnan(rows).any()) else replace(belief, carried={_ROOT: rows})
+        belief = super().restore(lambda packed: read(Packed(packed.own | {ROOT: rows}, packed.shared, (ROOT,))))
+        return belief if self.team.any(np.isnan(rows).any()) else replace(belief, carried={ROOT: rows})
 
     def reading_variance(self, belief: Gaussian, readings: Readings) -> Floats:
-        if _ROOT not in belief.carried or readings.pointwise:
+        if ROOT not in belief.carried or readings.pointwise:
             return super().reading_variance(belief, readings)
-        return lengths(readings.of(belief.carried[_ROOT])[:, 2:].T) ** 2
+        return lengths(readings.of(belief.carried[ROOT])[:, 2:].T) ** 2
+
+    def covariance_times(self, belief: Gaussian, columns: Floats) -> Floats:
+        if ROOT not in belief.carried:
+            return super().covariance_times(belief, columns)
+        sources = belief.carried[ROOT][:, 2:]
+        return sources @ self.team.allreduce(sources.T @ columns)
 
     def _advance(self, belief: Gaussian, model: Model, inputs: Floats | None) -> Floats:
         if self._root is None:
@@ -82,6 +99,7 @@ class ExactFilter(CovarianceForm):
     def _assimilate(self, prior: Gaussian, model: Model, values: Floats, steady: bool) -> tuple[Floats, Evidence]:
         with self.team.meter.phase("update"):
             seen = np.flatnonzero(~np.isnan(values))
+            self._rooted = None
             if self._root is None and (steady or self._update_covariance(model, seen, self._prior_variance)):
                 return self._corrected(prior, model, values)
             # The pause could not see a small variance change beneath a large one.
@@ -102,6 +120,7 @@ class ExactFilter(CovarianceForm):
                 f"sensors {listing(seen[contradicting])} have no noise of their own, yet contradict what is "
                 f"known exactly. {noise_remedy(model.R, seen[contradicting])}"
             )
+        self._rooted = RootedUpdate(prior, root, model, seen[used], deviations)
         mean = self._hold(root, self._S)
         digits = self._digits(model)
         before, after = (lengths(each.U) ** 2 for each in (prior, root))
@@ -175,13 +194,13 @@ class ExactFilter(CovarianceForm):
         )
 
     def _carried(self, updated: bool) -> dict[str, Floats]:
-        return {} if self._root is None else {_ROOT: self._root.rows(self._own_columns)}
+        return {} if self._root is None else {ROOT: self._root.rows(self._own_columns)}
 
     def _adopt(self, belief: Gaussian) -> None:
         self._root = self._led_by = None
         super()._adopt(belief)
-        if _ROOT in belief.carried:
-            self._root = Root.from_rows(self.team.allgatherv(belief.carried[_ROOT]))
+        if ROOT in belief.carried:
+            self._root = Root.from_rows(self.team.allgatherv(belief.carried[ROOT]))
         if not belief.updated:
             self._gather_prior_variance()
 

@@ -48,7 +48,7 @@ class ReducedPlan(Plan):
         if settings.gains is not None:
             with team.together():
                 self._replay = Replay(settings.gains())
-            self.can = replace(self.can, gate=False)
+            self.can = replace(self.can, gate=False, forecast=False)
             self.keys = {"stationary": self._replay.stationary}
             self.memory = 8.0 * count * (self._replay.coarse + 8)
             return

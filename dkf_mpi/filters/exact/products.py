@@ -1,0 +1,37 @@
+"""Products of a dense matrix's owned rows, without temporary copies."""
+
+import numpy as np
+from scipy.linalg import blas
+
+from dkf_mpi.arrays import Floats, Sparse
+from dkf_mpi.kernels import dense
+from dkf_mpi.parallel.layout import even_bounds
+from dkf_mpi.parallel.team import Team
+
+_DENSE_SHARE = 0.1  # from this share of entries on, BLAS beats a sparse product
+
+
+def times_transpose(A: Floats, B: Sparse, out: Floats | None = None) -> Floats:
+    result = np.empty((len(A), B.shape[0])) if out is None else out
+    if B.nnz > _DENSE_SHARE * B.shape[0] * B.shape[1]:
+        return np.matmul(A, B.toarray().T, out=result)
+    dense.times_sparse_transpose(A, B.indptr.astype(np.int64), B.indices.astype(np.int64), B.data, result)
+    return result
+
+
+def subtract_product(S: Floats, left: Floats, right: Floats) -> None:
+    """S −= leftᵀ right, in place."""
+    if S.size and len(left):
+        blas.dgemm(-1.0, right, left, 1.0, S.T, trans_a=True, overwrite_c=True)
+
+
+def times_rows(team: Team, left: Floats, right: Floats, out: Floats) -> Floats:
+    """Collective. The product of two square matrices whose rows are spread in even runs."""
+    bounds = even_bounds(left.shape[1], team.size)
+    np.matmul(left[:, bounds[team.rank] : bounds[team.rank + 1]], right, out=out)
+    for shift in range(1, team.size):
+        source = (team.rank - shift) % team.size
+        rows = np.empty((bounds[source + 1] - bounds[source], right.shape[1]))
+        team.transfer({(team.rank + shift) % team.size: right}, {source: rows}).finish()
+        out += left[:, bounds[source] : bounds[source + 1]] @ rows
+    return out

@@ -1,0 +1,63 @@
+"""A belief as the result shows it, whether it is filtered, smoothed or a forecast."""
+
+from typing import Any
+
+import numpy as np
+
+from dkf_mpi.arrays import Array, Floats, listing, pieces
+from dkf_mpi.case.load import Case
+from dkf_mpi.errors import NumericalError
+from dkf_mpi.filters.belief import Belief
+from dkf_mpi.filters.method import Method
+from dkf_mpi.store.recorder import Recorder
+
+_COLUMNS = 32  # summaries taken at once
+
+
+class Estimates:
+    """Everything here is collective, and must come right after the method has returned the belief."""
+
+    def __init__(self, case: Case, method: Method[Any], recorder: Recorder) -> None:
+        self._team = method.team
+        self._method = method
+        self._recorder = recorder
+        self._baseline = case.baseline
+        self._weights = None if case.summaries is None else case.summaries.weights[:, method.layout.owned]
+
+    def fields(self, step: int, belief: Belief) -> dict[str, Floats]:
+        """On the owned states."""
+        return {"mean": self._mean(step, belief), "variance": self._method.variance(belief)}
+
+    def record(self, group: str, row: int, step: int, belief: Belief) -> None:
+        fields = self.fields(step, belief)
+        unsound = self._method.layout.owned[~np.isfinite(fields["mean"] + fields["variance"])]
+        if self._team.any(len(unsound)):
+            raise NumericalError(
+                f"/{group} has overflowed at states {listing(self._team.allgatherv(unsound[:6]))}. "
+                "Check that the model is stable."
+            )
+        self._recorder.record_states(row, {f"{group}/{name}": values for name, values in fields.items()})
+        self.record_summaries(f"{group}/summaries", row, step, belief)
+
+    def record_samples(self, row: int, step: int, belief: Belief, errors: Floats) -> None:
+        self._recorder.record_states(row, {"samples": self._mean(step, belief)[:, None] + errors})
+
+    def record_summaries(self, group: str, row: int, step: int, belief: Belief) -> None:
+        W = self._weights
+        if W is None:
+            return
+        shares = np.empty((2, W.shape[0]))
+        shares[0] = W @ self._mean(step, belief)
+        for part in pieces(W.shape[0], _COLUMNS):
+            columns = W[part].T.toarray(order="C")
+            shares[1, part] = np.einsum("ij,ij->j", columns, self._method.covariance_times(belief, columns))
+        mean, variance = self._team.allreduce(shares)
+        runs: dict[str, tuple[int, Array]] = {f"{group}/mean": (0, mean), f"{group}/variance": (0, variance.clip(0))}
+        self._recorder.record_runs(row, runs if self._team.leads else {})
+
+    def _mean(self, step: int, belief: Belief) -> Floats:
+        """With the baseline put back."""
+        mean = self._method.mean(belief)
+        if self._baseline is None:
+            return mean
+        return mean + self._baseline.on_states(self._method.layout.owned) @ self._baseline.weights(step)
