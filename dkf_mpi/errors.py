@@ -13,6 +13,16 @@ class InputError(DkfError, ValueError):
     exit_status = 2
 
 
+class Unsettled(InputError):
+    """A file leaves open what a key would settle. `map`, which asks for no keys, goes on with the guess."""
+
+    def __init__(self, message: str, key: str = "", guess: object = None, fact: str = "") -> None:
+        super().__init__(message)
+        self.key = key
+        self.guess = guess
+        self.fact = fact
+
+
 class NumericalError(DkfError, ArithmeticError):
     """The filter cannot go on with these numbers."""
 

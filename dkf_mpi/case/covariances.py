@@ -6,15 +6,19 @@ import numpy as np
 import scipy.sparse as sp
 
 from dkf_mpi.arrays import Floats, Sparse, first_true, listing
+from dkf_mpi.case.document import Document
 from dkf_mpi.case.formulas import evaluate
 from dkf_mpi.case.keys.covariance import CovarianceSection
+from dkf_mpi.case.keys.spelling import respelt
 from dkf_mpi.case.labels.roster import Roster
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
+from dkf_mpi.models.anisotropy import Stretched, compass, stretch
 from dkf_mpi.models.correlation import Correlation
 from dkf_mpi.models.covariance import Covariance, Diagonal, Explicit, Factored, Kernel
 from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.models.operators import StoredMatrix
+from dkf_mpi.models.sums import summed
 
 _ASYMMETRY = 1e-8  # relative; allows for the digits lost in a text file
 _SINGLE = 1e-6  # the same for a matrix that was computed in single precision
@@ -24,6 +28,18 @@ def read_covariance(
     sources: Sources, name: str, section: CovarianceSection, roster: Roster, places: Callable[[], Geometry]
 ) -> Covariance:
     """Of the roster's items. `places` is called only for a kernel or for modes."""
+    first = _term(sources, name, section, roster, places)
+    others = []
+    for number, keys in enumerate(section.plus):
+        where = f"{name}.plus.{number}"
+        own = Document({}, sources.folder, where).validated(CovarianceSection, respelt(keys, [CovarianceSection]))
+        others.append(read_covariance(sources, where, own, roster, places))
+    return summed([first, *others])
+
+
+def _term(
+    sources: Sources, name: str, section: CovarianceSection, roster: Roster, places: Callable[[], Geometry]
+) -> Covariance:
     if section.modes is not None:
         modes = _modes(f"{name}.modes", section.modes, places(), roster.size)
         return Factored(
@@ -78,6 +94,10 @@ def _plain(
     elif section.wrap:
         raise InputError(f'{name}.wrap: it needs a grid with boundary = "periodic". Leave it out.')
     geometry = geometry.for_kernel(bool(section.wrap))
+    if section.aspect != 1:
+        if len(geometry.periods) < 2:
+            raise InputError(f"{name}.aspect: it needs places with two axes or more. Leave it out.")
+        geometry = Stretched(geometry, stretch(compass(geometry), section.aspect, section.angle))
     return Kernel(variance, Correlation(section.kernel, section.length), geometry, section.nugget)
 
 

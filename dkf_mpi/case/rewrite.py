@@ -39,6 +39,8 @@ def rewritten(source: Path, document: Document, paths: set[str], folder: Path, r
 def _moved(value: Any, is_path: Callable[[str], bool], way_back: str) -> Any:
     if isinstance(value, dict):
         return {key: _moved(item, is_path, way_back) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_moved(item, is_path, way_back) for item in value]
     if isinstance(value, str) and way_back != "." and not value.startswith("~") and is_path(value):
         return str(Path(way_back, value.strip()))
     return value
@@ -56,6 +58,8 @@ def _update(table: Any, content: Mapping[str, Any]) -> None:
 
 def _item(table: Any, key: str) -> Iterator[Any]:
     """The key's value, if it has a line of its own."""
-    section, _, name = key.partition(".")
-    if isinstance(table.get(section), tomlkit.items.Table) and name in table[section]:
-        yield table[section][name]
+    *sections, name = key.split(".")
+    for section in sections:
+        table = table.get(section) if isinstance(table, dict) else None
+    if isinstance(table, tomlkit.items.Table) and name in table:
+        yield table[name]

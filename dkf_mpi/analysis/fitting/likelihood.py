@@ -109,9 +109,11 @@ class Likelihood:
         with self._team.together():
             case = with_parameters(self._case, self.document(at))
         section = case.settings.baseline
-        if section and case.values and any(parameter.key.startswith(_PLACING) for parameter in self.parameters):
+        if section and case.baseline and case.values and any(p.key.startswith(_PLACING) for p in self.parameters):
             gate = case.settings.observations.gate
-            return replace(case, baseline=fit_baseline(section, case.system, case.values, case.routine, gate, []))
+            covariates = case.baseline.covariates
+            baseline = fit_baseline(section, case.system, case.values, case.routine, gate, [], covariates)
+            return replace(case, baseline=baseline)
         return case
 
     def _evaluate(self, case: Case, gross_only: bool = False) -> float:
@@ -119,6 +121,7 @@ class Likelihood:
         screen = stepper.screen
         if gross_only and screen.gate and case.values:
             rows = np.array([case.values.row(step, screen.sensors) for step in range(self._steps)])
+            rows = case.baseline.transform(rows) if case.baseline else rows
             self._verdicts = dict(enumerate(_gross_outliers(rows, screen.gate)))
         screen.verdicts = self._verdicts
         evidence = stepper.run(self._steps)

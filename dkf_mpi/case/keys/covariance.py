@@ -1,6 +1,6 @@
 """The keys of a covariance, and of [initial]."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -13,10 +13,13 @@ class CovarianceSection(Section):
     kernel: Literal["exponential", "matern32", "matern52", "gaussian"] | None = None
     length: Positive | None = None
     nugget: Annotated[float, Field(ge=0, le=1)] = 0.0
+    aspect: Positive = 1.0
+    angle: float = 0.0
     wrap: bool | None = None
     matrix: Source = None
     factor: Source = None
     modes: Annotated[list[Formula], Field(min_length=1), Listed] | None = None
+    plus: Annotated[list[dict[str, Any]], Listed] = []  # further covariances, whose keys are checked when they are read
 
     @model_validator(mode="after")
     def _one_spelling(self) -> Self:
@@ -31,6 +34,8 @@ class CovarianceSection(Section):
             raise ValueError("modes are the columns of a factor, and go with variance or matrix alone")
         if self.kernel is None and (self.nugget or self.wrap):
             raise ValueError("nugget and wrap belong to a kernel; give one, or leave them out")
+        if (self.kernel is None or self.wrap) and (self.aspect != 1 or self.angle):
+            raise ValueError("aspect and angle belong to a kernel without wrap; give one, or leave them out")
         return self
 
 

@@ -1,4 +1,4 @@
-"""A mean or a seasonal cycle that is taken out of the readings and put back into the estimate.
+"""A mean or some cycles that are taken out of the readings, perhaps on another scale, and put back into the estimate.
 
 It is a field on the states, fitted by least squares to the readings that the filter hears, as far as their
 places and dates support it.
@@ -6,6 +6,7 @@ places and dates support it.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,27 +14,50 @@ from scipy.linalg import block_diag
 
 from dkf_mpi.arrays import Flags, Floats, Ints, compress_columns
 from dkf_mpi.case.keys.baseline import BaselineSection
+from dkf_mpi.case.labels.roster import Roster
 from dkf_mpi.case.readings.series import Series
 from dkf_mpi.case.readings.support import cycle_support, supported_slopes, varies_in_both
+from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.models.system import System
+from dkf_mpi.models.transform import Transform
 
-_YEAR = 365.2425  # days
+YEAR = 365.2425  # days
 _COVERED = 0.75  # of a period, at least
 _REFITS = 20
 _LEAST_GATE = 3.0  # a narrower one would shrink from fit to fit
 _SAMPLE = 20_000  # states, which show how far the domain reaches
+_AS_READ = Transform()
 
 
 @dataclass(frozen=True)
 class Baseline:
     system: System
-    cycles: Floats  # each step's time, in periods
+    cycles: Floats  # each step's time, with a column for each period that counts it
     harmonics: int
     centre: Floats | None  # of a linear trend in space
     #: the functions of time × those of space; a checkpoint keeps them, since more rows would change the fit
     coefficients: Floats
+    covariates: Floats | None = None  # a row for each node
+    scale: Transform = _AS_READ
+
+    @cached_property
+    def transform(self) -> Transform:
+        """From the readings to the scale of the baseline and the model."""
+        R = self.system.model.R
+        some = np.arange(R.size)[:: R.size // _SAMPLE + 1]
+        return replace(self.scale, noise=float(np.median(R.diagonal(some))) if R.size else 0.0)
+
+    def in_units(self, states: Ints, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """Those of the readings. The mean includes the baseline. Fields after the first stay on the model's scale."""
+        if self.scale == _AS_READ:
+            return mean, variance
+        first = states < self.system.geometry.nodes
+        mean = mean.copy()
+        variance = variance.copy()
+        mean[first], variance[first] = self.transform.of_field(mean[first], variance[first])
+        return mean, variance
 
     def weights(self, step: int) -> Floats:
         """Of the functions of space."""
@@ -45,6 +69,8 @@ class Baseline:
         columns = np.ones((len(states), 1))
         if self.centre is not None and geometry.placed:
             columns = np.hstack([columns, _from_centre(geometry, states, self.centre)])
+        if self.covariates is not None:
+            columns = np.hstack([columns, self.covariates[states % geometry.nodes]])
         # A wave's velocities have no baseline.
         return columns * (states[:, None] < geometry.nodes)
 
@@ -53,7 +79,7 @@ class Baseline:
         return rows @ self.on_states(states)
 
     def _in_time(self, steps: slice) -> Floats:
-        return _waves(self.cycles[steps], self.harmonics)
+        return waves(self.cycles[steps], self.harmonics)
 
 
 class _Fit(NamedTuple):
@@ -67,25 +93,55 @@ class _Fit(NamedTuple):
     scatter: float  # the departures' mean square
 
 
+def read_covariates(sources: Sources, section: BaselineSection, states: Roster) -> Floats | None:
+    """About their means, and in units of their spread."""
+    columns = []
+    for number, given in enumerate(section.covariates):
+        key = f"baseline.covariates.{number}"
+        column = sources.vector(key, given, states.nodes or states)[: states.geometry.nodes]
+        if not np.ptp(column):
+            raise InputError(f"{sources.name(key, given)}: it is the same everywhere. Give a value for each place.")
+        columns.append((column - column.mean()) / column.std())
+    return np.column_stack(columns) if columns else None
+
+
 def fit_baseline(
-    section: BaselineSection, system: System, values: Series, heard: Flags, gate: float | None, warnings: list[str]
+    section: BaselineSection,
+    system: System,
+    values: Series,
+    heard: Flags,
+    gate: float | None,
+    warnings: list[str],
+    covariates: Floats | None = None,
 ) -> Baseline:
     """Collective. With a gate, it is fitted again without the values that lie so many deviations off it."""
     harmonics = section.harmonics if section.kind == "seasonal" else 0
-    cycles = _cycles(section, values) if harmonics else np.zeros(values.steps)
+    cycles = _cycles(section, values) if harmonics else np.zeros((values.steps, 1))
     if section.trend and not system.geometry.placed:
         raise InputError("baseline.trend: it needs the states' places. Give model.coordinates, or leave it out.")
     sensors = np.flatnonzero(heard)
     centre = None
     if section.trend and system.geometry.placed:
         centre = system.geometry.places(np.array([system.states // 2]))[0]
-    baseline = Baseline(system, cycles, harmonics, centre, np.full((1, 1), section.value or 0.0))
-
+    scale = Transform(section.transform, section.shift)
+    baseline = Baseline(system, cycles, harmonics, centre, np.full((1, 1), section.value or 0.0), covariates, scale)
+    if scale != _AS_READ:
+        values.team.on_leader(lambda: _require_within(scale, values))
     if section.value is not None:
         return baseline
     coefficients, remarks = values.team.on_leader(lambda: _supported(baseline, values, sensors, gate))
     warnings += remarks
     return replace(baseline, coefficients=coefficients)
+
+
+def _require_within(transform: Transform, values: Series) -> None:
+    for steps, block in values.blocks():
+        for row, column in np.argwhere(transform.refuses(block))[:1]:
+            raise InputError(
+                f'baseline.transform: "{transform.kind}" cannot take the {block[row, column]:g} at '
+                f"{values.place(steps.start + row, column)} of {values.name}. Set baseline.shift to more than the "
+                "lowest reading is below zero."
+            )
 
 
 def _supported(baseline: Baseline, values: Series, sensors: Ints, gate: float | None) -> tuple[Floats, list[str]]:
@@ -94,24 +150,26 @@ def _supported(baseline: Baseline, values: Series, sensors: Ints, gate: float | 
     fit = _fitted(baseline, values, sensors, gate, None)
     if not fit.step_counts.any():
         return fit.coefficients, []
-    remarks = _cycle_remarks(baseline, values, fit) if baseline.harmonics else []
+    clocks = baseline.cycles.T if baseline.harmonics else ()
+    remarks = [remark for cycles in clocks for remark in _cycle_remarks(cycles, baseline.harmonics, values, fit)]
     if np.abs(space[:, 0]).max() < 1e-12:
         remarks.append("[baseline]: the sensors read only differences, so its level is 0. Give initial.mean instead.")
-    if baseline.centre is None:
+    if space.shape[1] == 1:
         return fit.coefficients, remarks
+    key = "baseline.trend" if baseline.covariates is None else "baseline.covariates"
     nodes = baseline.system.geometry.nodes
     states = np.arange(nodes) if nodes <= _SAMPLE else np.random.default_rng(0).integers(nodes, size=_SAMPLE)
     slopes = supported_slopes(space, fit.sensor_counts, fit.sensor_means, fit.scatter, baseline.on_states(states))
     if slopes.dropped:
         which = f"in {slopes.dropped} of its {slopes.dropped + slopes.kept.shape[1]} directions"
         remarks.append(
-            "baseline.trend: the stations that are heard are too few, too close together or too nearly in a line to "
+            f"{key}: the stations that are heard are too few, too close together or too nearly in a line to "
             f"tell it over the whole domain, so it is left out {which if slopes.kept.size else 'altogether'}. "
             "Add stations farther apart, narrow the domain, or leave the key out."
         )
     if slopes.exact:
         remarks.append(
-            "baseline.trend: it goes through every station that is heard, so nothing tests it, and its error is not "
+            f"{key}: it goes through every station that is heard, so nothing tests it, and its error is not "
             "in the variance. Add stations, or leave the key out."
         )
     in_space = block_diag(1.0, slopes.kept)
@@ -119,7 +177,7 @@ def _supported(baseline: Baseline, values: Series, sensors: Ints, gate: float | 
     normal = np.einsum("aibj,ik,jl->akbl", fit.normal, in_space, in_space)
     if baseline.harmonics and slopes.kept.size and not varies_in_both(normal, normal[0, :, 0]):
         remarks.append(
-            "baseline.trend: parts of the network report in some seasons only, so the cycle is taken as the same "
+            f"{key}: parts of the network report in some seasons only, so the cycle is taken as the same "
             "everywhere. Give those stations' other seasons, or leave the key out."
         )
         width = in_space.shape[1]
@@ -129,15 +187,15 @@ def _supported(baseline: Baseline, values: Series, sensors: Ints, gate: float | 
     return _fitted(baseline, values, sensors, gate, terms).coefficients, remarks
 
 
-def _cycle_remarks(baseline: Baseline, values: Series, fit: _Fit) -> list[str]:
+def _cycle_remarks(cycles: Floats, harmonics: int, values: Series, fit: _Fit) -> list[str]:
     """Refuses a cycle that is not known at some step of the run."""
-    time = _waves(baseline.cycles, baseline.harmonics)
+    time = waves(cycles[:, None], harmonics)
     in_run = cycle_support(time, fit.step_counts, fit.step_means, time)
-    all_round = cycle_support(time, fit.step_counts, fit.step_means, _waves(np.arange(360) / 360, baseline.harmonics))
-    phases = np.unique(baseline.cycles[fit.step_counts > 0] % 1)
+    all_round = cycle_support(time, fit.step_counts, fit.step_means, waves(np.arange(360)[:, None] / 360, harmonics))
+    phases = np.unique(cycles[fit.step_counts > 0] % 1)
     covered = 1 - np.diff(phases, append=phases[0] + 1).max()
     start = f"baseline.kind: the values in {values.name} that are heard cover {covered:.0%} of the period"
-    remedy = "Give values in the other seasons" + ", or fewer harmonics" * (baseline.harmonics > 1) + ', or use "mean".'
+    remedy = "Give values in the other seasons" + ", or fewer harmonics" * (harmonics > 1) + ', or use "mean".'
     when = f"step {in_run.at}" if values.times is None else values.times.shown(values.times.values[in_run.at])
     if in_run.unsupported:
         raise InputError(f"{start}, too little to fit a cycle: at {when} it could be anything. {remedy}")
@@ -152,14 +210,14 @@ def _fitted(baseline: Baseline, values: Series, sensors: Ints, gate: float | Non
     """`terms` has a column for each combination of the coefficients that is free; by default all are."""
     space = baseline.on_sensors(sensors)
     pairs = space[:, :, None] * space[:, None, :]
-    coefficients = np.zeros((2 * baseline.harmonics + 1, space.shape[1]))
+    coefficients = np.zeros((2 * baseline.harmonics * baseline.cycles.shape[1] + 1, space.shape[1]))
     terms = np.eye(coefficients.size) if terms is None else terms
     limit = np.inf
 
     def residuals() -> Iterator[tuple[Floats, Floats]]:
         for steps, block in values.blocks():
             time = baseline._in_time(steps)
-            off = block[:, sensors] - time @ coefficients @ space.T
+            off = baseline.scale(block[:, sensors]) - time @ coefficients @ space.T
             yield time, np.where(np.abs(off) <= limit, off, np.nan)
 
     for _ in range(_REFITS):
@@ -199,8 +257,9 @@ def _summed_up(coefficients: Floats, normal: Floats, departures: Iterator[Floats
     return _Fit(coefficients, normal, counts, sums / np.maximum(counts, 1), step_counts, step_means, scatter)
 
 
-def _waves(cycles: Floats, harmonics: int) -> Floats:
-    angles = 2 * np.pi * np.outer(cycles, np.arange(1, harmonics + 1))
+def waves(cycles: Floats, harmonics: int) -> Floats:
+    """The functions of time, a row for each row of the cycles."""
+    angles = 2 * np.pi * np.kron(cycles, np.arange(1, harmonics + 1))
     return np.hstack([np.ones((len(angles), 1)), np.cos(angles), np.sin(angles)])
 
 
@@ -210,12 +269,13 @@ def _cycles(section: BaselineSection, values: Series) -> Floats:
     clock = np.arange(values.steps) if times is None or times.are_text else times.values / (86_400 if dated else 1)
     if section.period is None and not dated:
         raise InputError(f"baseline.period is missing: {values.name} has no dates. Give it in the units of its times.")
-    cycles = clock / (section.period or _YEAR)
-    if np.ptp(cycles) < _COVERED or len(np.unique(np.round(cycles % 1, 2) % 1)) <= 2 * section.harmonics:
-        raise InputError(
-            f"baseline.kind: {values.name} covers {np.ptp(cycles):.2g} periods in {values.steps} steps, too little to "
-            f'fit a cycle of {section.harmonics} harmonics. Give more rows or fewer harmonics, or use "mean".'
-        )
+    cycles = clock[:, None] / np.atleast_1d(section.period or YEAR)
+    for each in cycles.T:
+        if np.ptp(each) < _COVERED or len(np.unique(np.round(each % 1, 2) % 1)) <= 2 * section.harmonics:
+            raise InputError(
+                f"baseline.kind: {values.name} covers {np.ptp(each):.2g} periods in {values.steps} steps, too little "
+                f'to fit a cycle of {section.harmonics} harmonics. Give more rows or fewer harmonics, or use "mean".'
+            )
     return cycles
 
 
