@@ -17,13 +17,14 @@ from dkf_mpi.case.fields import read_initial_mean, read_state_covariance
 from dkf_mpi.case.keys.schema import Settings, Twin
 from dkf_mpi.case.labels.roster import Roster
 from dkf_mpi.case.network import Network, read_network, read_noise
-from dkf_mpi.case.readings.baseline import Baseline, fit_baseline
+from dkf_mpi.case.readings.baseline import Baseline, fit_baseline, read_covariates
 from dkf_mpi.case.readings.quality import Roles
 from dkf_mpi.case.readings.record import matched_values, read_inputs, read_roles, read_values
 from dkf_mpi.case.readings.series import Series
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.case.stations import read_stations, sensors_of
 from dkf_mpi.case.summaries import Summaries, read_summaries
+from dkf_mpi.case.totals import with_total
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.problem import Problem, Target
 from dkf_mpi.formats.limits import require_steps
@@ -152,9 +153,11 @@ def load_case(document: Document, team: Team) -> Case:
     if settings.baseline is not None:
         if values is None:
             raise InputError("[baseline] is taken out of observations.values, and there are none. Leave it out.")
-        baseline = fit_baseline(
-            settings.baseline, system, values, roles.heard(system.sensors), settings.observations.gate, sources.warnings
-        )
+        with team.together():
+            covariates = read_covariates(sources, settings.baseline, rosters.states)
+        heard = roles.heard(system.sensors)
+        gate = settings.observations.gate
+        baseline = fit_baseline(settings.baseline, system, values, heard, gate, sources.warnings, covariates)
         sources.digests["baseline"] = settings.baseline.kind
     with team.together():
         agents = read_agents(sources, settings.filter, system, names)
@@ -213,8 +216,11 @@ def _read_draft(sources: Sources, settings: Settings, stations: Places | None) -
         mean = np.where(space.fixed, space.fixed_values, mean)
         Q = Loaded(dynamics.E, Pinned(Q, space.fixed))
         prior = Pinned(prior, space.fixed)
+    initial = Initial(mean, prior)
+    if total := getattr(settings.model, "total", None):
+        dynamics, states, Q, initial = with_total(total, dynamics, states, Q, initial, driven=B is not None)
     network = read_network(sources, section, stations, states, (settings.twin or Twin()).seed)
-    return _Draft(dynamics, B, Q, Initial(mean, prior), stations, network, Rosters(states, network.sensors, inputs))
+    return _Draft(dynamics, B, Q, initial, stations, network, Rosters(states, network.sensors, inputs))
 
 
 def _completed(sources: Sources, settings: Settings, draft: _Draft) -> System:

@@ -41,6 +41,7 @@ class LayeredModel(ModelSection):
     own_keys: ClassVar[tuple[str, ...]] = ()
     fields: Annotated[list[str] | FieldTables, AfterValidator(_well_named)] | None = None
     units: Annotated[list[str], Listed] | None = None
+    total: str | None = None  # the name of the fields' sum, which takes the first one's place
 
     @property
     def tables(self) -> FieldTables:

@@ -8,7 +8,7 @@ import numpy as np
 from dkf_mpi.arrays import listing
 from dkf_mpi.case.keys.schema import Columns
 from dkf_mpi.case.readings.clock import from_the_year_down, is_timelike, time_columns, zone_column
-from dkf_mpi.errors import InputError
+from dkf_mpi.errors import InputError, Unsettled
 from dkf_mpi.formats.bulk import read_columns, read_ids
 from dkf_mpi.formats.headings import (
     IdColumn,
@@ -151,10 +151,10 @@ def _value_column(sheet: Sheet, keys: Columns, rest: list[int], instruments: lis
         found = [at for at in found if at not in others and not is_flag(header[at]) and plain(header[at]) != "variance"]
         found = _with_numbers(sheet, found) or found
     if len(found) != 1:
-        raise InputError(
-            f"{sheet.path}: it has a row for each reading, and the values could be in "
-            f"{' or '.join(header[at] for at in found) or 'no column'}. Set observations.value_column."
-        )
+        columns = " or ".join(header[at] for at in found) or "no column"
+        fact = f"{sheet.path}: it has a row for each reading, and the values could be in {columns}"
+        key = "observations.value_column"
+        raise Unsettled(f"{fact}. Set {key}.", key, header[found[0]] if found else None, fact)
     return found
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from dkf_mpi.arrays import Flags, Ints, listing
 from dkf_mpi.case.keys.schema import Validation
 from dkf_mpi.case.readings.series import Series
-from dkf_mpi.errors import InputError
+from dkf_mpi.errors import InputError, Unsettled
 from dkf_mpi.formats.names import positions
 from dkf_mpi.models.draws import Purpose, key_for, uniform
 
@@ -54,10 +54,14 @@ def silent_sensors(series: Series, genuine: list[float]) -> Ints:
     others = counts.sum() - sum(number for _, number in suspects.values())
     for value, (place, number) in suspects.items() if low <= high else ():
         if _stands_apart(value, number, low, high, others) and not np.isclose(value, genuine, 1e-6).any():
-            raise InputError(
-                f"{series.name}: {value:.8g} looks like a fill value: it occurs {number} time{'s' * (number > 1)}, "
+            fact = f"{series.name}: {value:.8g} looks like a fill value"
+            raise Unsettled(
+                f"{fact}: it occurs {number} time{'s' * (number > 1)}, "
                 f"first at {place}, and the other values lie between {low:g} and {high:g}. Declare it with "
-                f"observations.missing = [{value!r}]; or, if it is a reading, list it in observations.genuine."
+                f"observations.missing = [{value!r}]; or, if it is a reading, list it in observations.genuine.",
+                "observations.missing",
+                [value],
+                fact,
             )
     return np.flatnonzero(counts == 0)
 
