@@ -15,6 +15,9 @@ from dkf_mpi.decomposition.bisection import Bisection
 from dkf_mpi.parallel.layout import even_bounds
 from dkf_mpi.parallel.team import Team, Transfer
 
+#: That of a front's array, from its number of unknowns.
+Shape = Callable[[int], tuple[int, ...]]
+
 
 class Child(NamedTuple):
     number: int
@@ -88,24 +91,24 @@ class Dissection:
     def neighbors(self) -> set[int]:
         return {*self._owners[self._from_below].tolist(), *self._owners[self._parents[self._from_above]].tolist()}
 
-    def upwards(self, axes: int, work: Callable[[Front, list[Floats]], Floats]) -> None:
-        """Collective. `work` makes a front's vector or matrix, by `axes`, from those of its children."""
+    def upwards(self, shape: Shape, work: Callable[[Front, list[Floats]], Floats]) -> None:
+        """Collective. `work` makes a front's array from those of its children."""
         senders_order = sorted(self._from_below, key=lambda child: self._turn[child])
-        post = _Post(self._team, {child: (self._owners[child], [self.sizes[child]] * axes) for child in senders_order})
+        post = _Post(self._team, {child: (self._owners[child], shape(self.sizes[child])) for child in senders_order})
         for front in self._schedule:
             made = work(front, [post.take(child.number) for child in front.children])
             if (parent := self._parents[front.number]) >= 0:
                 post.give(front.number, self._owners[parent], made)
         post.close()
 
-    def downwards(self, axes: int, work: Callable[[Front, Floats], list[Floats]]) -> None:
+    def downwards(self, shape: Shape, work: Callable[[Front, Floats], list[Floats]]) -> None:
         """Collective. `work` completes the array that a front gets from its parent, and makes its children's."""
         senders_order = sorted(self._from_above, key=lambda child: -self._turn[self._parents[child]])
-        expected = {child: (self._owners[self._parents[child]], [self.sizes[child]] * axes) for child in senders_order}
+        expected = {child: (self._owners[self._parents[child]], shape(self.sizes[child])) for child in senders_order}
         post = _Post(self._team, expected)
         for front in reversed(self._schedule):
             is_root = self._parents[front.number] < 0
-            given = np.empty([len(front.unknowns)] * axes) if is_root else post.take(front.number)
+            given = np.empty(shape(len(front.unknowns))) if is_root else post.take(front.number)
             for child, made in zip(front.children, work(front, given), strict=True):
                 post.give(child.number, self._owners[child.number], made)
         post.close()
@@ -114,7 +117,7 @@ class Dissection:
 class _Post:
     """Arrays on their way between fronts, on this rank or not. Between two ranks they arrive in the order sent."""
 
-    def __init__(self, team: Team, expected: dict[int, tuple[int, list[int]]]) -> None:
+    def __init__(self, team: Team, expected: dict[int, tuple[int, tuple[int, ...]]]) -> None:
         self._team = team
         self._arrays: dict[int, Floats] = {key: np.empty(shape) for key, (_, shape) in expected.items()}
         self._arriving = {key: team.transfer({}, {int(rank): self._arrays[key]}) for key, (rank, _) in expected.items()}

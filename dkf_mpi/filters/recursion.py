@@ -67,6 +67,16 @@ class KalmanRecursion(Method[Gaussian]):
         read(belief.pack())
         return belief
 
+    def restore_prior(self, read: Callable[[Packed], None], led_by: Model | None) -> Gaussian:
+        prior = Gaussian(
+            mean=np.empty(len(self.layout.owned)),
+            covariance=np.empty_like(self._prior()),
+            of_E_x=led_by if self.predicts_E_x and led_by is not None and led_by.E is not None else None,
+            carried={name: np.empty_like(array) for name, array in self._carried(False).items()},
+        )
+        read(prior.pack())
+        return prior
+
     def predict(self, belief: Gaussian, model: Model, inputs: Floats | None) -> Gaussian:
         if not belief.updated:
             belief, _ = self.update(belief, model, self.no_values())

@@ -11,7 +11,10 @@ ctypedef Py_ssize_t idx
 cdef extern from "band_loops.h" nogil:
     int band_predict(const double*, idx, const int64_t*, idx, const double*, idx, const double*, double*,
                      idx, idx, idx)
-    int band_project(const double*, idx, double*, idx, idx, idx)
+    int band_project(const double*, idx, double*, idx, idx, idx, int)
+    int band_hindsight(const double*, const double*, const double*, idx, idx, double*, double*, double*)
+    void band_add_hindsight(const double*, const double*, idx, idx, double*)
+    void band_pull(const double*, const double*, idx, idx, const double*, double*)
     int band_assemble(const double*, idx, const double*, idx, double*, idx, double*, idx, idx)
     int band_factor(const double*, double*, idx, idx, idx, int)
     void band_forward(const double*, idx, const double*, double*, idx, idx, int)
@@ -41,7 +44,20 @@ def predict(const double[:, ::1] F, const int64_t[::1] shifts, const double[:, :
 
 def project(const double[:, ::1] P, double[:, ::1] U, idx first, idx last):
     if first < last:
-        allocated(band_project(&P[0, 0], P.shape[1], &U[0, 0], width(U), first, last))
+        allocated(band_project(&P[0, 0], P.shape[1], &U[0, 0], width(U), first, last, False))
+
+
+def hindsight(const double[:, ::1] P, const double[:, ::1] S, const double[:, ::1] Q, double[:, ::1] V,
+              double[:, ::1] Y, double[::1] weight):
+    allocated(band_hindsight(&P[0, 0], &S[0, 0], &Q[0, 0], width(P), V.shape[0] // 2, &V[0, 0], &Y[0, 0], &weight[0]))
+
+
+def add_hindsight(const double[:, ::1] V, const double[::1] weight, double[:, ::1] information):
+    band_add_hindsight(&V[0, 0], &weight[0], width(V), V.shape[0] // 2, &information[0, 0])
+
+
+def pull(const double[:, ::1] V, const double[:, ::1] Y, const double[::1] shift, double[::1] force):
+    band_pull(&V[0, 0], &Y[0, 0], width(V), V.shape[0] // 2, &shift[0], &force[0])
 
 
 def assemble(const double[:, ::1] U, const double[:, ::1] J, double[:, ::1] Z, double[::1] precision,

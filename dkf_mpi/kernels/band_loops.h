@@ -38,8 +38,9 @@ VECTORISED int band_predict(const double *F, idx F_rows, const int64_t *shift, i
  * Row i is the regression of state i on the next L. Levinson's order recursion, in its form for
  * processes that are not stationary, finds all rows at once in O(L²) each, with the vector lanes
  * running along the states. A row depends on its own window alone, so nothing drifts.
- * A window that is not positive definite gives NaN. */
-VECTORISED int band_project(const double *P, idx stride, double *U, idx L, idx first, idx last) {
+ * A window that is not positive definite gives NaN.
+ * With `paired`, L is odd, the odd rows from `first` have negative pivots, and no window ends inside a pair. */
+VECTORISED int band_project(const double *P, idx stride, double *U, idx L, idx first, idx last, int paired) {
     idx block = LESSER(GREATER(96, 2 * L), last - first), ld = (block + L + 2 * LANES) | LANES;
     ld -= ld % LANES;
     double *work = calloc((3 * (L + 1) + 2) * ld, sizeof(double));
@@ -52,7 +53,7 @@ VECTORISED int band_project(const double *P, idx stride, double *U, idx L, idx f
         for (idx t = 0; t < count + L; t++)
             for (idx k = 0; k <= L; k++) C[k * ld + t] = P[(start + t) * stride + k];
         /* Row 0 of each predictor holds its error variance in place of the implied 1. */
-        for (idx t = 0; t < count + L; t++) forward[t] = backward[t] = C[t] > 0 ? C[t] : NAN;
+        for (idx t = 0; t < count + L; t++) forward[t] = backward[t] = (paired && t % 2 ? -C[t] : C[t]) > 0 ? C[t] : NAN;
         for (idx m = 1; m <= L; m++) {
             idx windows = count + L - m;
             IN_NATIVE_LANES(for (idx t = 0; t < windows; t += LANES) {
@@ -60,6 +61,7 @@ VECTORISED int band_project(const double *P, idx stride, double *U, idx L, idx f
                 for (idx k = 1; k < m; k++) partial += AT(forward + k * ld + t) * AT(C + (m - k) * ld + t + k);
                 AT(gain_forward + t) = partial;
             })
+            for (idx t = 1; paired && m == L && t < windows; t += 2) gain_forward[t] = 0;
             for (idx t = 0; t < windows; t++) {
                 double partial = gain_forward[t], f = partial / backward[t + m], b = partial / forward[t];
                 double kept = 1 - f * b;
@@ -89,6 +91,62 @@ VECTORISED int band_project(const double *P, idx stride, double *U, idx L, idx f
     }
     free(work);
     return 0;
+}
+
+/* The rows of the smoother's terms (see hindsight.pyx), two for each of `count` states. P, S and Q have L more.
+ * In the sum and the difference of its two halves, the matrix that is inverted there is
+ *     [ Q + S      Q − S     ]
+ *     [ Q − S  Q + S − 4 P   ]
+ * which is quasi-definite, so that with the halves interleaved it is projected like a covariance.
+ * Then Ω = Vᵀ diag(weight) V and η = Vᵀ Y δ, where both rows of state i start at column i. */
+VECTORISED int band_hindsight(const double *P, const double *S, const double *Q, idx L, idx count,
+                              double *V, double *Y, double *weight) {
+    idx ld = 2 * L + 2, rows = 2 * (count + L) + 1;
+    double *C = calloc(2 * rows * ld, sizeof(double)), *U = C + rows * ld;
+    if (!C) return NO_MEMORY;
+    for (idx i = 0; i < count + L; i++) {
+        double *restrict even = C + 2 * i * ld, *restrict odd = even + ld;
+        for (idx k = 0, at = i * (L + 1); k <= L; k++, at++) {
+            even[2 * k] = Q[at] + S[at];
+            even[2 * k + 1] = Q[at] - S[at];
+            odd[2 * k] = Q[at] + S[at] - 4 * P[at];
+        }
+        for (idx k = 1; k <= L; k++) odd[2 * k - 1] = even[2 * k + 1];
+    }
+    for (idx k = 0; k < ld; k++) C[(rows - 1 - k) * ld + k] = k == 0; /* a row that only completes the last window */
+    int status = band_project(C, ld, U, ld - 1, 0, 2 * count, 1);
+    for (idx row = 0; row < 2 * count; row++) {
+        const double *restrict u = U + row * ld - row % 2;
+        double *restrict v = V + row * (L + 1), *restrict y = Y + row * (L + 1);
+        double pivot = weight[row] = U[row * ld];
+        v[0] = row % 2 ? 1 : 1 + u[1];
+        y[0] = pivot * (row % 2 ? -1 : 1 - u[1]);
+        for (idx k = 1; k <= L; k++) v[k] = u[2 * k] + u[2 * k + 1], y[k] = pivot * (u[2 * k] - u[2 * k + 1]);
+    }
+    free(C);
+    return status;
+}
+
+/* Adds Vᵀ diag(weight) V to a band. */
+VECTORISED void band_add_hindsight(const double *V, const double *weight, idx L, idx count, double *information) {
+    for (idx i = 0; i < count; i++) {
+        const double *restrict even = V + 2 * i * (L + 1), *restrict odd = even + L + 1;
+        for (idx j = 0; j <= L; j++) {
+            double *restrict out = information + (i + j) * (L + 1) - j;
+            double a = weight[2 * i] * even[j], b = weight[2 * i + 1] * odd[j];
+            for (idx k = j; k <= L; k++) out[k] += a * even[k] + b * odd[k];
+        }
+    }
+}
+
+/* Adds Vᵀ Y δ to a force. */
+VECTORISED void band_pull(const double *V, const double *Y, idx L, idx count, const double *shift, double *force) {
+    for (idx i = 0; i < count; i++) {
+        const double *restrict v = V + 2 * i * (L + 1), *restrict y = Y + 2 * i * (L + 1);
+        double a = 0, b = 0;
+        for (idx k = 0; k <= L; k++) a += y[k] * shift[i + k], b += y[L + 1 + k] * shift[i + k];
+        for (idx k = 0; k <= L; k++) force[i + k] += a * v[k] + b * v[L + 1 + k];
+    }
 }
 
 /* The latest rows of a sweep, padded with zeros so that whole vectors can be read. */

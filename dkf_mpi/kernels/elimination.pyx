@@ -10,7 +10,6 @@ import numpy as np
 
 from libc.math cimport log
 from libc.string cimport memcpy, memset
-from scipy.linalg.cython_blas cimport dgemv, dtrmv
 
 include "fronts.pxi"
 
@@ -45,7 +44,7 @@ cdef class Factor:
 
     def eliminate(self, double[:, ::1] front):
         """Leaves the Schur complement in the front. Returns the place of a pivot that rounding has lost, or -1."""
-        cdef int size = self.size, block, first, p, b, i, j
+        cdef int size = self.size, block, first, p, b, j
         cdef double sign
         cdef double* A
         cdef double* panel = &self.panels[0]
@@ -54,13 +53,8 @@ cdef class Factor:
         for block in range(self.blocks):
             first, p = self.edges[block], self.edges[block + 1] - self.edges[block]
             b, sign, A = size - first - p, self.sign(block), &front[first, first]
-            for j in range(p if sign < 0 else 0):
-                for i in range(j, p):
-                    A[<idx>j * size + i] *= -1
-            if not inverse_root(A, size, p):
+            if not eliminate_signed(A, size, p, b, sign):
                 return first
-            trmm(b"R", b"T", b, p, 1, A, size, A + p, size)
-            syrk(b"N", b, p, -sign, A + p, size, 1, A + p * (<idx>size + 1), size)
             for j in range(p):
                 if diagonal[first + j] * A[j * (<idx>size + 1)] ** 2 > PIVOT_LIMIT:
                     return first + j
@@ -70,36 +64,32 @@ cdef class Factor:
                 panel += p + b
         return -1
 
-    def forward(self, double[::1] x):
-        """y = L⁻¹ x₁ and x₂ −= s L₂₁ y, in place. Returns Σ s y², this front's share of xᵀ A⁻¹ x."""
-        cdef int block, first, p, b, rows, i, one = 1
-        cdef double plus = 1, weight, total = 0
+    def forward(self, double[:, ::1] x):
+        """y = L⁻¹ x₁ and x₂ −= s L₂₁ y, in place. Returns the first column's Σ s y², its share of xᵀ A⁻¹ x."""
+        cdef int block, first, p, rows, i
+        cdef double total = 0
         cdef double* panel = &self.panels[0]
         for block in range(self.blocks):
             first, p = self.edges[block], self.edges[block + 1] - self.edges[block]
-            rows, weight = self.size - first, -self.sign(block)
-            b = rows - p
-            dtrmv(b"L", b"N", b"N", &p, panel, &rows, &x[first], &one)
-            dgemv(b"N", &b, &p, &weight, panel + p, &rows, &x[first], &one, &plus, &x[first] + p, &one)
+            rows = self.size - first
+            substitute_up(panel, p, rows - p, self.sign(block), &x[first, 0], x.shape[1])
             for i in range(first, first + p):
-                total -= weight * x[i] * x[i]
+                total += self.sign(block) * x[i, 0] * x[i, 0]
             panel += <idx>rows * p
         return total
 
-    def backward(self, double[::1] x):
+    def backward(self, double[:, ::1] x):
         """x₁ = s L⁻ᵀ (y − L₂₁ᵀ x₂), in place."""
-        cdef int block, first, p, b, rows, i, one = 1
-        cdef double plus = 1, minus = -1
+        cdef int block, first, p, rows, i, j
         cdef double* panel = &self.panels[0] + self.panels.shape[0]
         for block in range(self.blocks - 1, -1, -1):
             first, p = self.edges[block], self.edges[block + 1] - self.edges[block]
             rows = self.size - first
-            b = rows - p
             panel -= <idx>rows * p
-            dgemv(b"T", &b, &p, &minus, panel + p, &rows, &x[first] + p, &one, &plus, &x[first], &one)
-            dtrmv(b"L", b"T", b"N", &p, panel, &rows, &x[first], &one)
+            substitute_down(panel, p, rows - p, &x[first, 0], x.shape[1])
             for i in range(first, first + p):
-                x[i] *= self.sign(block)
+                for j in range(x.shape[1]):
+                    x[i, j] *= self.sign(block)
 
     def invert(self, double[:, ::1] front):
         """Takahashi's recursion, given S₂₂. With X = L₂₁ L⁻¹: S₂₁ = −s S₂₂ X and S₁₁ = s (L⁻ᵀ L⁻¹ − Xᵀ S₂₁)."""

@@ -1,6 +1,6 @@
 # Dense operations on column-major fronts, by SciPy's BLAS.
 
-from scipy.linalg.cython_blas cimport dgemm, dsyrk, dtrmm
+from scipy.linalg.cython_blas cimport dgemm, dgemv, dsyrk, dtrmm, dtrmv
 
 ctypedef Py_ssize_t idx
 
@@ -34,15 +34,48 @@ cdef inline void trmm(char* side, char* trans, int m, int n, double alpha, doubl
         dtrmm(side, b"L", trans, b"N", &m, &n, &alpha, A, &lda, B, &ldb)
 
 
-cdef bint eliminate(double* A, int ld, int p, int b) noexcept nogil:
+cdef inline bint eliminate(double* A, int ld, int p, int b) noexcept nogil:
     """Leaves the panel in the first p columns and the Schur complement beside it."""
+    return eliminate_signed(A, ld, p, b, 1)
+
+
+cdef bint eliminate_signed(double* A, int ld, int p, int b, double sign) noexcept nogil:
+    """The same for pivots of either sign: with sign × A₁₁ = L Lᵀ, the panel is L⁻¹ above A₂₁ L⁻ᵀ."""
+    cdef idx i, j
     if not p:
         return True
+    for j in range(p if sign < 0 else 0):
+        for i in range(j, p):
+            A[j * ld + i] *= -1
     if not inverse_root(A, ld, p):
         return False
     trmm(b"R", b"T", b, p, 1, A, ld, A + p, ld)
-    syrk(b"N", b, p, -1, A + p, ld, 1, A + p * (<idx>ld + 1), ld)
+    syrk(b"N", b, p, -sign, A + p, ld, 1, A + p * (<idx>ld + 1), ld)
     return True
+
+
+cdef void substitute_up(double* panel, int p, int b, double sign, double* x, int columns) noexcept nogil:
+    """x₁ ← L₁₁⁻¹ x₁ and x₂ −= sign × L₂₁ x₁. Each unknown's columns lie together."""
+    cdef int ld = p + b, one = 1
+    cdef double plus = 1, weight = -sign
+    if columns == 1:
+        dtrmv(b"L", b"N", b"N", &p, panel, &ld, x, &one)
+        dgemv(b"N", &b, &p, &weight, panel + p, &ld, x, &one, &plus, x + p, &one)
+    else:
+        trmm(b"R", b"T", columns, p, 1, panel, ld, x, columns)
+        gemm(b"N", b"T", columns, b, p, weight, x, columns, panel + p, ld, 1, x + <idx>p * columns, columns)
+
+
+cdef void substitute_down(double* panel, int p, int b, double* x, int columns) noexcept nogil:
+    """x₁ ← L₁₁⁻ᵀ (x₁ − L₂₁ᵀ x₂)."""
+    cdef int ld = p + b, one = 1
+    cdef double plus = 1, minus = -1
+    if columns == 1:
+        dgemv(b"T", &b, &p, &minus, panel + p, &ld, x + p, &one, &plus, x, &one)
+        dtrmv(b"L", b"T", b"N", &p, panel, &ld, x, &one)
+    else:
+        gemm(b"N", b"N", columns, p, b, -1, x + <idx>p * columns, columns, panel + p, ld, 1, x, columns)
+        trmm(b"R", b"N", columns, p, 1, panel, ld, x, columns)
 
 
 cdef bint inverse_root(double* A, int ld, int n) noexcept nogil:

@@ -9,7 +9,6 @@ import numpy as np
 from libc.math cimport NAN, isnan, log
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
-from scipy.linalg.cython_blas cimport dgemv, dtrmv
 
 include "fronts.pxi"
 include "families.pxi"
@@ -85,6 +84,7 @@ cdef class Engine:
     cdef int[3] reporting
     cdef int columns
     cdef bint of_E_x
+    cdef object extra
     cdef readonly double nugget  # the largest used so far
 
     def __init__(self, windows, subsystem, packed_starts, widest_row):
@@ -132,12 +132,9 @@ cdef class Engine:
 
         Returns the rise in log det Z when its own sensors join those of earlier patches.
         """
-        cdef int root = window.fronts - 1, front
+        cdef int root = window.fronts - 1
         cdef double rise, whole
-        self.panels = panels
-        for front in range(window.fronts):
-            self.project(window, front)
-        whole = self.factor(window, root, &self.stack[0], LATER, True)
+        whole = self.factorise(window, panels)
         rise = self.rise_in_sensor_space(window)
         if isnan(rise):
             rise = self.factor(window, root, &self.stack[0], OWN, False) if self.reporting[<int>LATER] else whole
@@ -147,54 +144,78 @@ cdef class Engine:
 
     def assimilate_given(self, Window window, double[::1] panels, const double[:, ::1] knots):
         """Like `assimilate`, for a window with knots and their posterior covariance."""
-        cdef int root = window.fronts - 1, front
+        self.factorise(window, panels)
+        self.emit(window, knots)
+
+    def factorise(self, Window window, double[::1] panels, extra=None):
+        """Returns log det Z. `extra` is called with each front's tiles, states and array, to which it may add."""
+        self.panels, self.extra = panels, extra
+        try:
+            for front in range(window.fronts):
+                self.project(window, front)
+            return self.factor(window, window.fronts - 1, &self.stack[0], LATER, True)
+        finally:
+            self.extra = None
+
+    def emit(self, Window window, const double[:, ::1] knots=None):
+        """Right after `factorise`, writes the window's own families' posterior and forecast."""
+        cdef int root = window.fronts - 1
         cdef idx size = window.starts[root + 1] - window.starts[root], p = window.pivots[root], j
-        self.panels = panels
-        for front in range(window.fronts):
-            self.project(window, front)
-        self.factor(window, root, &self.stack[0], LATER, True)
         for j in range(size - p):
             memcpy(&self.stack[(p + j) * size + p], &knots[j, 0], (size - p) * sizeof(double))
         self.invert(window, root, &self.stack[0])
 
-    def solve(self, Window window, double[::1] panels, const double[::1] innovation, double[::1] misfit,
-              const double[::1] knots=None):
-        """Solves Z δ = Hᵀ e on the window. Returns δ in an array over all local states that the next call reuses,
-        and writes e − H δ for the patch's own sensors. `knots` is their δ."""
-        cdef idx i, e, sensor
-        cdef int front, p, b, size, one = 1
-        cdef double plus = 1, minus = -1
-        cdef double* x = &self.vector[0]
-        cdef double* panel
-        cdef const int* states
+    def load_readings(self, Window window, const double[:, ::1] innovations, double[:, ::1] x):
+        """x ← Hᵀ e on the window, from its sensors. x has a row for each local state."""
+        cdef idx i, j, e, sensor
         for i in range(window.states.shape[0]):
-            self.rhs[window.states[i]] = 0
+            for j in range(x.shape[1]):
+                x[window.states[i], j] = 0
         for i in range(window.sensors.shape[0]):
             sensor = window.sensors[i]
             for e in range(self.H_starts[sensor], self.H_starts[sensor + 1]):
-                self.rhs[self.H_columns[e]] += self.H_values[e] * innovation[sensor]
-        for turn in range(2 * window.fronts):
-            front = turn if turn < window.fronts else 2 * window.fronts - 1 - turn
+                for j in range(x.shape[1]):
+                    x[self.H_columns[e], j] += self.H_values[e] * innovations[sensor, j]
+
+    def substitute(self, Window window, double[::1] panels, double[:, ::1] x, bint upwards):
+        """Half of a solve, in place. Upwards, it leaves the knots' right side in their rows; downwards, it reads
+        their solution there."""
+        cdef idx i, j, columns = x.shape[1]
+        cdef int turn, front, p, size
+        cdef const int* states
+        cdef double[:, ::1] part = np.empty((window.largest, columns))
+        for turn in range(window.fronts):
+            front = turn if upwards else window.fronts - 1 - turn
             size, p = window.starts[front + 1] - window.starts[front], window.pivots[front]
-            for i in range(p, size if turn == window.fronts else 0):
-                self.rhs[window.states[window.starts[front] + i]] = knots[i - p]
             if not p:
                 continue
-            b, states, panel = size - p, &window.states[window.starts[front]], &panels[window.panel_starts[front]]
+            states = &window.states[window.starts[front]]
             for i in range(size):
-                x[i] = self.rhs[states[i]]
-            if turn < window.fronts:
-                dtrmv(b"L", b"N", b"N", &p, panel, &size, x, &one)
-                dgemv(b"N", &b, &p, &minus, panel + p, &size, x, &one, &plus, x + p, &one)
+                for j in range(columns):
+                    part[i, j] = x[states[i], j]
+            if upwards:
+                substitute_up(&panels[window.panel_starts[front]], p, size - p, 1, &part[0, 0], columns)
             else:
-                dgemv(b"T", &b, &p, &minus, panel + p, &size, x + p, &one, &plus, x, &one)
-                dtrmv(b"L", b"T", b"N", &p, panel, &size, x, &one)
+                substitute_down(&panels[window.panel_starts[front]], p, size - p, &part[0, 0], columns)
             for i in range(size):
-                self.rhs[states[i]] = x[i]
+                for j in range(columns):
+                    x[states[i], j] = part[i, j]
+
+    def solve(self, Window window, double[::1] panels, innovation, double[::1] misfit, const double[::1] knots=None):
+        """Solves Z δ = Hᵀ e on the window. Returns δ in an array over all local states that the next call reuses,
+        and writes e − H δ for the patch's own sensors. `knots` is their δ."""
+        cdef idx i, e, sensor, root = window.fronts - 1, first_knot = window.starts[root] + window.pivots[root]
+        cdef const double[::1] residual = innovation
+        x = self.rhs.base[:, None]
+        self.load_readings(window, innovation.reshape(-1, 1), x)
+        self.substitute(window, panels, x, True)
+        for i in range(first_knot, window.starts[root + 1]):
+            self.rhs[window.states[i]] = knots[i - first_knot]
+        self.substitute(window, panels, x, False)
         for i in range(window.sensors.shape[0]):
             if window.sensor_kinds[i] == OWN:
                 sensor = window.sensors[i]
-                misfit[sensor] = innovation[sensor]
+                misfit[sensor] = residual[sensor]
                 for e in range(self.H_starts[sensor], self.H_starts[sensor + 1]):
                     misfit[sensor] -= self.H_values[e] * self.rhs[self.H_columns[e]]
         return self.rhs.base
@@ -296,6 +317,9 @@ cdef class Engine:
                     row, column = self.slot_of[self.H_columns[a]], self.slot_of[self.H_columns[b]]
                     if row >= column:
                         A[<idx>column * size + row] += self.H_values[a] * self.H_values[b]
+        if self.extra is not None and size:
+            self.extra(window.tiles[window.tile_starts[front] : window.tile_starts[front + 1]],
+                       window.states[window.starts[front] : window.starts[front + 1]], <double[:size, :size]>A)
         for i in range(p):
             self.vector[i] = A[i * (size + 1)]
         if not eliminate(A, size, p, size - p):

@@ -129,12 +129,7 @@ class BandedFilter(KalmanRecursion):
         present = ~np.isnan(values)
         E = None if prior.of_E_x is None else self._dynamics(prior.of_E_x).E
         if not steady:
-            with phase("project"):
-                self._after.fill(self._P)
-                band.project(self._P, self._U, strip.first, strip.last)
-                self._before.fill(self._U)
-            with phase("fuse"):
-                self._fuse_information(model, present, E)
+            self._information(model, present, E, self._Z)
             with phase("invert"):
                 self._invert(E)
         with phase("fuse"):
@@ -153,7 +148,16 @@ class BandedFilter(KalmanRecursion):
             count, log_determinant, chi_square = self.team.sum(present.sum(), self._log_determinant, chi_square)
         return mean, Evidence(int(count), log_determinant, chi_square)
 
-    def _fuse_information(self, model: Model, present: Flags, E: ImplicitStep | None) -> None:
+    def _information(self, model: Model, present: Flags, E: ImplicitStep | None, Z: Floats) -> None:
+        """Z ← P⁻¹ + Hᵀ R⁻¹ H."""
+        with self.team.meter.phase("project"):
+            self._after.fill(self._P)
+            band.project(self._P, self._U, self._strip.first, self._strip.last)
+            self._before.fill(self._U)
+        with self.team.meter.phase("fuse"):
+            self._fuse_information(model, present, E, Z)
+
+    def _fuse_information(self, model: Model, present: Flags, E: ImplicitStep | None, Z: Floats) -> None:
         strip = self._strip
         self._whitening = self._noise(model).whitening(present)
         H = self._white_H = self._whitening.T @ self._H(model)
@@ -162,9 +166,9 @@ class BandedFilter(KalmanRecursion):
         self._fuse(self._J)
         precision = np.empty(self._count)
         if E is None:
-            band.assemble(self._U, self._J, self._Z, precision, strip.first, strip.last)
+            band.assemble(self._U, self._J, Z, precision, strip.first, strip.last)
         else:
-            E.assemble(self._U, self._J, self._Z, precision)
+            E.assemble(self._U, self._J, Z, precision)
         self._require(
             precision * self._prior()[:, 0] < _CONDITION_LIMIT,
             'the predicted covariance is singular, or nearly so, at states {}, and method "banded" must invert '

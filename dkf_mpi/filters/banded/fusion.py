@@ -18,7 +18,7 @@ class DirectFusion:
         self.shared = Ghosts(strip, rows_read[(rows_read < strip.first) | (rows_read >= strip.last)])
 
     def __call__(self, array: Floats) -> None:
-        self.shared.halo.add_to_owners(array[self.shared.rows], array[self._strip.own])
+        self.shared.add_to_owners(array)
 
 
 class AveragingFusion(DirectFusion):

@@ -21,19 +21,9 @@ class ImplicitStep:
         self._strip = strip
         self._around = strip.ghosts(reach.above, reach.below)
         ordering = subsystem.ordering
-        start = strip.origin + strip.first
-        stop = min(strip.run.size, strip.origin + strip.last + W) if strip.last > strip.first else start
         rows = E.rows(subsystem.layout.owned)
         self._rows = with_columns(rows, ordering.positions(rows.indices) - strip.origin, strip.rows)
-
-        # The rows of Eᵀ that a product reads come from the rows of E within its reach.
-        first = max(0, start - reach.above)
-        rows = E.rows(ordering.states(np.arange(first, min(strip.run.size, stop + reach.below))))
-        columns = with_columns(
-            rows, ordering.positions(rows.indices) - first + reach.below, rows.shape[0] + reach.below + reach.above
-        )
-        transposed = columns.T.tocsr()[start - first + reach.below : stop - first + reach.below]
-        self._transposed = Diagonals.of(transposed, lambda row: row + first, strip, W)
+        self._transposed = Diagonals.of_transpose(E, ordering, reach, strip, W)
         self._inner = strip.band(widths.L)
         self._no_sensors = strip.band(0)
         self._addend = strip.band(W)

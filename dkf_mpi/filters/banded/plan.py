@@ -6,9 +6,9 @@ from dkf_mpi.arrays import Sparse, entry_rows, first_true
 from dkf_mpi.decomposition.ordering import Reach, by_position, choose_ordering, spans
 from dkf_mpi.decomposition.subsystems import Subsystem
 from dkf_mpi.errors import InputError
-from dkf_mpi.filters.banded.filter import BandedFilter
 from dkf_mpi.filters.banded.search import BandedSearch
 from dkf_mpi.filters.banded.settings import BandedSettings, Widths, guessed_bandwidth
+from dkf_mpi.filters.banded.smoother import BandedSmoother
 from dkf_mpi.filters.banded.strip import Strip
 from dkf_mpi.filters.plan import Abilities, Plan, Share
 from dkf_mpi.filters.problem import Problem
@@ -21,7 +21,7 @@ _MATRICES_UP_TO = 12
 
 
 class BandedPlan(Plan):
-    can = Abilities(give_covariance=True, scale_weakly=True)
+    can = Abilities(give_covariance=True, smooth=True, summarise=True, scale_weakly=True)
     settings_type = BandedSettings
     implied_by = ("bandwidth", "inversion")
     search = BandedSearch
@@ -69,8 +69,8 @@ class BandedPlan(Plan):
             facts["matrices"] = {name: matrix.toarray().tolist() for name, matrix in matrices.items()}
         return Share(len(self.sensors), sorted(ghosts.halo.neighbors), facts)
 
-    def build(self) -> BandedFilter:
-        return BandedFilter(self)
+    def build(self) -> BandedSmoother:
+        return BandedSmoother(self)
 
     def _require_memory(self, reach: Reach) -> None:
         try:

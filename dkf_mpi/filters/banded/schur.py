@@ -27,11 +27,15 @@ class Schur:
 
     def invert(self, Z: Floats, S: Floats) -> Floats:
         """Fills the owned rows of S, and returns the owned pivots of Z; they are positive if Z is."""
-        self._sweep(partial(band.factor, Z), self._factor, self._before)
-        pivots = self._factor[self._strip.own, 0]
+        pivots = self.factor(Z)
         if not self._strip.team.any(not pivots.min(initial=1) > 0):
             self._sweep(partial(band.invert, self._factor), S, self._after)
         return pivots
+
+    def factor(self, Z: Floats) -> Floats:
+        """Enough for `solve`. Returns the owned pivots."""
+        self._sweep(partial(band.factor, Z), self._factor, self._before)
+        return self._factor[self._strip.own, 0]
 
     def solve(self, Z: Floats, b: Floats, x: Floats) -> None:
         self._sweep(partial(band.forward, self._factor, b), self._halfway, self._before)

@@ -34,7 +34,7 @@ class Widths:
     @property
     def margin(self) -> int:
         """The ghost rows on either side of a rank's own."""
-        near = max(self.W, self.reach.width)
+        near = max(self.M, self.reach.width)
         return near if self.inversion == "schur" else reach_of_collapse(self.W, self.M)
 
     def bytes_a_row(self, states: int) -> float:

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dkf_mpi.arrays import Floats, Ints, Sparse, entry_rows
+from dkf_mpi.arrays import Floats, Ints, Sparse, entry_rows, with_columns
+from dkf_mpi.decomposition.ordering import Ordering, Reach
 from dkf_mpi.kernels import band
+from dkf_mpi.models.operators import Operator
 from dkf_mpi.parallel.halo import Halo
 from dkf_mpi.parallel.layout import Layout
 from dkf_mpi.parallel.team import Team
@@ -53,6 +55,9 @@ class Ghosts:
     def fill(self, array: Floats) -> None:
         array[self.rows] = self.fetch(array)
 
+    def add_to_owners(self, array: Floats) -> None:
+        self.halo.add_to_owners(array[self.rows], array[self._own])
+
 
 @dataclass(frozen=True)
 class Diagonals:
@@ -72,6 +77,19 @@ class Diagonals:
         values = np.zeros((used.sum(), strip.last - strip.first + following))
         values[(np.cumsum(used) - 1)[shifts + below], row] = rows.data
         return cls(strip, np.flatnonzero(used) - below, values)
+
+    @classmethod
+    def of_transpose(cls, A: Operator, ordering: Ordering, reach: Reach, strip: Strip, following: int) -> "Diagonals":
+        """The same for Aᵀ, whose rows come from those of A within its reach."""
+        start = strip.origin + strip.first
+        stop = min(strip.run.size, strip.origin + strip.last + following) if strip.last > strip.first else start
+        first = max(0, start - reach.above)
+        rows = A.rows(ordering.states(np.arange(first, min(strip.run.size, stop + reach.below))))
+        columns = with_columns(
+            rows, ordering.positions(rows.indices) - first + reach.below, rows.shape[0] + reach.below + reach.above
+        )
+        transposed = columns.T.tocsr()[start - first + reach.below : stop - first + reach.below]
+        return cls.of(transposed, lambda row: row + first, strip, following)
 
     def sandwich(self, S: Floats, addend: Floats, out: Floats) -> None:
         """The owned rows of out's band of A S Aᵀ + addend, whose rows count from the first owned one."""

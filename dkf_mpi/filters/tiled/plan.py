@@ -15,7 +15,7 @@ from dkf_mpi.parallel.team import Team
 
 
 class TiledPlan(Plan):
-    can = Abilities(give_covariance=True, scale_weakly=True)
+    can = Abilities(give_covariance=True, smooth=True, summarise=True, scale_weakly=True)
     settings_type = TiledSettings
     implied_by = ("tile", "patch", "collar", "halo", "levels")
     search = TiledSearch

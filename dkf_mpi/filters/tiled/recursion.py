@@ -6,13 +6,15 @@ import numpy as np
 
 from dkf_mpi.arrays import Floats, Ints, Sparse, listing
 from dkf_mpi.errors import NumericalError
+from dkf_mpi.filters.backward import Hindsight, TwoFilterRecursion
 from dkf_mpi.filters.plan import Plan
-from dkf_mpi.filters.recursion import Gaussian, KalmanRecursion
+from dkf_mpi.filters.recursion import Gaussian
 from dkf_mpi.filters.tiled.families import Families
 from dkf_mpi.kernels.windows import NUGGETS
+from dkf_mpi.models.model import Model
 
 
-class FamilyRecursion(KalmanRecursion):
+class FamilyRecursion(TwoFilterRecursion):
     """A family is predicted while the inverse that holds it is at hand, so each update leaves a forecast."""
 
     def __init__(self, plan: Plan, families: Families) -> None:
@@ -22,6 +24,9 @@ class FamilyRecursion(KalmanRecursion):
         self._forecast = np.zeros(families.starts[-1])
         self._S = np.zeros(families.own_entries)
         self._nugget = 0.0
+        #: the next step's estimates, in the backward pass
+        self._later_P = self._later_S = np.zeros(0)
+        self._later_shifts: Floats | None = None
 
     def covariance_places(self) -> Iterator[tuple[Ints, Ints]]:
         return self._families.places()
@@ -55,6 +60,16 @@ class FamilyRecursion(KalmanRecursion):
 
     def _conditionals(self, belief: Gaussian) -> Sparse:
         return self._families.conditionals(belief.covariance)
+
+    def _take_hindsight(self, later: Hindsight | None, model: Model, steady: bool) -> None:
+        self._later_shifts = None if later is None else later.shifts
+        if later is not None and not steady:
+            own = slice(self._families.own_entries)
+            if not len(self._later_S):
+                self._later_S = np.empty(len(self._forecast))
+            self._later_P = self._forecast  # which the backward pass has no use for
+            self._later_P[own] = later.predicted["covariance"]
+            self._later_S[own] = later.smoothed["covariance"]
 
     def _tell_of_nugget(self, largest: float) -> None:
         """Collective."""

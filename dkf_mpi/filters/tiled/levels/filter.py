@@ -15,15 +15,19 @@ The projection is the only approximation. In an implicit model the forecast is t
 inversion, without sensors, turns it into that of x.
 """
 
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from dkf_mpi.arrays import Floats, Ints, Sparse, restricted
+from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, restricted
 from dkf_mpi.decomposition.dissection import Front
+from dkf_mpi.filters.backward import Hindsight
 from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.filters.recursion import Gaussian
+from dkf_mpi.filters.tiled.hindsight import Later
+from dkf_mpi.filters.tiled.levels.backward import Arrays, BackwardInversion
 from dkf_mpi.filters.tiled.levels.inversion import Inversion, Stage
 from dkf_mpi.filters.tiled.recursion import FamilyRecursion
 from dkf_mpi.kernels.levels import KNOT_NOISE
@@ -31,7 +35,9 @@ from dkf_mpi.models.covariance import PINNED_VARIANCE, Covariance, Diagonal
 from dkf_mpi.models.layers import within_fields
 from dkf_mpi.models.model import Derived, Model
 from dkf_mpi.models.operators import whole
+from dkf_mpi.models.propagator import Product
 from dkf_mpi.parallel.halo import Halo
+from dkf_mpi.parallel.resources import has_memory
 
 if TYPE_CHECKING:
     from dkf_mpi.filters.tiled.levels.plan import LevelsPlan
@@ -39,7 +45,9 @@ if TYPE_CHECKING:
 
 class _Stages(NamedTuple):
     update: Stage
-    implicit: Stage | None
+    implicit: Stage | None = None
+    #: the scaled E, of whose product with x the first stage's forecast is
+    load: Product | None = None
 
 
 class LevelsFilter(FamilyRecursion):
@@ -59,6 +67,13 @@ class LevelsFilter(FamilyRecursion):
     def figures(self, belief: Gaussian) -> dict[str, object]:
         return {"largest_front": int(self._plan.dissection.sizes.max())}
 
+    def gain_times(self, innovations: Floats) -> Floats:
+        white = self._whitening.T @ innovations
+        return self._inversion.solve_columns(partial(self._terms.add_innovations, innovation=white), white.shape[1])
+
+    def covariance_times(self, belief: Gaussian, columns: Floats) -> Floats:
+        return self._inversion.times(columns)
+
     def _stages_of(self, model: Model) -> _Stages:
         n = self.system.states
         F = whole(model.F)
@@ -72,7 +87,7 @@ class LevelsFilter(FamilyRecursion):
             return self._plan.unknowns.stage(given, wanted, packed, thinly)
 
         if model.E is None:
-            return _Stages(stage(identity, F, model.Q, nodes), None)
+            return _Stages(stage(identity, F, model.Q, nodes))
         E = whole(model.E)
         # Each equation is scaled to the units of x, so that a block's mean weighs its states alike.
         own_F, own_E = (within_fields(matrix, np.arange(n), self.system.geometry) for matrix in (F, E))
@@ -82,7 +97,13 @@ class LevelsFilter(FamilyRecursion):
         nothing = Diagonal(np.full(n, 1e-12 * PINNED_VARIANCE))
         on_states = model.Q.unloaded()
         before = (model.Q, nodes @ scale) if on_states is None else (nothing, nodes)
-        return _Stages(stage(identity, scale @ F, *before), stage(scale @ E, identity, on_states or nothing, nodes))
+        second = stage(scale @ E, identity, on_states or nothing, nodes)
+        load = Product(self.team, self.layout, sp.csr_array(scale @ E)[self.layout.owned])
+        return _Stages(stage(identity, scale @ F, *before), second, load)
+
+    def _carried(self, updated: bool) -> dict[str, Floats]:
+        """The backward pass of an implicit model needs the forecast that a prior was made from."""
+        return super()._carried(updated or self.system.structure.E is not None)
 
     def _evaluate_initial(self) -> None:
         covariance = self.system.initial.covariance
@@ -104,8 +125,7 @@ class LevelsFilter(FamilyRecursion):
         with phase("fuse"):
             H = self._H(model)
             if not steady:
-                self._whitening = self._plan.noise(model).whitening(present)
-                self._terms = sensors.terms(self._whitening.T @ H, self._plan.dissection.fronts)
+                self._load_sensors(model, present)
             innovation = self._whitening(values - H @ self._mean_halo.gather(prior.mean))
         if not steady:
             with phase("fronts"):
@@ -130,6 +150,46 @@ class LevelsFilter(FamilyRecursion):
         if nuggets:
             self._tell_of_nugget(self._inversion.nugget)
         return prior.mean + increment[self.layout.owned], Evidence(int(count), log_determinant, chi_square)
+
+    def _load_sensors(self, model: Model, present: Flags) -> None:
+        self._whitening = self._plan.noise(model).whitening(present)
+        self._terms = self._sensors.terms(self._whitening.T @ self._H(model), self._plan.dissection.fronts)
+
+    @cached_property
+    def _backward(self) -> BackwardInversion:
+        return BackwardInversion(self.team, self._subsystem, self._inversion, self._plan.unknowns)
+
+    def _take_hindsight(self, later: Hindsight | None, model: Model, steady: bool) -> None:
+        """An implicit step is first undone as far as the forecast of E x, whose two covariances are then kept."""
+        _, implicit, load = self._stages(model)
+        if later is None or implicit is None or load is None:
+            super()._take_hindsight(later, model, steady)
+            return
+        self._later_P = later.predicted["forecast"].copy()
+        self._later_S = np.empty(len(self._S))
+        after = Later(later.predicted["covariance"], later.smoothed["covariance"], implicit.noise)
+        arrays = Arrays(self._later_P, self._later_S, self._later_S)
+        self._later_shifts = load(self._backward(implicit, None, arrays, after, later.shifts))
+
+    def _look_back(self, prior: Gaussian, model: Model, present: Flags, steady: bool) -> Floats:
+        stage, implicit, _ = self._stages(model)
+        with self.team.meter.phase("fronts"):
+            if self._later_shifts is not None and steady and self._backward.keeps:
+                return self._backward.again(stage, self._later_shifts)
+            self._load_sensors(model, present)
+            sensors = self._terms.add_information
+            arrays = Arrays(self._P, self._S, self._S)
+            if self._later_shifts is None:
+                self._inversion.factor(stage, sensors, *arrays)
+                self._inversion.invert_given(stage)
+                return np.zeros((len(self.layout.owned), 1))
+            # An implicit step's two inversions share the room of one factor.
+            keep = steady and implicit is None and has_memory(self.team, 1.5 * self._plan.memory)
+            later = Later(self._later_P, self._later_S, stage.noise)
+            return self._backward(stage, sensors, arrays, later, self._later_shifts, keep)
+
+    def _smoothed_arrays(self, of_E_x: Model | None) -> dict[str, Floats]:
+        return {"covariance": self._S}
 
     def _state_under(self, unknowns: Ints) -> Ints:
         under = self._plan.hierarchy.states_under()

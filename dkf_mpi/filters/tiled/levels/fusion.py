@@ -137,4 +137,4 @@ class Terms:
     def add_innovations(self, front: Front, x: Floats, innovation: Floats) -> None:
         if front.number in self._right_side:
             slots, sensors, weights = self._right_side[front.number]
-            np.add.at(x, slots, weights * innovation[sensors])
+            np.add.at(x, slots, (weights * innovation[sensors].T).T)

@@ -4,6 +4,7 @@ The unknowns are the nodes, then a forecast of each knot, then the misfit of eac
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ import scipy.sparse as sp
 from dkf_mpi.arrays import Floats, Ints, Sparse, pattern
 from dkf_mpi.decomposition.dissection import Dissection, Front
 from dkf_mpi.decomposition.hierarchy import Hierarchy
+from dkf_mpi.errors import NumericalError
 from dkf_mpi.filters.tiled.families import Families
 from dkf_mpi.filters.tiled.levels.solver import Solver, Visit, factor_entries
 from dkf_mpi.filters.tiled.levels.subsystem import LevelSubsystem
@@ -28,6 +30,9 @@ class Stage(NamedTuple):
     wanted: Rows
     ties: Rows
     noise: Floats
+    #: `wanted` as a matrix, and whether the knots of its forecast are the means of a few states only
+    forecast: Sparse
+    thinly: bool
 
 
 class Unknowns(NamedTuple):
@@ -55,7 +60,7 @@ class Unknowns(NamedTuple):
     def stage(self, given: Sparse, wanted: Sparse, noise: Floats, thinly: bool) -> Stage:
         forecast = self.rows(wanted, forecast=True)
         ties = forecast[self.hierarchy.finest_nodes :] - self.hierarchy.from_below(thinly) @ forecast
-        return Stage(Rows(self.rows(given, forecast=False)), Rows(forecast), Rows(ties), noise)
+        return Stage(Rows(self.rows(given, forecast=False)), Rows(forecast), Rows(ties), noise, forecast, thinly)
 
 
 def inversion_entries(subsystem: LevelSubsystem, dissection: Dissection) -> float:
@@ -78,7 +83,8 @@ class Inversion:
         """`state_under` gives a state for each unknown, to name in a message."""
         self._team = team
         self._subsystem = subsystem
-        self._state_under = state_under
+        self._fronts = dissection.fronts
+        self.state_under = state_under
         self.families = Families(subsystem)
         self._engine = Engine(subsystem, self.families.starts, unknowns.size, dissection.largest_front)
         self._solver = Solver(dissection, unknowns.first_misfit)
@@ -88,10 +94,18 @@ class Inversion:
         """The largest that this rank has used."""
         return self._engine.nugget
 
-    def factor(self, stage: Stage, terms: Visit | None, prior: Floats, posterior: Floats, forecast: Floats) -> float:
+    def factor(
+        self,
+        stage: Stage,
+        terms: Visit | None,
+        prior: Floats,
+        posterior: Floats,
+        forecast: Floats,
+        lost: Callable[[int], NumericalError] = singular_information,
+    ) -> float:
         """Returns this rank's share of the rise in log det Z that the terms bring. `invert` fills the two arrays."""
         starts = self._subsystem.front_starts
-        self._engine.use_maps(*stage)
+        self._engine.use_maps(stage.given, stage.wanted, stage.ties, stage.noise)
         self._engine.use_covariances(prior, posterior, forecast)
         before = []
 
@@ -102,7 +116,7 @@ class Inversion:
 
         with blas_threads(1):
             after = self._solver.factor(assemble)
-        self._require_sound(prior)
+        self._require_sound(prior, lost)
         return after - sum(before)
 
     def invert(self, read: Visit | None = None) -> None:
@@ -117,19 +131,56 @@ class Inversion:
         with blas_threads(1):
             self._solver.invert(emit)
 
+    def invert_given(self, stage: Stage, read: Visit | None = None) -> None:
+        """Like `invert`, but in place of a forecast it writes the posterior of what the prior is of."""
+        self._engine.use_maps(stage.given, stage.given, stage.ties, np.zeros(len(stage.noise)))
+        self.invert(read)
+
+    def solve_columns(self, assemble: Visit, columns: int) -> Floats:
+        """The owned rows of Z⁻¹ B on the finest level."""
+        result = np.empty((len(self._subsystem.layout.owned), columns))
+
+        def read(front: Front, x: Floats) -> None:
+            rows, slots = self._owned_in[front.number]
+            result[rows] = x[slots]
+
+        with blas_threads(1):
+            self._solver.solve(assemble, read, columns)
+        return result
+
+    def times(self, columns: Floats) -> Floats:
+        """The same for a B that is given on those rows."""
+
+        def assemble(front: Front, x: Floats) -> None:
+            rows, slots = self._owned_in[front.number]
+            x[slots] += columns[rows]
+
+        return self.solve_columns(assemble, columns.shape[1])
+
+    @cached_property
+    def _owned_in(self) -> dict[int, tuple[Ints, Ints]]:
+        """For each front, its tiles' rows among the owned on the finest level, and their slots in it."""
+        layout = self._subsystem.layout
+        found = {}
+        for front in self._fronts:
+            slots = np.flatnonzero(front.unknowns < layout.size)
+            slots = slots[self._subsystem.front_of_state[front.unknowns[slots]] == front.number]
+            found[front.number] = layout.find(front.unknowns[slots]), slots
+        return found
+
     def solve(self, assemble: Visit, read: Visit) -> float:
         """Solves Z x = b, and returns this rank's share of bᵀ x."""
         with blas_threads(1):
             return self._solver.solve(assemble, read)
 
-    def _require_sound(self, prior: Floats) -> None:
+    def _require_sound(self, prior: Floats, lost: Callable[[int], NumericalError]) -> None:
         """A singular family is the cause where there is one, since it spoils the pivots above it."""
         with self._team.together():
             if (tile := self._engine.singular) >= 0:
                 family = self._subsystem.family(tile)
                 tile_and_collar = slice(self._subsystem.knot_counts[tile], None)
                 variances = self.families.variances_of(prior, tile)
-                raise singular_family(self._state_under(family[tile_and_collar]), variances[tile_and_collar])
+                raise singular_family(self.state_under(family[tile_and_collar]), variances[tile_and_collar])
         with self._team.together():
             if self._solver.lost is not None:
-                raise singular_information(self._state_under(np.array([self._solver.lost]))[0])
+                raise lost(self.state_under(np.array([self._solver.lost]))[0])

@@ -42,7 +42,7 @@ class Solver:
                 self.lost = int(front.unknowns[lost])
             return A
 
-        self._dissection.upwards(2, eliminate)
+        self._dissection.upwards(_square, eliminate)
         return sum(factor.log_determinant for factor in self._factors.values())
 
     def invert(self, read: Visit) -> None:
@@ -51,36 +51,43 @@ class Solver:
             read(front, S)
             return [child_inverse(S, child.pivots, child.slots) for child in front.children]
 
-        self._dissection.downwards(2, invert)
+        self._dissection.downwards(_square, invert)
 
-    def solve(self, assemble: Visit, read: Visit) -> float:
-        """Solves A x = b, and returns this rank's share of bᵀ x."""
+    def solve(self, assemble: Visit, read: Visit, columns: int | None = None) -> float:
+        """Solves A x = b for a vector or for so many columns, and returns this rank's share of the first's bᵀ x."""
         halfway: dict[int, Floats] = {}
         shares = []
 
+        def shape(size: int) -> tuple[int, ...]:
+            return (size,) if columns is None else (size, columns)
+
         def forward(front: Front, below: list[Floats]) -> Floats:
-            x = np.zeros(len(front.unknowns))
+            x = np.zeros(shape(len(front.unknowns)))
             for child, theirs in zip(front.children, below, strict=True):
                 x[child.slots] += theirs[child.pivots :]
             assemble(front, x)
-            shares.append(self._factors[front.number].forward(x))
+            shares.append(self._factors[front.number].forward(x.reshape(len(x), columns or 1)))
             halfway[front.number] = x[: front.pivots].copy()
             return x
 
         def backward(front: Front, x: Floats) -> list[Floats]:
             x[: front.pivots] = halfway.pop(front.number)
-            self._factors[front.number].backward(x)
+            self._factors[front.number].backward(x.reshape(len(x), columns or 1))
             read(front, x)
-            return [np.concatenate([np.empty(child.pivots), x[child.slots]]) for child in front.children]
+            return [np.concatenate([np.empty(shape(child.pivots)), x[child.slots]]) for child in front.children]
 
-        self._dissection.upwards(1, forward)
-        self._dissection.downwards(1, backward)
+        self._dissection.upwards(shape, forward)
+        self._dissection.downwards(shape, backward)
         return sum(shares)
 
 
 def factor_entries(dissection: Dissection) -> float:
     """On this rank."""
     return sum(f.pivots * (len(f.unknowns) - max(f.pivots - _BLOCK, 0) / 2) for f in dissection.fronts)
+
+
+def _square(size: int) -> tuple[int, int]:
+    return size, size
 
 
 def _block_ends(first: int, last: int) -> list[int]:

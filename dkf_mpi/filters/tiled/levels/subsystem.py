@@ -47,6 +47,9 @@ class LevelSubsystem:
         self.layout = Layout(states, owned, lambda wanted: owners[self.front_of_state[wanted]])
 
         fronts = np.repeat(front_of, np.diff(families.starts))
+        tiles = np.cumsum([0, *(level.tiles for level in hierarchy.levels)])
+        tile_of = np.concatenate([first + level.tile_of for first, level in zip(tiles, hierarchy.levels, strict=False)])
+        self.node_layout = Layout(self.nodes, self.conditioned, lambda wanted: owners[front_of[tile_of[wanted]]])
         #: fronts × nodes, on all ranks: the members of each front's families
         self.members = _pattern(fronts, families.nodes, (len(tree), self.nodes))
 

@@ -7,15 +7,20 @@ solve     x = x⁻ + Z⁻¹ Hᵀ R⁻¹ (y − H x⁻)
 predict   P = the families' blocks of F S Fᵀ + Q
 """
 
+from collections.abc import Iterator
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy.sparse as sp
 
-from dkf_mpi.arrays import Floats, Sparse, restricted
+from dkf_mpi.arrays import Flags, Floats, Sparse, restricted
 from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.filters.recursion import Gaussian
 from dkf_mpi.filters.tiled.families import Families
+from dkf_mpi.filters.tiled.hindsight import Later
 from dkf_mpi.filters.tiled.recursion import FamilyRecursion, singular_family, singular_information
+from dkf_mpi.filters.tiled.windows.backward import BackwardWindows, solve_in_windows
 from dkf_mpi.filters.tiled.windows.symbolic import Patch
 from dkf_mpi.kernels.windows import Engine, SingularFamily, SingularWindow
 from dkf_mpi.models.model import Derived, Model
@@ -32,6 +37,7 @@ class WindowsFilter(FamilyRecursion):
         families = Families(plan.subsystem)
         super().__init__(plan, families)
         subsystem = self._subsystem = plan.subsystem
+        self._plan = plan
         self._noise = plan.noise
         self._owns_sensor = plan.window_sensors.owned
         # Those that need nothing from other ranks go first, while the ghosts are on their way.
@@ -43,7 +49,7 @@ class WindowsFilter(FamilyRecursion):
         self._H = Derived(lambda model: restricted(model.H.rows(self.sensors), subsystem.states), "sensors")
         self._F = Derived(lambda model: self._local(model.F), "dynamics")
         self._E = Derived(lambda model: None if model.E is None else self._local(model.E), "dynamics")
-        self._Q = Derived(lambda model: families.evaluate(model.Q, np.empty(families.own_entries)), "dynamics")
+        self._Q = Derived(lambda model: families.evaluate(model.Q, np.empty(families.starts[-1])), "dynamics")
         for derived in (self._H, self._F, self._E, self._Q):
             derived(self.system.model)
 
@@ -54,6 +60,30 @@ class WindowsFilter(FamilyRecursion):
         self._shared_panels = np.empty(max(self._panel_sizes, default=0))
         self._can_keep_panels = has_memory(self.team, plan.memory + 8 * sum(self._panel_sizes))
         self._kept_panels: list[Floats] | None = None
+
+    def gain_times(self, innovations: Floats) -> Floats:
+        white = np.ascontiguousarray(self._whitening.T @ innovations)
+        x = np.empty((len(self._subsystem.states), white.shape[1]))
+
+        def load(patch: Patch) -> Floats:
+            self._engine.load_readings(patch.window, white, x)
+            return x
+
+        return solve_in_windows(self._engine, self._factors(), load, self._subsystem.owned, x.shape[1])
+
+    def covariance_times(self, belief: Gaussian, columns: Floats) -> Floats:
+        near = self._mean_halo.gather(columns)
+        x = np.empty(near.shape)
+
+        def load(patch: Patch) -> Floats:
+            x[patch.states] = near[patch.states]
+            return x
+
+        if belief is self._smoothed:
+            engine, factors = self._backward.engine, self._backward.factors()
+        else:
+            engine, factors = self._engine, self._factors()
+        return solve_in_windows(engine, factors, load, self._subsystem.owned, x.shape[1])
 
     def _local(self, operator: Operator) -> Sparse:
         return restricted(operator.rows(self._subsystem.states), self._subsystem.states)
@@ -115,3 +145,46 @@ class WindowsFilter(FamilyRecursion):
             raise singular_family(self._subsystem.family(tile), self._families.variances_of(self._P, tile)) from None
         except SingularWindow as failure:
             raise singular_information(self._subsystem.states[failure.args[0]]) from None
+
+    def _factors(self) -> Iterator[tuple[Patch, Floats]]:
+        """Those of the latest update, made again unless they were kept."""
+        for number, patch in enumerate(self._patches):
+            if self._kept_panels is None:
+                self._engine.factorise(patch.window, self._shared_panels)
+            yield patch, self._shared_panels if self._kept_panels is None else self._kept_panels[number]
+
+    @cached_property
+    def _backward(self) -> BackwardWindows:
+        return BackwardWindows(self._plan, self._families)
+
+    def _look_back(self, prior: Gaussian, model: Model, present: Flags, steady: bool) -> Floats:
+        self._kept_panels = None
+        backward = self._backward
+        states = self._subsystem.states
+        with self.team.meter.phase("fuse"):
+            if not steady:
+                self._load_backward(prior, model, present)
+            later = self._later_shifts
+            shifts = np.zeros((len(states), 1)) if later is None else self._mean_halo.gather(later)
+        with self.team.meter.phase("windows"), blas_threads(1), self.team.together():
+            return backward.look_back(shifts, steady)
+
+    def _load_backward(self, prior: Gaussian, model: Model, present: Flags) -> None:
+        """In place of a forecast, the windows then write the smoothed covariance of what the prior is of."""
+        states = self._subsystem.states
+        later = None if self._later_shifts is None else Later(self._later_P, self._later_S, self._Q(model))
+        for packed in (self._P, *(later or ())):
+            self._exchange.start(packed).finish()
+        self._backward.use_later(model.F.rows(states), later)
+        E = None if prior.of_E_x is None else self._E(prior.of_E_x)
+        H = self._noise(model).whitening(present).T @ self._H(model)
+        given = sp.eye_array(len(states), format="csr") if E is None else E
+        self._backward.engine.use_model(given, E, np.zeros(len(self._S)), H)
+        self._backward.engine.use_covariances(self._P, self._S, self._S if E is None else self._of_E_x)
+
+    @cached_property
+    def _of_E_x(self) -> Floats:
+        return np.empty(len(self._S))
+
+    def _smoothed_arrays(self, of_E_x: Model | None) -> dict[str, Floats]:
+        return {"covariance": self._S if of_E_x is None else self._of_E_x}

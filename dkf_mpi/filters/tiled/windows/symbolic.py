@@ -19,6 +19,7 @@ class Patch:
     window: Window
     interior: bool  # whether it needs nothing from other ranks
     owned: slice  # its states among the rank's
+    states: Ints  # the local numbers of all in its window
     knots: Ints  # the local numbers of those that its window keeps
 
 
@@ -55,7 +56,8 @@ class WindowSensors:
         self.owned: Flags = region.inner[self.anchor][self.groups.group]
 
 
-def plan_patches(subsystem: TiledSubsystem, sensors: WindowSensors) -> list[Patch]:
+def plan_patches(subsystem: TiledSubsystem, sensors: WindowSensors, reads: Sparse | None = None) -> list[Patch]:
+    """Given what each local state's forecast `reads`, every tile's front holds that, and not only a patch's own."""
     region = subsystem.region
     families = subsystem.family_pattern()
     patches = []
@@ -83,6 +85,8 @@ def plan_patches(subsystem: TiledSubsystem, sensors: WindowSensors) -> list[Patc
             cliques = cliques + cliques @ restricted(subsystem.load_pattern[states], states)
         membership = cliques.toarray()
         gram_sizes = np.diff(cliques.indptr)
+        if reads is not None:
+            membership |= (restricted(families[tiles], states) @ restricted(reads[states], states)).toarray()
         _join(membership, own, restricted(subsystem.widened[first:last], states))
         _join(membership, group_cliques, restricted(sensors.support[groups], states))
         key = membership.shape, np.packbits(membership).tobytes()
@@ -107,7 +111,7 @@ def plan_patches(subsystem: TiledSubsystem, sensors: WindowSensors) -> list[Patc
             last,
         )
         owned = slice(*region.cores.indptr[patch : patch + 2])
-        patches.append(Patch(window, tiles.max() < subsystem.own_tiles, owned, knots))
+        patches.append(Patch(window, tiles.max() < subsystem.own_tiles, owned, states, knots))
     return patches
 
 
