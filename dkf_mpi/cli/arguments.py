@@ -9,6 +9,7 @@ from dkf_mpi.version import __version__
 
 _EXAMPLES = """\
 examples:
+  dkf-mpi map readings.csv --stations stations.csv -o out
   dkf-mpi example heated-plate
   mpiexec -n 4 dkf-mpi run heated-plate.toml -o out --set twin.steps=500
   dkf-mpi report out
@@ -79,6 +80,25 @@ def parser() -> argparse.ArgumentParser:
 
     def output(sub: argparse.ArgumentParser, text: str, required: bool = False) -> None:
         sub.add_argument("-o", "--output", type=Path, metavar="DIR", required=required, help=text)
+
+    mapping = subcommand(
+        "map",
+        "make a map with error bars from readings alone",
+        "Chooses and fits a model, and writes map.nc, points.csv, case.toml, result.h5 and report.html.",
+        reads_case=False,
+    )
+    mapping.add_argument("readings", metavar="READINGS", help="a wide or long table, or netCDF")
+    mapping.add_argument("--stations", metavar="FILE", help="their ids and places, unless the readings have them")
+    mapping.add_argument("--at", metavar="FILE", help="ids and places for points.csv; a station's id means that one")
+    output(mapping, "the map's folder (default: results/READINGS-map, numbered if that is taken)")
+    mapping.add_argument("--overwrite", action="store_true", help="replace the map in DIR")
+    mapping.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="SECTION.KEY=VALUE",
+        help="say how to read the files, as in observations.value_column=ozone; may be repeated",
+    )
 
     run = subcommand(
         "run",

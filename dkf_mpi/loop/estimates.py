@@ -26,7 +26,11 @@ class Estimates:
 
     def fields(self, step: int, belief: Belief) -> dict[str, Floats]:
         """On the owned states."""
-        return {"mean": self._mean(step, belief), "variance": self._method.variance(belief)}
+        mean = self._mean(step, belief)
+        variance = self._method.variance(belief)
+        if self._baseline is not None:
+            mean, variance = self._baseline.in_units(self._method.layout.owned, mean, variance)
+        return {"mean": mean, "variance": variance}
 
     def record(self, group: str, row: int, step: int, belief: Belief) -> None:
         fields = self.fields(step, belief)
@@ -40,7 +44,10 @@ class Estimates:
         self.record_summaries(f"{group}/summaries", row, step, belief)
 
     def record_samples(self, row: int, step: int, belief: Belief, errors: Floats) -> None:
-        self._recorder.record_states(row, {"samples": self._mean(step, belief)[:, None] + errors})
+        draws = self._mean(step, belief)[:, None] + errors
+        if self._baseline is not None:
+            draws = self._baseline.draws_in_units(self._method.layout.owned, draws)
+        self._recorder.record_states(row, {"samples": draws})
 
     def record_summaries(self, group: str, row: int, step: int, belief: Belief) -> None:
         W = self._weights

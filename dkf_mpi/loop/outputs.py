@@ -9,7 +9,6 @@ import numpy as np
 
 from dkf_mpi.case.load import Case
 from dkf_mpi.case.readings.axis import continued
-from dkf_mpi.case.readings.baseline import _cycles
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.registry import METHODS
 from dkf_mpi.formats.times import Times
@@ -34,6 +33,11 @@ def require_able(case: Case, choice: Choice) -> None:
                 f'output.{key} does not go with method "{choice.method}". Set filter.method to {others}, '
                 "or leave the key out."
             )
+    if case.summaries is not None and case.baseline and case.baseline.scale.kind != "none":
+        raise InputError(
+            "output.summaries do not go with baseline.transform, under which a sum is not linear in the states. "
+            "Ask for output.samples, and sum those."
+        )
     if output.forecast and not choice.plan.can.forecast:
         raise InputError("output.forecast: saved gains end with their rows. Leave out either it or filter.gains.")
     if "lag" in output.model_fields_set and not (output.smooth and choice.plan.can.lagged):
@@ -71,8 +75,7 @@ def with_baseline_at(case: Case, times: Times) -> Case:
     if baseline is None or section is None or case.values is None or count <= case.steps:
         return case
     longer = replace(case.values, times=times, rows=np.arange(count))
-    cycles = _cycles(section, longer) if baseline.harmonics else np.zeros(count)
-    return replace(case, baseline=replace(baseline, cycles=cycles))
+    return replace(case, baseline=baseline.over(section, longer))
 
 
 def require_room(team: Team, folder: Path | None, contents: Contents, beliefs: int, new_result: bool) -> None:

@@ -45,6 +45,15 @@ class Transform:
         fourth = (square**2 + 6 * square * variance + 3 * variance**2) * above + (square + 5 * variance) * edge
         return second - self.shift, np.maximum(fourth - second**2, 0)
 
+    def scatter(self, mean: Floats, variance: Floats) -> Floats:
+        """The variance of a reading about a field of this mean and variance, all in the readings' units."""
+        level = mean + self.shift
+        if self.kind == "log":
+            return (level**2 + variance) * np.expm1(self.noise)
+        if self.kind == "sqrt":
+            return self.noise * np.maximum(4 * level - 2 * self.noise, 2 * level)
+        return np.full_like(mean, self.noise)
+
     def of_field(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
         """The same for the field."""
         if self.kind == "log":

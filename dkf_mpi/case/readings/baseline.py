@@ -59,6 +59,17 @@ class Baseline:
         mean[first], variance[first] = self.transform.of_field(mean[first], variance[first])
         return mean, variance
 
+    def draws_in_units(self, states: Ints, draws: Floats) -> Floats:
+        """The same for draws of the field, a row a state."""
+        first = states < self.system.geometry.nodes
+        draws = draws.copy()
+        draws[first] = self.transform.of_field(draws[first], np.zeros(1))[0]
+        return draws
+
+    def over(self, section: BaselineSection, values: Series) -> "Baseline":
+        """The same fit, at the times of other values."""
+        return replace(self, cycles=_cycles(section, values))
+
     def weights(self, step: int) -> Floats:
         """Of the functions of space."""
         return self._in_time(slice(step, step + 1))[0] @ self.coefficients
@@ -116,7 +127,7 @@ def fit_baseline(
 ) -> Baseline:
     """Collective. With a gate, it is fitted again without the values that lie so many deviations off it."""
     harmonics = section.harmonics if section.kind == "seasonal" else 0
-    cycles = _cycles(section, values) if harmonics else np.zeros((values.steps, 1))
+    cycles = _cycles(section, values)
     if section.trend and not system.geometry.placed:
         raise InputError("baseline.trend: it needs the states' places. Give model.coordinates, or leave it out.")
     sensors = np.flatnonzero(heard)
@@ -264,6 +275,8 @@ def waves(cycles: Floats, harmonics: int) -> Floats:
 
 
 def _cycles(section: BaselineSection, values: Series) -> Floats:
+    if section.kind != "seasonal":
+        return np.zeros((values.steps, 1))
     times = values.times
     dated = times is not None and times.are_dates
     clock = np.arange(values.steps) if times is None or times.are_text else times.values / (86_400 if dated else 1)

@@ -1,0 +1,140 @@
+"""Chooses the scale, the cycles and the design, from the readings alone."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from dkf_mpi.analysis.mapping.design import Design, Part, Term
+from dkf_mpi.analysis.mapping.estimate import Fit, Fitter, shared_out
+from dkf_mpi.analysis.mapping.levels import cycle_periods, levels, row_means
+from dkf_mpi.analysis.mapping.record import Record
+from dkf_mpi.analysis.mapping.sample import Block, blocks, spacing_and_extent
+from dkf_mpi.arrays import Floats
+from dkf_mpi.models.anisotropy import compass
+from dkf_mpi.models.transform import Transform
+from dkf_mpi.parallel.team import Team
+
+COMPARED = 6_000  # readings on which rivals are compared
+_FITTED = 24_000  # and on which the winner is fitted
+_SKEWED = 0.25
+_HANDICAP = 1.005  # by which a transform must score better than none
+_FOLDS = 3
+_SMOOTHER = {"exponential": "matern32", "matern32": "matern52"}
+
+
+@dataclass(frozen=True)
+class Chosen:
+    transform: Transform
+    periods: list[float]  # in days
+    levels: Floats  # the baseline at each step
+    design: Design
+
+    def departures(self, values: Floats) -> Floats:
+        return self.transform(values) - self.levels[:, None]
+
+
+def fitter_for(team: Team, record: Record, values: Floats, readings: int) -> Fitter:
+    points = record.geometry.coordinates
+    return Fitter(team, points, values, blocks(points, values, readings), *spacing_and_extent(points))
+
+
+def choose_model(team: Team, record: Record, single: bool, say: Callable[[str], None]) -> Chosen:
+    """Collective. With `single`, one field stands for all."""
+    periods = cycle_periods(record)
+    rivals = []
+    transforms = list(_transforms(record.values))
+    for transform in transforms:
+        say(f"fitting the {SCALES[transform.kind]}")
+        level = levels(transform(record.values), record.times, periods)
+        fitter = fitter_for(team, record, transform(record.values) - level[:, None], COMPARED)
+        fit = fitter.fit(_first_guess(fitter, compass(record.geometry), single))
+        chosen = Chosen(transform, periods, level, fit.design)
+        score = _withheld_score(fitter, chosen, record.values) if len(transforms) > 1 else 0.0
+        rivals.append((score * (1 if transform.kind == "none" else _HANDICAP), chosen, fit))
+    _, chosen, fit = min(rivals, key=lambda rival: rival[0])
+    say("trying smoother kernels and anisotropy")
+    fitter = fitter_for(team, record, chosen.departures(record.values), COMPARED)
+    design = _best_variant(fitter, fit, record.geometry.coordinates.shape[1] > 1)
+    if np.sum(~np.isnan(record.values)) > fitter.readings:
+        say("fitting the best to more readings")
+        design = fitter_for(team, record, fitter.values, _FITTED).fit(design).design
+    return replace(chosen, transform=replace(chosen.transform, noise=design.noise), design=design)
+
+
+SCALES = {"none": "readings as they are", "sqrt": "square roots", "log": "logarithms"}
+
+
+def _transforms(values: Floats) -> Iterator[Transform]:
+    """Others than none suit readings with a long upper tail. Zeros and negative ones get a shift."""
+    yield Transform()
+    given = values[~np.isnan(values)]
+    if np.mean((given - given.mean()) ** 3) > _SKEWED * given.std() ** 3:
+        lowest = min(float(given.min()), 0.0)
+        yield Transform("sqrt", abs(lowest))
+        small = float(f"{0.1 * np.median(given[given > lowest] - lowest):.1g}")
+        yield Transform("log", 0.0 if given.min() > small else small - lowest)
+
+
+def _first_guess(fitter: Fitter, axes: Floats, single: bool) -> Design:
+    """Shares out the variance between the steps' means, the stations' means and the rest."""
+    values = fitter.values
+    total = float(np.nanmean(values**2)) or 1.0
+    long = fitter.extent / 2
+    short = min(3 * fitter.spacing, long / 2)
+    steps = int(np.sum(~np.isnan(values).all(axis=1)))
+    if single or steps == 1:
+        lengths = np.geomspace(long, short, 3 if long > 30 * short else 2).tolist()
+        terms = [Term(total / len(lengths), "exponential" if at else "matern32", x) for at, x in enumerate(lengths)]
+        return Design((Part("field", _persistence(values) if steps > 1 else 0.0, tuple(terms)),), total / 20, axes)
+    common = row_means(values)[:, None]
+    offsets = row_means((values - common).T)
+    rest = values - common - offsets
+    shared, fixed, local = (max(float(np.nanmean(each**2)), total / 1e3) for each in (common, offsets, rest))
+    regional = (Term(shared + local / 4, "matern32", 2 * long), Term(local / 4, "exponential", long))
+    parts = (
+        Part("regional", _persistence(common), regional),
+        Part("local", _persistence(rest), (Term(local / 4, "exponential", short),), local / 10),
+        Part("fixed", 1.0, (Term(fixed, "exponential", long),), fixed / 4),
+    )
+    return Design(parts, local / 10, axes)
+
+
+def _persistence(values: Floats) -> float:
+    products = values[1:] * values[:-1]
+    if np.isnan(products).all() or not np.nanmax(np.abs(values)):
+        return 0.5
+    return float(np.clip(np.nanmean(products) / np.nanmean(values**2), 0.2, 0.99))
+
+
+def _best_variant(fitter: Fitter, fit: Fit, planar: bool) -> Design:
+    """By the likelihood, less Schwarz's penalty for each further number."""
+    parts = [
+        replace(part, terms=tuple(replace(t, kernel=_SMOOTHER[t.kernel], length=t.length / 1.5) for t in part.terms))
+        for part in fit.design.parts
+    ]
+    fit = max(fit, fitter.fit(replace(fit.design, parts=tuple(parts))), key=lambda each: each.loglikelihood)
+    if not planar:
+        return fit.design
+    skewed = fitter.fit(replace(fit.design, skew=(0.0, 0.0)))
+    return skewed.design if skewed.loglikelihood > fit.loglikelihood + math.log(fitter.readings) else fit.design
+
+
+def _withheld_score(fitter: Fitter, chosen: Chosen, readings: Floats) -> float:
+    """The CRPS at withheld stations, in the readings' units, as the mean loss of ten quantiles."""
+    shares = np.arange(0.05, 1, 0.1)[:, None, None]
+
+    def loss(task: tuple[Block, int]) -> float:
+        block, fold = task
+        values = block.of(fitter.values)
+        withheld = np.arange(values.shape[1]) % _FOLDS == fold
+        values[:, withheld] = np.nan
+        sums = np.tile(np.eye(len(withheld))[withheld], len(chosen.design.parts))
+        mean, variance = chosen.design.chain(fitter.points[block.stations]).smoothed(block.steps, values, sums)
+        quantiles = mean + chosen.levels[block.steps, None] + ndtri(shares) * np.sqrt(variance + chosen.design.noise)
+        above = block.of(readings)[:, withheld] - chosen.transform.inverse(quantiles)
+        return float(np.nansum(above * (shares - (above < 0))))
+
+    return sum(shared_out(fitter.team, loss, [(block, fold) for block in fitter.blocks for fold in range(_FOLDS)]))
