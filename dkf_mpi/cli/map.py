@@ -7,7 +7,7 @@ from typing import Any
 
 from dkf_mpi.analysis.mapping.cases import CASE
 from dkf_mpi.analysis.mapping.choice import SCALES
-from dkf_mpi.analysis.mapping.files import POINTS
+from dkf_mpi.analysis.mapping.files import MAP, POINTS
 from dkf_mpi.analysis.mapping.record import read_record
 from dkf_mpi.analysis.mapping.study import Voice, make_map
 from dkf_mpi.analysis.mapping.validation import RIVALS
@@ -16,7 +16,7 @@ from dkf_mpi.errors import InputError
 from dkf_mpi.parallel.resources import CoreShare
 from dkf_mpi.parallel.team import Team
 from dkf_mpi.report.page import NAME, write_report
-from dkf_mpi.store.folder import MAP, RESULT, claimed, default_folder
+from dkf_mpi.store.folder import RESULT, claimed, default_folder
 
 _FILES = (MAP, POINTS, CASE, RESULT, NAME)
 

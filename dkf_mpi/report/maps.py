@@ -10,8 +10,8 @@ import numpy as np
 from dkf_mpi.errors import InputError
 from dkf_mpi.report.fields import evenly_picked
 from dkf_mpi.report.pictures import embedded, panels
-from dkf_mpi.store.folder import MAP
 
+MAP = "map.nc"
 _FRAMES = 6
 _SIDE = 500  # cells that are drawn along an axis
 _LAYERS = (("mean", "estimate", "viridis"), ("sd", "standard deviation", "magma"))

@@ -14,7 +14,7 @@ from dkf_mpi.formats.times import Times
 from dkf_mpi.store.slabs import writing
 from dkf_mpi.version import __version__
 
-
+MAP = "map.nc"
 POINTS = "points.csv"
 _MEANINGS = {
     "mean": "estimate given all readings",

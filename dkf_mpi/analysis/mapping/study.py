@@ -11,7 +11,7 @@ import numpy as np
 from dkf_mpi.analysis.mapping.canvas import Canvas
 from dkf_mpi.analysis.mapping.cases import CASE, write_case
 from dkf_mpi.analysis.mapping.choice import Chosen, choose_model
-from dkf_mpi.analysis.mapping.files import POINTS, Estimate, write_map, write_points
+from dkf_mpi.analysis.mapping.files import MAP, POINTS, Estimate, write_map, write_points
 from dkf_mpi.analysis.mapping.record import Record
 from dkf_mpi.analysis.mapping.validation import cross_validate, doubts
 from dkf_mpi.analysis.mapping.windows import Targets, estimate_at, window_width
@@ -20,7 +20,6 @@ from dkf_mpi.case.document import Document
 from dkf_mpi.case.load import load_case
 from dkf_mpi.loop.run import Request, run_case
 from dkf_mpi.parallel.team import Team
-from dkf_mpi.store.folder import MAP
 from dkf_mpi.store.result import Result
 from dkf_mpi.store.slabs import writing
 
