@@ -86,6 +86,16 @@ def test_every_method_and_shape(browser, ranks, tmp_path, name):
 
 
 @pytest.mark.slow
+def test_the_smoother_the_forecast_the_summaries_and_named_fields(browser):
+    output = {"smooth": True, "forecast": 2, "samples": 2, "summaries": {name: {} for name in HOSTILE}}
+    case = field([5, 4], fraction=0.5, steps=2, fields=["h", "u"], units=["m", HOSTILE[0]])
+    run(changed(case, output=output, validation={"fraction": 0.3}), "out")
+    assert opened(browser, "out")[1:3] == ["Forecast", "Summaries"]
+    text = browser.find_element(By.TAG_NAME, "body").text
+    assert "h (m), given all rows" in text and f"u ({HOSTILE[0]}), filtered" in text and "smoother" in text
+
+
+@pytest.mark.slow
 def test_the_slider_of_an_unfinished_run_with_validation(browser):
     summary = facts(called("run", INPUTS / "weather.toml", "-o", "out", "--steps", 4, "--json"))
     assert "Validation" in opened(browser, "out") and "4 steps" in browser.find_element(By.ID, "unfinished").text

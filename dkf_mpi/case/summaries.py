@@ -54,7 +54,7 @@ def _weights(sources: Sources, key: str, table: dict[str, object], states: Roste
     field = region.field or geometry.fields[0]
     if field not in geometry.fields:
         raise InputError(f"{key}.field: there is no field {field!r}. Choose from {', '.join(geometry.fields)}.")
-    shares = _shares(sources, key, region, states, geometry) * _node_sizes(geometry)
+    shares = _shares(sources, key, region, states, geometry) * _node_sizes(geometry.of_nodes)
     nodes = np.flatnonzero(shares)
     weights = shares[nodes] / (1 if region.total else shares.sum())
     columns = nodes + geometry.fields.index(field) * geometry.nodes
@@ -69,7 +69,7 @@ def _shares(sources: Sources, key: str, region: Region, states: Roster, geometry
         return np.isin(nodes, inside).astype(float)
     if region.mask is None:
         return np.ones(len(nodes))
-    roster = states if len(nodes) == states.size else sources.roster("nodes", len(nodes))
+    roster = states if len(nodes) == states.size else states.nodes or sources.roster("nodes", len(nodes))
     mask = sources.vector(f"{key}.mask", region.mask, roster)
     if not mask.any() or mask.min() < 0 or mask.max() > 1:
         raise InputError(

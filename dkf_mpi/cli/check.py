@@ -47,7 +47,7 @@ def execute(team: Team, arguments: Namespace) -> dict[str, Any]:
 
 def _grid(geometry: Geometry) -> dict[str, Any]:
     """Where a placed grid has come to lie."""
-    grid = geometry.lattice
+    grid = geometry.of_nodes.lattice
     if grid is None or not grid.origin:
         return {}
     return {"grid": {"axes": grid.axis_names, "shape": grid.shape, "origin": grid.origin, "spacing": grid.steps}}

@@ -58,6 +58,7 @@ def settings_for(method: str, case: Case, section: FilterSection) -> Any:
         "basis": case.basis,
         "agents": case.agents,
         "gains": None if section.gains is None else partial(_saved_gains, case, method),
+        "lag": min(case.settings.output.lag, case.steps) * case.settings.output.smooth,
         "trial_seed": case.twin.seed,
         "halo_is_given": case.settings.filter.halo is not None,
     }

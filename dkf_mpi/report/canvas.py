@@ -1,7 +1,7 @@
 """How a result's states are drawn: along a line, as a grid's image, on a mesh, or as dots."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,10 @@ class Canvas:
             return panel.tripcolor(Triangulation(x, y, self.triangles), values, shading="gouraud", **style)
         return panel.scatter(x, y, dot_size(len(x)), values, marker="s", linewidths=0, **style)
 
+    def moved(self, offset: int) -> "Canvas":
+        """For the field whose states begin there."""
+        return replace(self, states=self.states + offset, close_up=self.close_up and self.close_up.moved(offset))
+
     def frame(self, panel: Axes) -> None:
         panel.set(xlabel=self.names[0], ylabel=self.names[1])
         if 1 / 6 < self.slenderness < 6:
@@ -73,7 +77,7 @@ def dot_size(count: int) -> float:
 def canvas_of(result: Result) -> Canvas:
     names, places = state_places(result)
     states = np.arange(len(places))
-    remark = "The displacement is shown. " * (len(places) < result.states)
+    remark = ""
     varying = [axis for axis in range(len(names)) if np.ptp(places[:, axis]) > 0] or [0]
     if len(varying) == 1:
         name = [names[varying[0]]]

@@ -14,9 +14,7 @@ from dkf_mpi.store.notes import sampled_states
 from dkf_mpi.store.places import state_places
 from dkf_mpi.store.result import Result, read_part
 
-_HISTORY_STEPS = 1500
 _SENSORS = 20_000
-_HISTORY_PLACES = 0.1937, 0.4861, 0.8173  # shares of the states; round ones would fall on a grid's edge
 
 
 def evenly_picked(count: int, most: int) -> Ints:
@@ -24,22 +22,22 @@ def evenly_picked(count: int, most: int) -> Ints:
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(np.int64))
 
 
-def frames(result: Result, canvas: Canvas, rows: Ints) -> Iterator[Figure]:
+def frames(result: Result, canvas: Canvas, group: str, rows: Ints) -> Iterator[Figure]:
     """One for each of these stored rows, all on the same scales."""
-    for figure in (_lines if len(canvas.names) == 1 else _maps)(result, canvas, rows):
+    for figure in (_lines if len(canvas.names) == 1 else _maps)(result, canvas, group, rows):
         yield figure
         figure.set_layout_engine("none")  # it is slow, and the frames should not shift
 
 
-def _lines(result: Result, canvas: Canvas, rows: Ints) -> Iterator[Figure]:
-    parts = [(part, *_fields(result, rows, part.states)) for part in (canvas, canvas.close_up) if part]
+def _lines(result: Result, canvas: Canvas, group: str, rows: Ints) -> Iterator[Figure]:
+    parts = [(part, *moments(result, group, rows, part.states)) for part in (canvas, canvas.close_up) if part]
     figure = Figure(figsize=(11, 1.2 + 2.4 * len(parts)), layout="constrained")
     views = figure.subplots(len(parts), squeeze=False)[:, 0]
     for row in range(len(rows)):
         for panel, (part, mean, deviation, truth) in zip(views, parts, strict=True):
             for earlier in (*panel.lines, *panel.collections):
                 earlier.remove()
-            _band(panel, part.places[:, 0], mean[row], deviation[row], None if truth is None else truth[row])
+            band(panel, part.places[:, 0], mean[row], deviation[row], None if truth is None else truth[row])
             limits = _range(np.concatenate([mean - 2 * deviation, mean + 2 * deviation]), 0, 0.05)
             panel.set(xlabel=canvas.names[0], ylim=limits)
             panel.locator_params("x", integer=canvas.names[0] == "state")
@@ -48,8 +46,8 @@ def _lines(result: Result, canvas: Canvas, rows: Ints) -> Iterator[Figure]:
         yield figure
 
 
-def _maps(result: Result, canvas: Canvas, rows: Ints) -> Iterator[Figure]:
-    mean, deviation, truth = _fields(result, rows, canvas.states)
+def _maps(result: Result, canvas: Canvas, group: str, rows: Ints) -> Iterator[Figure]:
+    mean, deviation, truth = moments(result, group, rows, canvas.states)
     layers = [
         ("estimate", mean, "viridis", _range(mean)),
         ("standard deviation", deviation, "magma", _range(deviation)),
@@ -67,24 +65,6 @@ def _maps(result: Result, canvas: Canvas, rows: Ints) -> Iterator[Figure]:
                 figure.colorbar(painted, ax=panel, location="bottom", shrink=0.8, aspect=30)
                 panel.set_title(title)
         yield figure
-
-
-def histories(result: Result, canvas: Canvas) -> Figure:
-    """A few states, at every stored step."""
-    rows = evenly_picked(len(result.step), _HISTORY_STEPS)
-    picks = np.arange(len(canvas.states))
-    picks = picks if len(picks) <= 6 else (len(picks) * np.array(_HISTORY_PLACES)).astype(int)
-    picks = picks[np.argsort(canvas.states[picks])]
-    mean, deviation, truth = _fields(result, rows, canvas.states[picks])
-    time = result.time if result.time.dtype.kind in "Mfi" else result.step
-    figure = Figure(figsize=(11, 0.6 + 1.3 * len(picks)), layout="constrained")
-    for at, panel in enumerate(figure.subplots(len(picks), sharex=True, squeeze=False)[:, 0]):
-        _band(panel, time[rows], mean[:, at], deviation[:, at], None if truth is None else truth[:, at])
-        where = ", ".join(f"{n} {p:.5g}" for n, p in zip(canvas.names, canvas.places[picks[at]], strict=True))
-        title = where if canvas.names == ["state"] else f"state {canvas.states[picks[at]]}: {where}"
-        panel.set_title(title, loc="left", fontsize=9)
-    figure.legend(*panel.get_legend_handles_labels(), loc="outside upper right", ncols=3)
-    return figure
 
 
 def network(result: Result, canvas: Canvas, notes: dict[str, Any] | None, counts: Ints | None) -> Figure | None:
@@ -138,18 +118,28 @@ def network(result: Result, canvas: Canvas, notes: dict[str, Any] | None, counts
 _SENSOR_KINDS = ("reporting", ESTIMATE, "o"), ("without data", FAINT, "."), ("withheld", ALERT, "^")
 
 
-def _fields(result: Result, rows: Ints, states: Ints) -> tuple[Floats, Floats, Floats | None]:
-    mean, variance = (read_part(result, name, rows, states) for name in ("mean", "variance"))
-    truth = read_part(result, "truth", rows, states) if "truth" in result.datasets else None
-    return mean, np.sqrt(np.maximum(variance, 0)), truth
+def moments(result: Result, group: str, rows: Ints, states: Ints) -> tuple[Floats, Floats, Floats | None]:
+    """The mean, the standard deviation and the truth. `group` is empty for the filter's, or ends with a slash."""
+    mean, variance = (read_part(result, group + name, rows, states) for name in ("mean", "variance"))
+    known = "truth" in result.datasets and group in ("", "smoothed/")
+    return mean, np.sqrt(np.maximum(variance, 0)), read_part(result, "truth", rows, states) if known else None
 
 
-def _band(panel: Axes, along: Any, mean: Floats, deviation: Floats, truth: Floats | None) -> None:
+def band(
+    panel: Axes,
+    along: Any,
+    mean: Floats,
+    deviation: Floats,
+    truth: Floats | None,
+    colour: str = ESTIMATE,
+    label: str = "",
+) -> None:
     few = "o" if len(mean) < 20 else ""
-    panel.plot(along, mean, few + "-", color=ESTIMATE, linewidth=1.1, markersize=3, label="estimate")
+    panel.plot(along, mean, few + "-", color=colour, linewidth=1.1, markersize=3, label=label or "estimate")
     low = mean - 2 * deviation
     high = mean + 2 * deviation
-    panel.fill_between(along, low, high, color=ESTIMATE, alpha=0.25, linewidth=0, label="± 2 standard deviations")
+    width = None if label else "± 2 standard deviations"
+    panel.fill_between(along, low, high, color=colour, alpha=0.25, linewidth=0, label=width)
     if truth is not None:
         panel.plot(along, truth, few + "-", color=TRUTH, linewidth=0.7, markersize=2, label="truth")
 

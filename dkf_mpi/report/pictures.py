@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 ESTIMATE, TRUTH, ALERT, FAINT = "#1f63a8", "#222222", "#d1495b", "#9aa3ad"
+SMOOTHED, FORECAST = "#2a9d6f", "#e08a1e"
 
 
 def panels(count: int, height: float = 3.2, width: float = 11) -> tuple[Figure, list[Axes]]:

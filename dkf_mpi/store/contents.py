@@ -26,6 +26,8 @@ _FIXED_AXES = {
     "covariance/value": ("covariance/stored", "covariance/entry"),
     "covariance/row": ("covariance/entry",),
     "covariance/col": ("covariance/entry",),
+    "sensors/id": ("sensor",),
+    "validation/sensor": ("withheld",),
     "forecast/step": ("lead",),
     "forecast/time": ("lead",),
     "summaries/name": ("summary",),
@@ -117,9 +119,10 @@ class Contents:
         for name, extra in self.extras.items():
             file[name].attrs.update(extra.attributes or {})
         file["step"].make_scale("step")
-        for name, axes in self._axes().items():
-            if name in file:
-                _name_axes(file, name, axes)
+        axes = self._axes()
+        for name in {**axes, **self.labels(), **self.shapes()}:
+            if name in file and name != "step":
+                _name_axes(file, name, axes.get(name) or _by_length(file[name]))
         for name in self.fields:
             file[name].attrs["coordinates"] = "time"
         for name, along in (("covariance/value", "step"), ("forecast/mean", _WHEN), ("forecast/variance", _WHEN)):
@@ -134,6 +137,12 @@ class Contents:
             if extra.axes:
                 axes[name] = ("all_steps" if extra.when == "each" else "step", *extra.axes)
         return {**_FIXED_AXES, **axes, **self.closing}
+
+
+def _by_length(dataset: h5py.Dataset) -> tuple[str, ...]:
+    """Names for axes that have none; those of one dataset must differ."""
+    shape = dataset.shape
+    return tuple(f"{dataset.parent.name}/n{size}" + "_" * shape[:at].count(size) for at, size in enumerate(shape))
 
 
 def _name_axes(file: h5py.File, name: str, axes: tuple[str, ...]) -> None:

@@ -1,5 +1,6 @@
 """A result's fields as an xarray Dataset, in the shape of their grid."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import xarray
 
 from dkf_mpi.arrays import Array
 from dkf_mpi.errors import InputError
-from dkf_mpi.store.places import field_names, state_places, stored_grid
+from dkf_mpi.store.places import by_field, field_units, state_places, stored_grid
 from dkf_mpi.store.result import Result
 
 _KEYS = {"smoothed": "output.smooth", "forecast": "output.forecast"}
@@ -24,7 +25,14 @@ def labelled(result: Result, part: str) -> xarray.Dataset:
         arrays["truth"] = result.truth
     if part == "smoothed" and result.samples is not None:
         arrays["samples"] = result.samples
-    dataset = _in_space(result, arrays).assign_coords(time=estimate.time, step=("time", estimate.step))
+    variables = by_field(result, arrays)
+    dataset = _in_space(result, variables).assign_coords(time=estimate.time, step=("time", estimate.step))
+    for name, (kind, units) in zip(variables, itertools.product(arrays, field_units(result)), strict=True):
+        if units:
+            dataset[name].attrs["units"] = f"({units})^2" if kind == "variance" else units
+    for name, units in (("lon", "degrees_east"), ("lat", "degrees_north")):
+        if name in dataset:
+            dataset[name].attrs["units"] = units
     if (summaries := estimate.summaries) is not None:
         dataset["summary_mean"] = ("time", "summary"), summaries.mean
         dataset["summary_variance"] = ("time", "summary"), summaries.variance
@@ -32,19 +40,12 @@ def labelled(result: Result, part: str) -> xarray.Dataset:
     return dataset
 
 
-def _in_space(result: Result, arrays: dict[str, Array]) -> xarray.Dataset:
-    fields = field_names(result)
-    variables = {
-        name if len(fields) == 1 else f"{field}_{name}": values
-        for name, array in arrays.items()
-        for field, values in zip(fields, np.split(array, len(fields), axis=-1), strict=True)
-    }
+def _in_space(result: Result, variables: dict[str, Array]) -> xarray.Dataset:
     grid = stored_grid(result)
     if grid is None:
         names, places = state_places(result)
-        nodes = result.states // len(fields)
-        coordinates = {name: ("state", along[:nodes]) for name, along in zip(names, places.T, strict=True)}
-        coordinates["state"] = ("state", np.arange(nodes))
+        coordinates = {name: ("state", along) for name, along in zip(names, places.T, strict=True)}
+        coordinates["state"] = ("state", np.arange(len(places)))
         return xarray.Dataset({name: ((*_leading(v), "state"), v) for name, v in variables.items()}, coordinates)
     names, axes, kept = grid
     cells = {name: ((*_leading(values), *names), _on_cells(values, kept)) for name, values in variables.items()}

@@ -15,8 +15,25 @@ def field_names(result: Result) -> list[str]:
     return ["displacement", "velocity"] if wave else ["field"]
 
 
+def field_units(result: Result) -> list[str]:
+    """Empty where the case gives none."""
+    if "fields/units" in result.datasets:
+        return result.dataset("fields/units").tolist()
+    return [""] * len(field_names(result))
+
+
+def by_field(result: Result, arrays: dict[str, Floats]) -> dict[str, Floats]:
+    """Arrays whose last axis is the states, split into such as h_mean and u_mean if there are several fields."""
+    fields = field_names(result)
+    return {
+        name if len(fields) == 1 else f"{field}_{name}": values
+        for name, array in arrays.items()
+        for field, values in zip(fields, np.split(array, len(fields), axis=-1), strict=True)
+    }
+
+
 def state_places(result: Result) -> tuple[list[str], Floats]:
-    """The axes' names and each state's coordinates. A wave's velocities are left out."""
+    """The axes' names and each node's coordinates."""
     if "mesh/nodes" in result.datasets:
         nodes = result.dataset("mesh/nodes")
         return list("xyz")[: nodes.shape[1]], nodes
@@ -26,7 +43,7 @@ def state_places(result: Result) -> tuple[list[str], Floats]:
         return names, np.column_stack([along[at] for along, at in zip(axes, subscripts, strict=True)])
     names = [name for name in ("x", "y", "z", "lon", "lat") if f"places/{name}" in result.datasets]
     if not names:
-        return ["state"], np.arange(result.states, dtype=float)[:, None]
+        return ["state"], np.arange(result.states // len(field_names(result)), dtype=float)[:, None]
     places = np.column_stack([result.dataset(f"places/{name}") for name in names])
     if names[0] == "lon":
         places[:, 0] = in_one_stretch(places[:, 0])

@@ -206,6 +206,13 @@ def read_part(result: Result, name: str, rows: Ints | slice, columns: Ints | Non
         return np.array([dataset[row, columns] if few else dataset[row][columns] for row in np.r_[rows]])
 
 
+def read_sample(result: Result, number: int, rows: Ints, columns: Ints) -> Floats:
+    """As `read_part` does. The columns must rise."""
+    assert result.path is not None
+    with reading(result.path) as file:
+        return file["samples"][number, :, columns][rows]
+
+
 def run_of(result: Result) -> str:
     """What ties a result to its checkpoints and its notes."""
     return result._attributes["run"]

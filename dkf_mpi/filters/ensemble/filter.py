@@ -128,14 +128,18 @@ class EnsembleFilter(Method[Ensemble]):
         X = self.gathered(states, lambda own: belief.perturbations[own])
         return X @ X.T / (X.shape[1] - 1)
 
+    def covariance_times(self, belief: Ensemble, columns: Floats) -> Floats:
+        X = belief.perturbations
+        return X @ self.team.allreduce(X.T @ columns) / (X.shape[1] - 1)
+
     def white_readings(self, belief: Ensemble, model: Model, present: Flags) -> Floats:
         """The perturbations as this rank's share of the sensors sees them, in units of their noise."""
         T = self._noise(model).whitening(present).T
         return (T @ self._read(model)(belief.perturbations))[self._taken]
 
-    def _analyse(self, belief: Ensemble, model: Model, values: Floats) -> Evidence:
-        """Updates the belief's arrays in place."""
-        X = belief.perturbations
+    def _analyse(self, belief: Ensemble, model: Model, values: Floats, earlier: Ensemble | None = None) -> Evidence:
+        """Updates the belief's arrays in place; or uses it up, to update the same members at an earlier step."""
+        target = earlier or belief
         read = self._read(model)
         taken = self._taken
         present = ~np.isnan(values)
@@ -143,10 +147,14 @@ class EnsembleFilter(Method[Ensemble]):
         serial = present[taken]
         parts = []
         if self._joint is not None:
-            parts.append(self._joint(model, X, belief.mean, read(X)[taken], (read(belief.mean) - values)[taken]))
+            readings = read(belief.perturbations)[taken], (read(belief.mean) - values)[taken]
+            parts.append(self._joint(model, belief.perturbations, belief.mean, *readings))
+            if earlier is not None:
+                self._joint(model, earlier.perturbations, earlier.mean, *readings)
             serial &= ~self._joint.takes
         excess = np.where(serial, white(read(belief.mean) - values)[taken], np.nan)
-        parts.append(self._analysis(X, belief.mean, self.white_readings(belief, model, present), excess))
+        Y = self.white_readings(belief, model, present)
+        parts.append(self._analysis(target.perturbations, target.mean, Y, excess))
         excess, variance = np.hstack(parts)
         seen = ~np.isnan(variance)
         count, log_determinant, chi_square, lost = self.team.sum(

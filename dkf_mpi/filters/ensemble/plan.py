@@ -5,9 +5,9 @@ from dataclasses import asdict, dataclass, replace
 from dkf_mpi.arrays import distinct
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.ensemble.analysis import Analysis, GlobalAnalysis
-from dkf_mpi.filters.ensemble.filter import EnsembleFilter
 from dkf_mpi.filters.ensemble.joint import JointAnalysis, scattered
 from dkf_mpi.filters.ensemble.local import LocalAnalysis, Places
+from dkf_mpi.filters.ensemble.smoother import EnsembleSmoother
 from dkf_mpi.filters.plan import Abilities, Plan, Share
 from dkf_mpi.filters.problem import Problem
 from dkf_mpi.models.propagator import Propagator
@@ -26,10 +26,11 @@ class EnsembleSettings:
     localization: float | None
     rotate: bool | None
     seed: int
+    lag: int  # of the smoother, from [output]; 0 without it
 
 
 class EnsemblePlan(Plan):
-    can = Abilities(take_nonlinear_models=True, fit=False, give_members=True)
+    can = Abilities(take_nonlinear_models=True, fit=False, give_members=True, smooth=True, lagged=True, summarise=True)
     settings_type = EnsembleSettings
     implied_by = ("members", "localization", "inflation")
     remedy_for_overconfidence = "filter.inflation or filter.members, or localize"
@@ -40,11 +41,12 @@ class EnsemblePlan(Plan):
         if settings.rotate is None:
             settings = replace(settings, rotate=not structure.linear and settings.members > _FEW_MEMBERS)
         self.settings = settings
-        self.keys = {key: value for key, value in asdict(settings).items() if value is not None}
+        self.keys = {key: value for key, value in asdict(settings).items() if value is not None and key != "lag"}
         radius = settings.localization
-        rows = 6 * structure.states / team.size + 4 * structure.sensors / (team.size if radius else 1)
+        rows = (6 + settings.lag) * structure.states / team.size + 4 * structure.sensors / (team.size if radius else 1)
         self.memory = 8.0 * (settings.members + 4) * rows
-        require_memory(team, self.memory, f"filter.members: an ensemble of {settings.members}", "Lower it.")
+        remedy = "Lower it, or output.lag." if settings.lag else "Lower it."
+        require_memory(team, self.memory, f"filter.members: an ensemble of {settings.members}", remedy)
 
         readers = sensor_layout(self.layout, structure.readout)
         self.update: Analysis
@@ -68,5 +70,5 @@ class EnsemblePlan(Plan):
         others = set() if self.joint is None else set(range(self.team.size)) - {self.team.rank}
         return Share(len(self.update.sensors), sorted(self.update.neighbors | stepping | others))
 
-    def build(self) -> EnsembleFilter:
-        return EnsembleFilter(self)
+    def build(self) -> EnsembleSmoother:
+        return EnsembleSmoother(self)
