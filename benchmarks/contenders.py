@@ -45,7 +45,7 @@ def _system(case: Case) -> Any:
     return load_case(Document.read(case), Team()).system
 
 
-def _dense(case: Case) -> tuple[np.ndarray, ...]:
+def dense_model(case: Case) -> tuple[np.ndarray, ...]:
     system = _system(case)
     every = np.arange(system.states)
     covariances = (covariance.block(every, every) for covariance in (system.model.Q, system.initial.covariance))
@@ -55,7 +55,7 @@ def _dense(case: Case) -> tuple[np.ndarray, ...]:
 def statsmodels(case: Case, rows: np.ndarray) -> Steps:
     from statsmodels.tsa.statespace import kalman_filter as kalman
 
-    F, H, Q, S = _dense(case)
+    F, H, Q, S = dense_model(case)
     model = kalman.KalmanFilter(len(H), len(F), design=H, obs_cov=NOISE * np.eye(len(H)), transition=F, state_cov=Q)
     model["selection"] = np.eye(len(F))
     model.bind(rows.copy())
@@ -70,7 +70,7 @@ def statsmodels(case: Case, rows: np.ndarray) -> Steps:
 def filterpy(case: Case, rows: np.ndarray) -> Steps:
     from filterpy.kalman import predict, update
 
-    F, H, Q, S = _dense(case)
+    F, H, Q, S = dense_model(case)
     mean = np.zeros(len(F))
     yield
     for step, row in enumerate(rows):
