@@ -41,7 +41,7 @@ def map_section(folder: Path) -> dict[str, Any] | None:
     return {"frames": list(_frames(shown)), "scores": scores, "steps": cells.sizes["time"]}
 
 
-def _frames(cells: Any) -> Iterator[dict[str, str]]:
+def _frames(cells: Any) -> Iterator[dict[str, Any]]:
     """Each on its own scale, since the seasons would hide the pattern of a day."""
     east, north = ("lon", "lat") if "lon" in cells.coords else ("x", "y")
     squeeze = max(np.cos(np.radians(float(cells["lat"].mean()))), 0.1) if east == "lon" else 1.0
@@ -57,5 +57,5 @@ def _frames(cells: Any) -> Iterator[dict[str, str]]:
             mesh.set_array(cells[name][row])
             mesh.autoscale()
         label = str(time.astype("datetime64[s]") if isinstance(time, np.datetime64) else time)
-        yield {"label": f"time {label.removesuffix('T00:00:00')}", "picture": embedded(figure)}
+        yield {"label": f"time {label.removesuffix('T00:00:00')}", "pictures": {"": embedded(figure)}}
         figure.set_layout_engine("none")

@@ -14,6 +14,7 @@ from dkf_mpi.loop.screen import Status
 from dkf_mpi.loop.summary import misfit_warning, scores
 from dkf_mpi.report import checks, fields, histories
 from dkf_mpi.report.canvas import Canvas, canvas_of
+from dkf_mpi.report.maps import map_section
 from dkf_mpi.report.pictures import embedded
 from dkf_mpi.store.notes import read_notes
 from dkf_mpi.store.places import field_names, field_units
@@ -58,7 +59,9 @@ def _contents(result: Result) -> dict[str, Any]:
     network = fields.network(result, canvas, notes, innovations.given if innovations else None) if done else None
     stored = len(result.step) > 0
     plan = METHODS.get(result.method, Plan)
+    mapped = map_section(result.path.parent)
     return {
+        "map": mapped,
         "title": result.path.parent.name,
         "version": __version__,
         "result": result,
@@ -69,7 +72,7 @@ def _contents(result: Result) -> dict[str, Any]:
         and figures["innovations_fit"] is False
         and misfit_warning(figures["innovation_ratio"], plan.remedy_for_overconfidence),
         "remark": plan.remark + canvas.remark,
-        "frames": _frames(result, canvases) if stored else [],
+        "frames": mapped["frames"] if mapped else _frames(result, canvases) if stored else [],
         "histories": stored and {name: embedded(histories.of_states(result, each)) for name, each in canvases.items()},
         "forecast": _last_forecast(result, canvases),
         "summaries": stored and result.summaries and embedded(histories.of_summaries(result)),

@@ -14,7 +14,7 @@ from dkf_mpi.arrays import Floats, Ints
 from dkf_mpi.filters.exact.reflections import lengths
 from dkf_mpi.filters.exact.root import Root, matrix_root
 
-_EXACT = 1e-13  # of an innovation's deviation: the noise that stands in for none
+_EXACT = 1e-20  # of an innovation's deviation: the noise that stands in for none
 _UNSEEN = 1e-15  # of the prior's information
 
 
