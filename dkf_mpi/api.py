@@ -99,6 +99,7 @@ class Filter:
             self._readings = RowReader("y", loaded.rosters.sensors, loaded.settings.observations.missing, team.warn)
             self._inputs = RowReader("u", loaded.rosters.inputs, None, team.warn)
             self._system = loaded.system
+            self._changes = loaded.changes
             self._filter = choice.plan.build()
             self._belief = self._filter.initial()
             self._step = 0
@@ -143,9 +144,11 @@ class Filter:
             with self._team.together():
                 if (B is None) != (u is None):
                     raise InputError("u: " + ("the model has no B" if B is None else "model.B needs an input"))
+                if self._changes is not None:
+                    self._changes.dynamics.given(self._step)
                 if B is not None:
                     inputs = self._inputs.read(u)
-            self._belief = self._filter.predict(self._belief, self._system.model_at(self._step), inputs)
+            self._belief = self._filter.predict(self._belief, self._system.agreed_model(self._team, self._step), inputs)
             self._step += 1
 
     def update(self, y: ArrayLike) -> float:
@@ -160,9 +163,12 @@ class Filter:
         with self._working():
             with self._team.together():
                 values = self._readings.read(y)
+                if self._changes is not None and not np.isnan(values).all():
+                    self._changes.sensors.given(self._step)
+            model = self._system.agreed_model(self._team, self._step)
             sensors = self._filter.sensors
             values = np.where(np.isin(sensors, self._outside), np.nan, values[sensors])
-            self._belief, evidence = self._filter.update(self._belief, self._system.model_at(self._step), values)
+            self._belief, evidence = self._filter.update(self._belief, model, values)
             if self._team.any(not np.isfinite(self.local_mean + self.local_variance).all()):
                 raise NumericalError("the estimate has overflowed. Check that the model is stable.")
             return evidence.loglikelihood

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -18,43 +19,49 @@ from dkf_mpi.case.labels.sites import Sites
 from dkf_mpi.case.nonlinear import read_lorenz, read_python
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.case.states import listed_states, places_of, with_fields
+from dkf_mpi.case.steps import Stepwise
+from dkf_mpi.case.transport import read_transport
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.dynamics import Dynamics, stacked
 from dkf_mpi.models.geometry import Points
-from dkf_mpi.models.grid import Grid, Transport
 from dkf_mpi.models.operators import StoredMatrix
 
 Kind = TypeVar("Kind", bound=LayeredModel)
 
 
-def read_dynamics(sources: Sources, model: Model, stations: Points | None) -> tuple[Dynamics, Roster]:
+def read_dynamics(sources: Sources, model: Model, stations: Points | None) -> tuple[Stepwise[Dynamics], Roster]:
     """Also the states, to which the other inputs are matched."""
     listed = listed_states(sources, "model.coordinates", getattr(model, "coordinates", None))
     anchored = listed.sites is not None or stations is not None
     states = sources.roster("states") if getattr(model, "fields", None) else listed
+    read: Callable[[], Dynamics]
     if isinstance(model, FemModel):
-        dynamics = read_fem(sources, model)
+        read = read_fem(sources, model)
         anchored = True
-    elif isinstance(model, LorenzModel):
-        dynamics = read_lorenz(model)
-    elif isinstance(model, PythonModel):
-        dynamics = read_python(sources, model, listed)
+    elif isinstance(model, LorenzModel | PythonModel):
+        flowing = read_lorenz(model) if isinstance(model, LorenzModel) else read_python(sources, model, listed)
+        read = partial(replace, flowing)
     elif isinstance(model, GridModel):
         grid = read_grid(sources, model, stations)
-        dynamics = _field_by_field(sources, model, lambda name, own: _transport(name, own, grid))
         anchored = is_anchored(model, stations)
+        cells = replace(sources.roster("cells", grid.size), sites=Sites(grid, anchored))
+        read = _field_by_field(sources, model, lambda name, own: read_transport(sources, name, own, cells))
     elif model.tables:
-        dynamics = _field_by_field(sources, model, lambda name, own: _matrices(sources, name, own, listed, listed))
+        read = _field_by_field(sources, model, lambda name, own: _matrices(sources, name, own, listed, listed))
     else:
-        dynamics = _matrices(sources, "model", model, states, listed)
-    nodes = replace(listed, size=dynamics.geometry.size, sites=Sites(dynamics.geometry, anchored))
+        read = _matrices(sources, "model", model, states, listed)
+    of_nodes = sources.steps.stepwise(read)
+    geometry = of_nodes().geometry
+    nodes = replace(listed, size=geometry.size, sites=Sites(geometry, anchored))
     if not isinstance(model, LayeredModel) or model.fields is None:
-        return dynamics, nodes
+        return of_nodes, nodes
     states = with_fields(sources, model, nodes, states)
-    return replace(dynamics, geometry=states.geometry), states
+    return sources.steps.stepwise(lambda: replace(of_nodes(), geometry=states.geometry)), states
 
 
-def _field_by_field(sources: Sources, model: Kind, read: Callable[[str, Kind], Dynamics]) -> Dynamics:
+def _field_by_field(
+    sources: Sources, model: Kind, read: Callable[[str, Kind], Callable[[], Dynamics]]
+) -> Callable[[], Dynamics]:
     """Fields that do not act on each other. `read` is given the name of a field's table, and its keys."""
     if model.fields is None:
         return read("model", model)
@@ -62,7 +69,7 @@ def _field_by_field(sources: Sources, model: Kind, read: Callable[[str, Kind], D
     for field in model.fields:
         name = f"model.fields.{field}" if model.tables else "model"
         parts.append(read(name, overlaid(sources, name, model, model.tables.get(field, {}), type(model))))
-    return stacked(parts)
+    return lambda: stacked([part() for part in parts])
 
 
 def read_input_matrix(sources: Sources, model: Model, states: Roster, inputs: Roster) -> StoredMatrix | None:
@@ -75,7 +82,8 @@ def read_input_matrix(sources: Sources, model: Model, states: Roster, inputs: Ro
         )
     if (space := states.geometry.elements) is not None:
         B = _on_free_states(sources, B, space.fixed)
-    return StoredMatrix(B * (model.dt or 1) if isinstance(model, MatrixModel) else B)
+    dt = (model.dt or 1) if isinstance(model, MatrixModel) else 1
+    return StoredMatrix(B * (dt * sources.steps.stretch()))
 
 
 def _on_free_states(sources: Sources, B: Sparse, fixed: Flags) -> Sparse:
@@ -90,7 +98,9 @@ def _on_free_states(sources: Sources, B: Sparse, fixed: Flags) -> Sparse:
     return free
 
 
-def _matrices(sources: Sources, section: str, model: MatrixModel, roster: Roster, listed: Roster) -> Dynamics:
+def _matrices(
+    sources: Sources, section: str, model: MatrixModel, roster: Roster, listed: Roster
+) -> Callable[[], Dynamics]:
     fields = len(model.fields or [None])
 
     def square(key: str, size: int | None = None) -> Sparse:
@@ -106,31 +116,26 @@ def _matrices(sources: Sources, section: str, model: MatrixModel, roster: Roster
             )
         return matrix
 
-    F = square("A" if model.F is None else "F")
-    states = F.shape[0]
-    E = None if model.E is None else square("E", states)
-    if model.dt is not None:
-        theta = 1 if model.theta is None else model.theta
-        mass = sp.eye_array(states) if E is None else E
-        E = mass - theta * model.dt * F if theta else E
-        F = mass + (1 - theta) * model.dt * F
-    if E is not None and len(unmatched := np.flatnonzero(maximum_bipartite_matching(sp.csr_array(E)) < 0)):
-        raise InputError(f"model.E is singular: no equation determines states {listing(unmatched)}. Correct it.")
-    return Dynamics(StoredMatrix(F), places_of(listed, states, fields), None if E is None else StoredMatrix(E))
+    steps = sources.steps
+    given = steps.stepwise(lambda: square("A" if model.F is None else "F"))
+    states = given().shape[0]
+    mass = steps.stepwise(lambda: sp.eye_array(states) if model.E is None else square("E", states))
+    theta = 0 if model.dt is None else 1 if model.theta is None else model.theta
 
+    def stepped(share: float) -> Sparse:
+        assert model.dt is not None
+        return mass() + share * model.dt * steps.stretch() * given()
 
-def _transport(section: str, model: GridModel, grid: Grid) -> Dynamics:
-    def by_axis(values: list[float]) -> tuple[float, ...]:
-        if len(values) not in (1, len(grid.shape)):
-            raise InputError(f"[{section}]: diffusion and velocity need one number, or one for each axis")
-        return tuple(values * (len(grid.shape) // len(values)))
+    def read_E() -> StoredMatrix | None:
+        if model.E is None and not theta:
+            return None
+        E = StoredMatrix(stepped(-theta) if theta else mass())
+        if len(unmatched := np.flatnonzero(maximum_bipartite_matching(E.matrix) < 0)):
+            raise InputError(f"model.E is singular: no equation determines states {listing(unmatched)}. Correct it.")
+        return E
 
-    absorbing = model.boundary == "dirichlet"
-    F = Transport(grid, model.dt, by_axis(model.diffusion), by_axis(model.velocity), model.decay, absorbing)
-    if model.dt * (1 - 2 * model.theta) > F.longest_stable_step * (1 + 1e-12):
-        raise InputError(
-            f"model.dt: the explicit step {model.dt:g} is unstable with this diffusion, velocity and spacing. "
-            f"Lower it to {F.longest_stable_step / (1 - 2 * model.theta):.4g} or less, or set model.theta = 1."
-        )
-    E = replace(F, dt=-model.theta * model.dt) if model.theta else None
-    return Dynamics(replace(F, dt=(1 - model.theta) * model.dt), grid, E)
+    E = steps.stepwise(read_E)
+    F = steps.stepwise(lambda: StoredMatrix(given() if model.dt is None else stepped(1 - theta)))
+    E()
+    geometry = places_of(listed, states, fields)
+    return lambda: Dynamics(F(), geometry, E())

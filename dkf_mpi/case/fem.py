@@ -1,13 +1,15 @@
 """From kind = "fem" to the matrices of a θ-method step."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.sparse as sp
 
 from dkf_mpi.arrays import Floats, Ints, Sparse, distinct, listing
+from dkf_mpi.case.coefficients import read_coefficients
 from dkf_mpi.case.formulas import evaluate
 from dkf_mpi.case.keys.model import FemModel
+from dkf_mpi.case.labels.sites import Sites
 from dkf_mpi.case.meshes import read_mesh
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
@@ -15,10 +17,11 @@ from dkf_mpi.formats.limits import require_cells
 from dkf_mpi.models.dynamics import Dynamics
 from dkf_mpi.models.fem.assembly import Assembler, load_vector
 from dkf_mpi.models.fem.mesh import Mesh
-from dkf_mpi.models.fem.operators import Blocks, ElementMatrix, Forcing, Space
+from dkf_mpi.models.fem.operators import Adjacency, Blocks, ElementMatrix, Forcing, Space
+from dkf_mpi.models.geometry import Points
 
 
-def read_fem(sources: Sources, model: FemModel) -> Dynamics:
+def read_fem(sources: Sources, model: FemModel) -> Callable[[], Dynamics]:
     mesh = read_mesh(sources, "model.mesh", model.mesh)
     prolongation = None
     require_cells("model.refine", len(mesh.cells) * 2 ** (mesh.dimension * model.refine))
@@ -27,21 +30,27 @@ def read_fem(sources: Sources, model: FemModel) -> Dynamics:
         prolongation = step if prolongation is None else sp.csr_array(step @ prolongation)
     space = _space(sources, model, mesh, prolongation)
 
-    default = [1.0 if model.equation == "wave" else 0.0]
-    diffusion = _coefficient("model.diffusion", default if model.diffusion is None else model.diffusion, mesh)
-    if diffusion.min() < 0:
-        raise InputError(f"model.diffusion: it falls to {diffusion.min():g}. It must not be negative.")
-    assembler = Assembler(mesh, diffusion, _coefficient("model.velocity", model.velocity, mesh))
-    E = ElementMatrix(space, assembler, _blocks(model, model.theta * model.dt), on_fixed=1)
-    F = ElementMatrix(space, assembler, _blocks(model, (model.theta - 1) * model.dt), on_fixed=0)
+    nodes = sources.roster("nodes", len(mesh.nodes))
+    nodes.sites = Sites(Points(mesh.nodes))
+    given = [1.0 if model.equation == "wave" else 0.0] if model.diffusion is None else model.diffusion
+    diffusion = read_coefficients(sources, "model.diffusion", given, nodes, mesh.dimension)
+    velocity = read_coefficients(sources, "model.velocity", model.velocity, nodes, mesh.dimension)
+    assembler = sources.steps.stepwise(lambda: Assembler(mesh, _columns(diffusion()), _columns(velocity())))
 
     load = np.zeros((len(space.fields), len(mesh.nodes)))
     if model.source:
         load[-1] = load_vector(mesh, mesh.cells, evaluate("model.source", model.source, mesh.nodes))
     for facets, flux in _conditions("model.neumann", model.neumann, mesh):
         load[-1] += load_vector(mesh, facets, flux)
-    forcing = Forcing(E, F, model.dt * load.ravel()) if load.any() or space.fixed_values.any() else None
-    return Dynamics(F, space, E, forcing)
+
+    def at_step() -> Dynamics:
+        dt = model.dt * sources.steps.stretch()
+        E = ElementMatrix(space, assembler(), _blocks(model, model.theta * dt), on_fixed=1)
+        F = ElementMatrix(space, assembler(), _blocks(model, (model.theta - 1) * dt), on_fixed=0)
+        forcing = Forcing(E, F, dt * load.ravel()) if load.any() or space.fixed_values.any() else None
+        return Dynamics(F, space, E, forcing, patterns=(Adjacency(space),) * 2)
+
+    return at_step
 
 
 def _blocks(model: FemModel, dt: float) -> Blocks:
@@ -81,9 +90,6 @@ def _conditions(key: str, conditions: dict[str, float | str], mesh: Mesh) -> Ite
         yield mesh.tags[tag], values
 
 
-def _coefficient(key: str, by_axis: list[float | str] | list[float], mesh: Mesh) -> Floats:
-    """One row if it is constant, else a row for each node."""
-    if len(by_axis) not in (1, mesh.dimension):
-        raise InputError(f"{key}: give one value, or one for each of the mesh's {mesh.dimension} axes.")
-    points = mesh.nodes if any(isinstance(formula, str) for formula in by_axis) else mesh.nodes[:1]
-    return np.column_stack([evaluate(key, formula, points) for formula in by_axis] * (mesh.dimension // len(by_axis)))
+def _columns(by_axis: tuple[Floats | float, ...]) -> Floats:
+    """One row if they are constant, else a row for each node."""
+    return np.column_stack(np.broadcast_arrays(*by_axis)).astype(float)

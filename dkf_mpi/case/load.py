@@ -3,20 +3,18 @@
 import os
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from dkf_mpi.arrays import Flags, Ints, distinct
+from dkf_mpi.arrays import Flags, Ints
 from dkf_mpi.case.agents import Agents, read_agents
+from dkf_mpi.case.assembly import Rosters, completed, read_draft
 from dkf_mpi.case.basis import Basis, read_basis
+from dkf_mpi.case.changes import Changes
 from dkf_mpi.case.coordinates import Places, read_places
 from dkf_mpi.case.document import Document
-from dkf_mpi.case.dynamics import read_dynamics, read_input_matrix
-from dkf_mpi.case.fields import read_initial_mean, read_state_covariance
 from dkf_mpi.case.keys.schema import Settings, Twin
-from dkf_mpi.case.labels.roster import Roster
-from dkf_mpi.case.network import Network, read_network, read_noise
 from dkf_mpi.case.readings.baseline import Baseline, fit_baseline, read_covariates
 from dkf_mpi.case.readings.quality import Roles
 from dkf_mpi.case.readings.record import matched_values, read_inputs, read_roles, read_values
@@ -24,37 +22,12 @@ from dkf_mpi.case.readings.series import Series
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.case.stations import read_stations, sensors_of
 from dkf_mpi.case.summaries import Summaries, read_summaries
-from dkf_mpi.case.totals import with_total
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.problem import Problem, Target
 from dkf_mpi.formats.limits import require_steps
-from dkf_mpi.models.covariance import Covariance, Loaded, Pinned
 from dkf_mpi.models.draws import Purpose, key_for, uniform
-from dkf_mpi.models.dynamics import Dynamics
-from dkf_mpi.models.model import Model
-from dkf_mpi.models.operators import StoredMatrix
-from dkf_mpi.models.system import Initial, System
+from dkf_mpi.models.system import System, typical_steps
 from dkf_mpi.parallel.team import Team
-
-
-class Rosters(NamedTuple):
-    """The items to which labelled inputs are matched."""
-
-    states: Roster
-    sensors: Roster
-    inputs: Roster
-
-
-class _Draft(NamedTuple):
-    """A system but for the sensors' noise, which waits for the readings to name the sensors."""
-
-    dynamics: Dynamics
-    B: StoredMatrix | None
-    Q: Covariance
-    initial: Initial
-    stations: Places | None
-    network: Network
-    rosters: Rosters
 
 
 @dataclass(frozen=True)
@@ -73,6 +46,7 @@ class Case:
     stations: Places | None
     rosters: Rosters
     summaries: Summaries | None
+    changes: Changes | None
 
     @property
     def sensor_names(self) -> list[str] | None:
@@ -87,7 +61,7 @@ class Case:
         if self.values is None:
             chances = [uniform(key_for(0, Purpose.DROPOUT, step), sensors) for step in range(count)]
             return np.array(chances) >= self.twin.dropout
-        rows = np.resize(distinct(np.linspace(0, self.steps - 1, count).astype(np.int64)), count)
+        rows = typical_steps(self.steps, count)
         return self.routine[sensors] & ~np.isnan([self.values.row(int(row), sensors) for row in rows])
 
     @cached_property
@@ -113,6 +87,8 @@ class Case:
         self.require_inputs(self.steps)
 
     def require_inputs(self, steps: int) -> None:
+        if self.changes is not None:
+            self.changes.require(steps, steps)
         if self.system.model.B is not None and self.inputs is None:
             raise InputError(f"{self.document.name}: model.B needs model.inputs, with a row for each step.")
         if self.inputs is not None and self.inputs.steps < steps - 1:
@@ -137,7 +113,7 @@ def load_case(document: Document, team: Team) -> Case:
     values = read_values(team, sources, settings, known) if known else None
     with team.together():
         stations = sensors_of(sources, listed, values)
-        draft = _read_draft(sources, settings, stations)
+        draft = read_draft(sources, settings, stations)
         require_steps("twin.steps", (settings.twin or Twin()).steps)
     network = draft.network
     rosters = draft.rosters
@@ -145,7 +121,7 @@ def load_case(document: Document, team: Team) -> Case:
     values = values and matched_values(settings, values, rosters.sensors)
     inputs = read_inputs(team, sources, settings, rosters.inputs, values)
     with team.together():
-        system = _completed(sources, settings, draft)
+        system, changes = completed(sources, settings, draft, values)
         basis = read_basis(sources, settings.filter, system, rosters.states)
     baseline = None
     names = network.ids or (values.columns if values else None)
@@ -177,6 +153,7 @@ def load_case(document: Document, team: Team) -> Case:
         stations,
         rosters,
         summaries,
+        changes,
     )
 
 
@@ -184,14 +161,15 @@ def with_parameters(case: Case, document: Document) -> Case:
     """The case under other numbers. Its data are not read again, and it gives no warnings."""
     settings = document.settings()
     sources = Sources(document.folder, settings.tables)
+    sources.kept = case.sources.kept
     stations = case.stations
     if isinstance(settings.observations.stations, list):
         stations = read_places(sources, "observations.stations", settings.observations.stations)
-    draft = _read_draft(sources, settings, stations)
+    draft = read_draft(sources, settings, stations)
     network = draft.network
     if case.rosters.sensors.names and not network.ids:
         network.sensors.adopt(case.rosters.sensors.source, case.rosters.sensors.names)
-    system = _completed(sources, settings, draft)
+    system, changes = completed(sources, settings, draft, case.values)
     if (system.states, system.sensors) != (case.system.states, case.system.sensors) or not np.array_equal(
         network.outside, case.roles.outside
     ):
@@ -199,37 +177,7 @@ def with_parameters(case: Case, document: Document) -> Case:
     baseline = case.baseline and replace(case.baseline, system=system)
     if baseline and settings.baseline and settings.baseline.value is not None:
         baseline = replace(baseline, coefficients=np.full((1, 1), settings.baseline.value))
-    return replace(case, document=document, settings=settings, system=system, baseline=baseline)
-
-
-def _read_draft(sources: Sources, settings: Settings, stations: Places | None) -> _Draft:
-    section = settings.observations
-    dynamics, states = read_dynamics(sources, settings.model, stations and stations.in_named_axes)
-    geometry = dynamics.geometry
-    inputs = sources.roster("columns of model.B")
-    B = read_input_matrix(sources, settings.model, states, inputs)
-    Q = read_state_covariance(sources, "process_noise", settings.process_noise, states)
-    prior = read_state_covariance(sources, "initial", settings.initial, states)
-    mean = read_initial_mean(sources, settings.initial, states)
-    if (space := geometry.elements) is not None:
-        assert dynamics.E is not None
-        mean = np.where(space.fixed, space.fixed_values, mean)
-        Q = Loaded(dynamics.E, Pinned(Q, space.fixed))
-        prior = Pinned(prior, space.fixed)
-    initial = Initial(mean, prior)
-    if total := getattr(settings.model, "total", None):
-        dynamics, states, Q, initial = with_total(total, dynamics, states, Q, initial, driven=B is not None)
-    network = read_network(sources, section, stations, states, (settings.twin or Twin()).seed)
-    return _Draft(dynamics, B, Q, initial, stations, network, Rosters(states, network.sensors, inputs))
-
-
-def _completed(sources: Sources, settings: Settings, draft: _Draft) -> System:
-    dynamics = draft.dynamics
-    H, R = read_noise(sources, settings.observations, draft.stations, draft.network, dynamics.geometry)
-    model = Model(
-        F=dynamics.F, E=dynamics.E, B=draft.B, forcing=dynamics.forcing, flow=dynamics.flow, Q=draft.Q, H=H, R=R
-    )
-    return System.constant(dynamics.geometry, model, draft.initial, settings.model.petsc)
+    return replace(case, document=document, settings=settings, system=system, baseline=baseline, changes=changes)
 
 
 def printable(value: Any) -> Any:

@@ -15,6 +15,7 @@ from dkf_mpi.case.keys.schema import Observations
 from dkf_mpi.case.labels.roster import Roster
 from dkf_mpi.case.sites import named_by_row_numbers
 from dkf_mpi.case.sources import Sources
+from dkf_mpi.case.steps import Stepwise
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.covariance import Covariance, Kernel
 from dkf_mpi.models.draws import Purpose, key_for
@@ -25,7 +26,8 @@ from dkf_mpi.models.sensors import NUGGET_ADVICE
 
 
 class Network(NamedTuple):
-    H: Readout
+    at_step: Stepwise[Readout]
+    H: Readout  # of step 0
     sensors: Roster
     ids: list[str] | None  # from the stations, or from the rows of H
     outside: Ints  # the stations beyond the domain, which read nothing
@@ -41,12 +43,13 @@ def read_network(
 ) -> Network:
     assert states.sites is not None
     H: Readout
+    at_step = sources.steps.stepwise(lambda: H)
     sensors = sources.roster("sensors")
     outside = np.zeros(0, np.int64)
     if section.fraction is not None:
         among = _states_of_field(section, states.geometry)
         H = RandomSites(max(1, round(section.fraction * len(among))), states.size, key_for(seed, Purpose.SITES), among)
-    elif section.H is None:
+    elif section.H is None and section.pattern is None:
         matrix, ids, outside = _placed(sources, section, stations, states.sites.geometry)
         H = StoredMatrix(matrix)
         source = sources.name("observations.stations", section.stations)
@@ -54,32 +57,52 @@ def read_network(
         sensors = replace(sensors, ids=ids, source=source, spare=True, groups=groups)
         sensors.loose = named_by_row_numbers(section.stations, ids)
     else:
-        H = StoredMatrix(sources.matrix("observations.H", section.H, sensors, states))
-        if H.shape[1] != states.size:
-            raise InputError(
-                f"{sources.name('observations.H', section.H)}: it is {H.shape[0]} × {H.shape[1]}, but the "
-                f"model has {states.size} states. It needs a row a sensor and a column a state."
-            )
+        key, value = (
+            ("observations.H", section.H) if section.pattern is None else ("observations.pattern", section.pattern)
+        )
+        at_step = sources.steps.stepwise(lambda: _given(sources, key, value, sensors, states))
+        H = at_step()
     sensors.size = H.shape[0]
     if stations is not None and section.integrals is None:
         sensors.sites = replace(states.sites, points=_station_points(stations, states.sites.geometry))
     else:
         sensors.sites = replace(states.sites, reads=lambda: _states_read(H))
         sensors.states = states
-    return Network(H, sensors, sensors.names, outside)
+    return Network(at_step, H, sensors, sensors.names, outside)
 
 
 def read_noise(
     sources: Sources, section: Observations, stations: Places | None, network: Network, geometry: Geometry
-) -> tuple[Readout, Covariance]:
+) -> tuple[Stepwise[Readout], Stepwise[Covariance]]:
     """H, in the form that the filters need, and R."""
-    H = network.H
-    if stations is not None and section.matrix is None:
-        section = section.model_copy(update={"variance": _by_station(sources, section, stations, network.sensors)})
-    R = read_covariance(sources, "observations", section, network.sensors, lambda: _as_points(network, geometry))
-    if isinstance(R, Kernel) and not R.nugget:
-        _warn_of_twins(sources, R, network)
-    return StoredMatrix(_anchored(H.matrix, R)) if isinstance(H, StoredMatrix) else H, R
+
+    def read_R() -> Covariance:
+        own = section
+        if stations is not None and section.matrix is None:
+            own = section.model_copy(update={"variance": _by_station(sources, section, stations, network.sensors)})
+        R = read_covariance(sources, "observations", own, network.sensors, lambda: _as_points(network, geometry))
+        if isinstance(R, Kernel) and not R.nugget:
+            _warn_of_twins(sources, R, network)
+        return R
+
+    def read_H() -> Readout:
+        H = network.at_step()
+        if isinstance(H, StoredMatrix) and not np.diff(H.matrix.indptr).all():
+            return StoredMatrix(_anchored(H.matrix, R()))
+        return H
+
+    R = sources.steps.stepwise(read_R)
+    return sources.steps.stepwise(read_H), R
+
+
+def _given(sources: Sources, key: str, value: object, sensors: Roster, states: Roster) -> Readout:
+    H = sources.matrix(key, value, sensors, states)
+    if H.shape[1] != states.size:
+        raise InputError(
+            f"{sources.name(key, value)}: it is {H.shape[0]} × {H.shape[1]}, but the "
+            f"model has {states.size} states. It needs a row a sensor and a column a state."
+        )
+    return StoredMatrix(H)
 
 
 def _states_of_field(section: Observations, geometry: Geometry) -> range:
@@ -203,7 +226,7 @@ def _as_points(network: Network, geometry: Geometry) -> Geometry:
     count = network.H.shape[0]
     if not geometry.placed:
         return Unplaced(count)
-    return PeriodicPoints(sensor_points(network.H, network.sensors, np.arange(count)), lengths=geometry.periods)
+    return PeriodicPoints(sensor_points(network.at_step(), network.sensors, np.arange(count)), lengths=geometry.periods)
 
 
 def _warn_of_twins(sources: Sources, R: Kernel, network: Network) -> None:
@@ -220,8 +243,6 @@ def _warn_of_twins(sources: Sources, R: Kernel, network: Network) -> None:
 def _anchored(H: Sparse, R: Covariance) -> Sparse:
     """Gives each empty row a stored zero: a sensor is found, and its likelihood counted, through its states."""
     empty = np.diff(H.indptr) == 0
-    if not empty.any():
-        return H
     groups = np.arange(H.shape[0]) if R.groups is None else R.groups
     anchors = np.zeros(H.shape[0], np.int64)
     anchors[groups[~empty]] = H.indices[H.indptr[:-1][~empty]]

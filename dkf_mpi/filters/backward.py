@@ -46,7 +46,7 @@ class TwoFilterRecursion(KalmanRecursion):
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
         self._steady_backwards = SteadyState(self.team, _SLACK)
-        self._times_E = Derived(self._product_with_E, "dynamics")
+        self._times_E = Derived(self._product_with_E, "E")
         #: the latest smoothed belief, its hindsight, and the revisions of the models that made them
         self._smoothed: Gaussian | None = None
         self._hindsight: Hindsight | None = None
@@ -56,6 +56,7 @@ class TwoFilterRecursion(KalmanRecursion):
         self, prior: Gaussian, model: Model, values: Floats, later: Belief | None, twins: Floats, increments: Floats
     ) -> Smoothed[Gaussian]:
         assert later is None or isinstance(later, Hindsight)
+        model, values = self._seated(model, values)
         present = ~np.isnan(values)
         steady = self._steady_backwards
         if not self._repeats(prior, model, later):

@@ -43,7 +43,7 @@ class Method(ABC, Generic[B]):
 
     def __init__(self, plan: "Plan") -> None:
         self.team = plan.team
-        self.system = plan.system
+        self.system = plan.system.unseated or plan.system
         self.layout = plan.layout
         #: those whose values this rank needs
         self.sensors: Ints = plan.sensors
@@ -105,6 +105,14 @@ class Method(ABC, Generic[B]):
     def covariance_times(self, belief: B, columns: Floats) -> Floats:
         """Right after `update` or `smooth`, the covariance times some columns; both are on the owned states."""
         raise NotImplementedError
+
+    def linearised(self, model: Model, mean: Floats) -> Model:
+        """The model that `predict` applies to an updated belief with this mean."""
+        return model
+
+    def sensed(self, model: Model, mean: Floats) -> Model:
+        """The model through which `update` reads a prior with this mean, given the values less its offset."""
+        return model
 
     def predicted(self, belief: B, readings: Readings, insist: bool) -> tuple[Floats, Floats]:
         """Before an update, the mean and variance of H x at this rank's own sensors.

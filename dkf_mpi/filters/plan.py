@@ -23,6 +23,9 @@ class Abilities:
     """What a method can do. Code outside a method asks these, and never its name."""
 
     take_nonlinear_models: bool = False
+    #: whether it takes those whose functions have patterns, as the extended filter
+    linearise: bool = False
+    take_changing_models: bool = True
     take_baseline: bool = True
     #: whether it has the innovations' variance that an outlier gate needs
     gate: bool = True

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkf_mpi.arrays import Flags, Ints
+from dkf_mpi.arrays import Flags, Ints, distinct
 from dkf_mpi.decomposition.neighborhood import Neighborhood
-from dkf_mpi.models.system import System
+from dkf_mpi.models.system import System, typical_steps
 
 
 class Target(NamedTuple):
@@ -29,6 +29,22 @@ class Problem:
     #: Collective. For so many typical rows of the run, which of these sensors have a value.
     reporting: Callable[[Ints, int], Flags] = _all_report
     target: Target = field(default_factory=Target)
+
+    @cached_property
+    def seated(self) -> "Problem":
+        """With a sensor for each seat, if its own sensors move."""
+        system = self.system
+        seats = system.structure.seats
+        if seats is None:
+            return self
+
+        def reporting(wanted: Ints, count: int) -> Flags:
+            sensors = distinct(seats.takers[wanted].indices)
+            rows = zip(typical_steps(system.steps, count), self.reporting(sensors, count), strict=True)
+            seatings = ((seats.seating(system.model_at(int(step))), row) for step, row in rows)
+            return np.array([seating.arranged(row, sensors, wanted, False) for seating, row in seatings])
+
+        return Problem(system.seated, reporting, self.target)
 
     @cached_property
     def neighborhood(self) -> Neighborhood:

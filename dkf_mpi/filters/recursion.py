@@ -4,24 +4,34 @@
     update    S⁻¹ = P⁻¹ + Hᵀ R⁻¹ H       x = x⁻ + S Hᵀ R⁻¹ (y − H x⁻)
 
 P is the prior covariance and S the posterior one. The methods differ in which of their entries they hold.
+In the extended filter (Jazwinski, 1970), H is a function's Jacobian at x⁻, and F is one at x.
 """
 
+import hashlib
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from dkf_mpi.arrays import Floats, Ints, Sparse, pieces
+from dkf_mpi.arrays import Array, Floats, Ints, Sparse, distinct, pieces
+from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.filters.belief import Belief, Packed
 from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.filters.method import Method
 from dkf_mpi.filters.plan import Plan
 from dkf_mpi.filters.steady import SteadyState
-from dkf_mpi.models.model import Model
+from dkf_mpi.models.functions import Spread, Tangent
+from dkf_mpi.models.model import Derived, Model
 from dkf_mpi.models.readings import Readings
+from dkf_mpi.models.seats import Seating
+
+_FORECAST_BY = "forecast_by"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -34,9 +44,28 @@ class Gaussian(Belief):
     of_E_x: Model | None = None
     #: what else the method carries from one step to the next
     carried: dict[str, Floats] = field(default_factory=dict)
+    #: where it carries a forecast: a checksum of the dynamics that made it, which is 0 for constant ones
+    forecast_by: Array = field(default_factory=lambda: np.zeros(1, np.uint64))
 
     def pack(self) -> Packed:
-        return Packed({"mean": self.mean, "covariance": self.covariance} | self.carried, {})
+        shared = {_FORECAST_BY: self.forecast_by} if self.forecast_by[0] else {}
+        return Packed({"mean": self.mean, "covariance": self.covariance} | self.carried, shared)
+
+
+class _Linearised(NamedTuple):
+    """The revision of a model's dynamics at one point."""
+
+    of: Hashable
+    tangent: Tangent
+
+
+def _checksum(model: Model) -> int:
+    """A belief is always linearised at its own mean, so the point does not count."""
+    dynamics = model.revision.dynamics
+    dynamics = dynamics.of if isinstance(dynamics, _Linearised) else dynamics
+    if model.stepping is not None:
+        dynamics = "not linearised"
+    return 0 if dynamics == 0 else int(hashlib.sha256(repr(dynamics).encode()).hexdigest()[:16], 16)
 
 
 class KalmanRecursion(Method[Gaussian]):
@@ -48,6 +77,8 @@ class KalmanRecursion(Method[Gaussian]):
 
     #: whether an implicit prediction leaves the covariance of E x
     predicts_E_x = True
+    #: whether `_assimilate` makes the forecast too, from the dynamics of the model that it is given
+    forecasts_in_update = False
 
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
@@ -55,6 +86,13 @@ class KalmanRecursion(Method[Gaussian]):
         self.propagators(self.system.model)  # a singular E is refused before the first step
         self._latest: Gaussian | None = None
         self._revision = self.system.model.revision
+        #: the sensors of the planned system that this rank needs; the hooks' models and values are in their terms
+        self._seats = plan.sensors
+        self._seating: Seating | None = None
+        self._seatings: Derived[Seating] | None = None
+        if plan.system.unseated is not None and (seats := self.system.structure.seats) is not None:
+            self.sensors = distinct(seats.takers[plan.sensors].indices)
+            self._seatings = Derived(seats.seating, "sensors")
 
     def initial(self) -> Gaussian:
         self._evaluate_initial()
@@ -64,7 +102,7 @@ class KalmanRecursion(Method[Gaussian]):
     def restore(self, read: Callable[[Packed], None]) -> Gaussian:
         self.steady.forget()
         belief = self._posterior_belief(np.empty(len(self.layout.owned)))
-        read(belief.pack())
+        read(Packed(belief.pack().own, {_FORECAST_BY: belief.forecast_by}, (_FORECAST_BY,)))
         return belief
 
     def restore_prior(self, read: Callable[[Packed], None], led_by: Model | None) -> Gaussian:
@@ -80,24 +118,55 @@ class KalmanRecursion(Method[Gaussian]):
     def predict(self, belief: Gaussian, model: Model, inputs: Floats | None) -> Gaussian:
         if not belief.updated:
             belief, _ = self.update(belief, model, self.no_values())
+        model = self.linearised(model, belief.mean)
+        if self.forecasts_in_update and belief.forecast_by[0] != _checksum(model):
+            # The update did not know these dynamics. Its posterior serves as the prior of one that does.
+            belief, _ = self.update(belief, model, self.no_values())
         self._take_up(belief, model)
         with self.team.meter.phase("predict"):
             mean = self._advance(belief, model, inputs)
         return self._prior_belief(mean, model if self.predicts_E_x and model.E is not None else None)
 
     def update(self, belief: Gaussian, model: Model, values: Floats) -> tuple[Gaussian, Evidence]:
+        if model.sensing is not None:
+            model = self.sensed(model, belief.mean)
+            assert model.offset is not None
+            values = values - model.offset(self.sensors)
         self._take_up(belief, model)
         if belief.updated:
             self._posterior_as_prior()
             self.steady.forget()
             belief = self._prior_belief(belief.mean, None)
         self.steady.see_network(~np.isnan(values))
-        mean, evidence = self._assimilate(belief, model, values, self.steady.reached)
+        model, values = self._seated(model, values)
+        if self.forecasts_in_update and model.stepping is not None:
+            mean = self._corrected_mean(belief, model, values)
+            # If the step's function fails, this row still stands. It is `predict` that needs it, and will say so.
+            with suppress(InputError, NumericalError):
+                model = self.linearised(model, mean)
+            _, evidence = self._assimilate(belief, model, values, steady=False)
+        else:
+            mean, evidence = self._assimilate(belief, model, values, self.steady.reached)
         belief = self._posterior_belief(mean)
+        belief.forecast_by[0] = _checksum(model) if self.forecasts_in_update else 0
         if self.steady.watching:
             with self.team.meter.phase("watch"):
                 self.steady.see_variance(self._diagonal(belief), self._posterior_entries)
         return belief, evidence
+
+    def linearised(self, model: Model, mean: Floats) -> Model:
+        if model.stepping is None:
+            return model
+        F = self._stepping.tangent(mean, model.step)
+        revision = model.revision._replace(dynamics=_Linearised(model.revision.dynamics, F))
+        return replace(model, F=F, forcing=F.offset, flow=None, stepping=None, revision=revision)
+
+    def sensed(self, model: Model, mean: Floats) -> Model:
+        if model.sensing is None:
+            return model
+        H = self._sensing.tangent(mean, model.step)
+        revision = model.revision._replace(sensors=(model.revision.sensors, H))
+        return replace(model, H=H, offset=H.offset, sensing=None, revision=revision)
 
     def mean(self, belief: Gaussian) -> Floats:
         return belief.mean
@@ -145,8 +214,29 @@ class KalmanRecursion(Method[Gaussian]):
             return belief
         self._take_up(belief, belief.of_E_x)
         self.steady.forget()
-        self._assimilate(belief, belief.of_E_x, self.no_values(), steady=False)
+        self._assimilate(belief, *self._seated(belief.of_E_x, self.no_values()), steady=False)
         return Gaussian(mean=belief.mean, covariance=self._posterior(), updated=True)
+
+    @cached_property
+    def _stepping(self) -> Spread:
+        assert self.system.model.stepping is not None
+        return Spread(self.team, self.layout, self.system.model.stepping, self._rows_of_F())
+
+    @cached_property
+    def _sensing(self) -> Spread:
+        assert self.system.model.sensing is not None
+        rows = np.union1d(self.sensors, self.system.structure.readout.readers(self.layout.owned))
+        return Spread(self.team, self.layout, self.system.model.sensing, rows)
+
+    def _seated(self, model: Model, values: Floats) -> tuple[Model, Floats]:
+        if self._seatings is None:
+            return model, values
+        self._seating = self._seatings(model)
+        return self._seating.applied(model), self._in_seats(values, np.nan)
+
+    def _in_seats(self, values: Floats, empty: float) -> Floats:
+        """The rows of `sensors`, as they sat at the latest update."""
+        return values if self._seating is None else self._seating.arranged(values, self.sensors, self._seats, empty)
 
     def _take_up(self, belief: Gaussian, model: Model) -> None:
         """The pause holds only while the model stays and each belief is the last that was returned."""
@@ -177,6 +267,14 @@ class KalmanRecursion(Method[Gaussian]):
     @abstractmethod
     def _posterior(self) -> Floats:
         """The owned part of the work array for S."""
+
+    def _rows_of_F(self) -> Ints:
+        """All that this rank ever reads."""
+        return np.arange(self.system.states)
+
+    def _corrected_mean(self, prior: Gaussian, model: Model, values: Floats) -> Floats:
+        """What `_assimilate` would return, where that can be had for less."""
+        return self._assimilate(prior, model, values, steady=False)[0]
 
     def _carried(self, updated: bool) -> dict[str, Floats]:
         """The other work arrays that belong to a belief."""

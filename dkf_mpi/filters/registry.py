@@ -14,6 +14,7 @@ from dkf_mpi.filters.reduced.plan import ReducedPlan
 from dkf_mpi.filters.tiled.plan import TiledPlan
 from dkf_mpi.models.covariance import Covariance, Factored, Pinned
 from dkf_mpi.models.layers import ByField
+from dkf_mpi.models.scaled import Scaled
 from dkf_mpi.models.sensors import SensorGroups
 from dkf_mpi.models.system import System
 
@@ -34,8 +35,9 @@ _WIDE_SENSOR = 64
 
 def automatic(problem: Problem, given: Collection[str]) -> tuple[str, str]:
     """A method and the reason for it, from the problem and the keys of [filter] that the case sets."""
+    problem = problem.seated
     system = problem.system
-    if not system.structure.linear:
+    if not (system.structure.linear or system.structure.differentiable):
         return "ensemble", "the model's step is a function, not a matrix"
     for method, plan in METHODS.items():
         for key in plan.implied_by:
@@ -75,4 +77,4 @@ def _sources(noise: Covariance) -> int:
     """A bound on its rank."""
     if isinstance(noise, ByField):
         return sum(map(_sources, noise.parts))
-    return _sources(noise.inner) if isinstance(noise, Factored | Pinned) else noise.size
+    return _sources(noise.inner) if isinstance(noise, Factored | Pinned | Scaled) else noise.size

@@ -1,21 +1,46 @@
 """netCDF files of every version, through xarray and netCDF4."""
 
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 
-from dkf_mpi.formats.cf.variables import labelled_places, labelled_variable
+from dkf_mpi.formats.cf.variables import clock_of_variable, labelled_places, labelled_variable
 from dkf_mpi.formats.labelled import Labelled
+from dkf_mpi.formats.times import Times
 
 CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 _SMALL = 2**24  # bytes
 
 
 def read_netcdf(path: Path, wanted: Sequence[str], places: bool) -> Labelled:
-    """With `places`, the coordinates that the file describes. A variable in a group sees those of the groups above."""
+    """With `places`, the coordinates that the file describes."""
+    with _opened(path, wanted) as (variables, names):
+        return (labelled_places if places else labelled_variable)(str(path), variables, names)
+
+
+def read_clock(path: Path, wanted: Sequence[str], classic: bool) -> tuple[int, Times | None]:
+    """The length of a variable's time axis, which is 0 if it has none, and the times."""
+    if classic:
+        _require_whole(path)
+    with _opened(path, wanted) as (variables, names):
+        name, axis, times = clock_of_variable(str(path), variables, names)
+        return variables[name].sizes.get(axis, 0), times
+
+
+def read_frame(path: Path, wanted: Sequence[str], index: int) -> Labelled:
+    """One time of a variable, and no more of its values."""
+    with _opened(path, wanted) as (variables, names):
+        name, axis, _ = clock_of_variable(str(path), variables, names)
+        frame = {key: each.isel({axis: [index]}, missing_dims="ignore") for key, each in variables.items()}
+        return labelled_variable(str(path), frame, [name])
+
+
+@contextmanager
+def _opened(path: Path, wanted: Sequence[str]) -> Iterator[tuple[dict[Any, Any], list[str]]]:
+    """The variables, not yet read, and the wanted names among them. A group sees those of the groups above."""
     import xarray
 
     name = PurePosixPath("/", wanted[0])
@@ -29,7 +54,7 @@ def read_netcdf(path: Path, wanted: Sequence[str], places: bool) -> Labelled:
             for key, variable in files.enter_context(data).variables.items():
                 if all(sizes.setdefault(axis, size) == size for axis, size in variable.sizes.items()):
                     variables.setdefault(key, variable)
-        return (labelled_places if places else labelled_variable)(str(path), variables, [name.name, *wanted[1:]])
+        yield variables, [name.name, *wanted[1:]]
 
 
 def read_classic(path: Path, wanted: Sequence[str], places: bool) -> Labelled:

@@ -26,6 +26,8 @@ def read_object(
     name: str, value: Any, wanted: Sequence[str], places: bool = False
 ) -> Array | Sparse | Sheet | Labelled:
     """What the same data would give from a file. `wanted` picks a Dataset's variable."""
+    if isinstance(value, Labelled):
+        return value
     if _is(value, "xarray", "DataArray", "Dataset"):
         return _from_xarray(name, value, wanted, places)
     if _is(value, "netCDF4", "Variable"):

@@ -63,7 +63,7 @@ class Smoother:
     def before_update(self, step: int) -> None:
         if self._twins.count:
             with self._team.meter.phase("samples"):
-                self._twins.predict(step, self._led_by(step))
+                self._twins.predict(step, self._stepper.led_by)
         with self._team.meter.phase("output"):
             self._file.write(step, self._record())
             self._increments[:, 0] = -self._method.mean(self._stepper.belief)
@@ -71,7 +71,7 @@ class Smoother:
     def after_update(self, step: int, values: Floats) -> None:
         if self._twins.count:
             with self._team.meter.phase("samples"):
-                self._increments[:, 1:] = self._twins.update(step, self._case.system.model_at(step), values)
+                self._increments[:, 1:] = self._twins.update(step, self._stepper.model, values)
         with self._team.meter.phase("output"):
             self._increments[:, 0] += self._method.mean(self._stepper.belief)
             self._file.write(step, Packed({"increments": self._increments}, {}))
@@ -104,11 +104,11 @@ class Smoother:
 
     def _step(self, step: int, later: Belief | None, recorder: Recorder, estimates: Estimates) -> Belief:
         screen = self._stepper.screen
-        model = self._case.system.model_at(step)
         admitted = np.empty(len(screen.admitted()))
         self._file.read(step, Packed({"admitted": admitted, "increments": self._increments} | self.carried().own, {}))
-        values = screen.readmit(step, admitted)
         prior = self._method.restore_prior(partial(self._file.read, step), self._led_by(step))
+        model = self._linearised(step, prior, leads_on=later is not None)
+        values = screen.readmit(step, model, admitted)
         innovations = self._twins.innovations(step, model, values)
         smoothed = self._method.smooth(prior, model, values, later, innovations, self._increments)
 
@@ -123,7 +123,13 @@ class Smoother:
         return smoothed.hindsight
 
     def _led_by(self, step: int) -> Model | None:
-        return self._case.system.model_at(step - 1) if step else None
+        return self._case.system.agreed_model(self._team, step - 1) if step else None
+
+    def _linearised(self, step: int, prior: Belief, leads_on: bool) -> Model:
+        """The step's model, about the means that the filter had."""
+        method = self._method
+        model = method.sensed(self._case.system.agreed_model(self._team, step), method.mean(prior))
+        return method.linearised(model, method.mean(prior) + self._increments[:, 0]) if leads_on else model
 
     def _record(self) -> Packed:
         prior = self._method.pack_prior(self._stepper.belief)

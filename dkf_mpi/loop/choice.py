@@ -8,10 +8,12 @@ from typing import Any
 from dkf_mpi.case.keys.schema import FilterSection
 from dkf_mpi.case.load import Case
 from dkf_mpi.errors import InputError
-from dkf_mpi.filters.plan import Plan
+from dkf_mpi.filters.plan import Abilities, Plan
 from dkf_mpi.filters.registry import METHODS, automatic
 from dkf_mpi.filters.widths.policy import measure_widths
 from dkf_mpi.filters.widths.watch import WidthWatch
+from dkf_mpi.models.flows import UserStep
+from dkf_mpi.models.system import System
 from dkf_mpi.parallel.team import Team
 from dkf_mpi.store.gains import SavedGains
 
@@ -35,8 +37,7 @@ def choose(team: Team, case: Case, earlier: Mapping[str, Any] | None = None) -> 
     section = case.settings.filter.model_copy(update=earlier)
     method, reason = _method(case, section)
     plan = METHODS[method]
-    if not (case.system.structure.linear or plan.can.take_nonlinear_models):
-        raise InputError(f'filter.method: "{method}" needs a linear model. Set it to "ensemble", or leave it out.')
+    _require_suited(case.system, method, plan.can)
     settings = settings_for(method, case, section)
     if earlier:
         reason = "as before the checkpoint"
@@ -44,6 +45,21 @@ def choose(team: Team, case: Case, earlier: Mapping[str, Any] | None = None) -> 
         settings = replace(settings, **widths)
         reason += "; widths measured on a sample"
     return Choice(method, reason, plan(team, case.problem, settings))
+
+
+def _require_suited(system: System, method: str, can: Abilities) -> None:
+    structure = system.structure
+    start = f'filter.method: "{method}"'
+    if system.model.sensing is not None and not (can.linearise and structure.differentiable):
+        raise InputError(
+            'observations.function: it needs method "exact", "banded" or "tiled", and so a model that is linear or '
+            "has a pattern. Change the one or the other."
+        )
+    if not (structure.linear or can.take_nonlinear_models or (can.linearise and structure.differentiable)):
+        other = ", or give model.pattern" * (can.linearise and isinstance(system.model.flow, UserStep))
+        raise InputError(f'{start} needs a linear model. Set it to "ensemble", or leave it out{other}.')
+    if structure.changes and not can.take_changing_models:
+        raise InputError(f"{start} needs a model that does not change from step to step. Leave it out.")
 
 
 def width_watch(team: Team, case: Case, choice: Choice) -> WidthWatch:

@@ -42,8 +42,6 @@ def require_able(case: Case, choice: Choice) -> None:
         raise InputError("output.forecast: saved gains end with their rows. Leave out either it or filter.gains.")
     if "lag" in output.model_fields_set and not (output.smooth and choice.plan.can.lagged):
         raise InputError("output.lag goes only with output.smooth on an ensemble. Leave it out.")
-    if output.backward_pass and not (case.system.structure.linear or choice.plan.can.lagged):
-        raise InputError('output.smooth and output.samples need a linear model, or filter.method = "ensemble".')
 
 
 def require_forecast_inputs(case: Case, rows: int) -> None:

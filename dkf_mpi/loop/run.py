@@ -2,8 +2,8 @@
 
 import time
 import uuid
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -117,7 +117,8 @@ class _Run:
             self._secure()
         self.request.progress(self.done, self.last)
         while self.done < self.last and not stopped:
-            self._step(self.done)
+            with self._keeping_finished_steps():
+                self._step(self.done)
             with meter.phase("output"):
                 self._record(self.done)
             self.done += 1
@@ -141,6 +142,15 @@ class _Run:
         if scored := team.on_leader(lambda: validation_scores(result)):
             result.summary["validation"] = scored
         return result
+
+    @contextmanager
+    def _keeping_finished_steps(self) -> Iterator[None]:
+        """A failed step may have used up the belief, so it is the result that is secured, with no checkpoint."""
+        try:
+            yield
+        except (InputError, NumericalError):
+            self.recorder.secure(self.done, complete=False)
+            raise
 
     def _close(self) -> bool:
         """Does what needs all rows. Returns False if it was stopped."""

@@ -12,6 +12,7 @@ from dkf_mpi.filters.belief import Belief
 from dkf_mpi.filters.method import Method
 from dkf_mpi.loop.shared_noise import SharedNoise
 from dkf_mpi.models.extras import Extra
+from dkf_mpi.models.model import Derived, Model
 from dkf_mpi.models.readings import Readings
 from dkf_mpi.parallel.halo import Halo
 from dkf_mpi.parallel.layout import even_runs
@@ -38,36 +39,37 @@ class Screen:
         self._case = case
         self._method = method
         self.gate = settings.observations.gate
-        self._readings = Readings(team, method.layout, case.system.model)
+        self._readings = Readings(team, method.layout, case.system.structure, case.system.model)
         self.sensors = own = self._readings.sensors.owned
         self._deliver = Halo(team, self._readings.sensors, method.sensors)
-        self._noise = case.system.model.R.diagonal(own)
+        self._noise = Derived(lambda model: model.R.diagonal(own), "sensors")
         self._role = np.full(len(own), Status.USED, np.int8)
         self._role[np.isin(own, case.roles.withheld)] = Status.WITHHELD
         self._role[np.isin(own, case.roles.outside)] = Status.OUTSIDE
         self._keeps_innovations = recording and settings.output.innovations
         self._validates = recording and len(case.roles.withheld) > 0
-        self._shared = None
+        self._shared: Derived[SharedNoise] | None = None
         if self._validates and (groups := case.system.structure.sensor_groups) is not None:
-            self._shared = SharedNoise(method, case.system.model, groups, case.roles.withheld)
+            self._shared = Derived(lambda model: SharedNoise(method, model, groups, case.roles.withheld), "sensors")
         self._shapes = case.baseline.on_sensors(own) if case.baseline else np.zeros(0)
         self._row: dict[str, Array] = {}
         self._admitted = np.full(len(own), np.nan)
         #: by step; where an entry is there already, it takes the gate's place
         self.verdicts: dict[int, Flags] | None = None
 
-    def admit(self, step: int, belief: Belief, values: Floats) -> Floats:
+    def admit(self, step: int, model: Model, belief: Belief, values: Floats) -> Floats:
         """After the prediction. Takes the own sensors' values, and returns those that the filter is to use."""
-        level = self._level(step)
+        self._turn_to(step, model)
         status = np.where(np.isnan(values), np.int8(Status.MISSING), self._role)
-        self._row = {"status": status, "validation/value": values, "validation/baseline": level}
-        values = values - level
+        self._row |= {"status": status, "validation/value": values}
+        baseline = self._case.baseline
+        values = (baseline.transform(values) if baseline else values) - self._level
         rejected = None if self.verdicts is None else self.verdicts.get(step)
         gating = self.gate is not None and rejected is None
         if gating or self._keeps_innovations:
             mean, variance = self._method.predicted(belief, self._readings, insist=gating)
             innovation = np.where(status == Status.OUTSIDE, np.nan, values - mean)
-            variance = variance + self._noise
+            variance = variance + self._noise(model)
             self._row |= {"innovation": innovation, "innovation_variance": variance}
             if gating:
                 rejected = (status == Status.USED) & (
@@ -84,10 +86,10 @@ class Screen:
         """The latest row as the filter got it, on an even run of the sensors."""
         return self._slabs[0][1].gather(self._admitted)
 
-    def readmit(self, step: int, admitted: Floats) -> Floats:
+    def readmit(self, step: int, model: Model, admitted: Floats) -> Floats:
         """Goes back to an earlier row, given what `admitted` was then. Returns what `admit` did."""
         self._admitted = self._from_slab.gather(admitted)
-        self._row = {"validation/baseline": self._level(step)}
+        self._turn_to(step, model)
         return self._deliver.gather(self._admitted)
 
     def review(self, belief: Belief) -> dict[str, float]:
@@ -98,10 +100,13 @@ class Screen:
     def validate(self, belief: Belief) -> None:
         """Adds an updated or smoothed belief's estimates of the withheld readings to the row."""
         if self._validates:
-            mean = self._readings.of(self._method.mean(belief)) + self._row["validation/baseline"]
-            variance = self._method.reading_variance(belief, self._readings) + self._noise
+            model = self._readings.model
+            mean = self._readings.of(self._method.mean(belief)) + self._level
+            variance = self._method.reading_variance(belief, self._readings) + self._noise(model)
             if self._shared is not None:
-                self._shared.correct(belief, self.sensors, self.sensors[~np.isnan(self._admitted)], variance)
+                self._shared(model).correct(belief, self.sensors, self.sensors[~np.isnan(self._admitted)], variance)
+            if self._case.baseline:
+                mean, variance = self._case.baseline.transform.of_reading(mean, variance)
             self._row |= {"validation/mean": mean, "validation/variance": variance}
 
     def extras(self) -> dict[str, Extra]:
@@ -121,9 +126,14 @@ class Screen:
         slabs = {name: self._slabs[name.startswith("validation/")] for name in self.extras() if name in self._row}
         return {name: (start, halo.gather(self._row[name])) for name, (start, halo) in slabs.items()}
 
-    def _level(self, step: int) -> Floats:
+    def _turn_to(self, step: int, model: Model) -> None:
+        """Starts a row. Its level is what the sensors read beside H x."""
+        self._readings.take(model)
         baseline = self._case.baseline
-        return np.zeros(len(self.sensors)) if baseline is None else self._shapes @ baseline.weights(step)
+        self._level: Floats = np.zeros(len(self.sensors)) if model.offset is None else model.offset(self.sensors)
+        if baseline is not None:
+            self._level = self._shapes @ baseline.weights(step)
+        self._row = {"validation/baseline": baseline.transform.inverse(self._level) if baseline else 0 * self._level}
 
     @cached_property
     def _from_slab(self) -> Halo:

@@ -32,6 +32,9 @@ def simulate_case(
     case.require_inputs(steps)
     system = case.system
     paths = {name: folder / file for name, file in FILES.items()}
+    fixed = case.system.model.sensing is None and case.system.structure.readout is case.system.model.H
+    if not fixed:  # the case's own keys stand for the sensors
+        del paths["H"]
     with claimed(team, folder), ExitStack() as open_files:
         for taken in team.on_leader(lambda: [path for path in paths.values() if path.exists() and not overwrite]):
             raise InputError(f"{taken} is there already. Choose another folder, or replace it with --overwrite.")
@@ -39,7 +42,8 @@ def simulate_case(
         sensors = even_runs(team, system.sensors).owned
         twin = twin_in_even_runs(team, case)
         files = {name: open_files.enter_context(_Spooled(team, path).published()) for name, path in paths.items()}
-        files["H"].add_on_leader(lambda file: scipy.io.mmwrite(file, whole(system.model.H), symmetry="general"))
+        if fixed:
+            files["H"].add_on_leader(lambda file: scipy.io.mmwrite(file, whole(system.model.H), symmetry="general"))
         files["truth"].add_row("step", [f"x{state}" for state in states.owned])
         files["values"].add_row("step", [_quoted(case.sensor_ids[s]) if case.sensor_ids else f"s{s}" for s in sensors])
         progress(0, steps)

@@ -14,6 +14,7 @@ from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.loop.choice import Choice
 from dkf_mpi.loop.feeds import inputs_into, open_feed
 from dkf_mpi.loop.screen import Screen
+from dkf_mpi.models.model import Model
 from dkf_mpi.parallel.team import Team
 
 
@@ -38,6 +39,9 @@ class Stepper:
         self._case = case
         self.method = choice.plan.build()
         self.belief = self.method.initial()
+        #: the models that read the latest step and that led to it, as the method has linearised them
+        self.model = case.system.model
+        self.led_by: Model | None = None
         self.screen = Screen(team, case, self.method, recording)
         self.feed = open_feed(case, self.method.propagators, self.screen.sensors)
 
@@ -47,26 +51,26 @@ class Stepper:
 
     def prepare(self, step: int) -> Floats:
         """The first half of a step: predicts, and returns the values that the update is to use."""
-        system = self._case.system
         with at_step(step), np.errstate(over="ignore", invalid="ignore"):  # the outcome is checked
             with self._team.meter.phase("data"):
                 inputs = inputs_into(self._case, step)
                 values = self.feed.observe(step, inputs)
             if step:
-                self.belief = self.method.predict(self.belief, system.model_at(step - 1), inputs)
+                self._predict(step, inputs)
+            self._read_by(step)
             with self._team.meter.phase("screen"):
-                return self.screen.admit(step, self.belief, values)
+                return self.screen.admit(step, self.model, self.belief, values)
 
     def update(self, step: int, values: Floats) -> Evidence:
         with at_step(step), np.errstate(over="ignore", invalid="ignore"):
-            self.belief, evidence = self.method.update(self.belief, self._case.system.model_at(step), values)
+            self.belief, evidence = self.method.update(self.belief, self.model, values)
         return evidence
 
     def coast(self, step: int) -> None:
         """A step without readings."""
-        model = self._case.system.model_at(step - 1)
         with at_step(step):
-            self.belief = self.method.predict(self.belief, model, inputs_into(self._case, step))
+            self._predict(step, inputs_into(self._case, step))
+            self.model = self._case.system.agreed_model(self._team, step)
         self.update(step, self.method.no_values())
 
     def run(self, steps: int, progress: Callable[[int, int], None] = lambda done, total: None) -> Evidence:
@@ -95,6 +99,18 @@ class Stepper:
     def restore_baseline(self, read: Callable[[Packed], None]) -> None:
         """For a run that starts again, and is to repeat its earlier rows."""
         read(Packed({}, self._beside_the_belief().shared))
+
+    def _predict(self, step: int, inputs: Floats | None) -> None:
+        self.led_by = self._case.system.agreed_model(self._team, step - 1)
+        if self.led_by.stepping is not None:
+            self.led_by = self.method.linearised(self.led_by, self.method.mean(self.belief))
+        self.belief = self.method.predict(self.belief, self.led_by, inputs)
+
+    def _read_by(self, step: int) -> None:
+        with self._team.meter.phase("data"):
+            self.model = self._case.system.agreed_model(self._team, step)
+        if self.model.sensing is not None:
+            self.model = self.method.sensed(self.model, self.method.mean(self.belief))
 
     def _beside_the_belief(self) -> Packed:
         truth = self.feed.truth

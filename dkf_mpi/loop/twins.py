@@ -12,7 +12,7 @@ from dkf_mpi.arrays import Floats
 from dkf_mpi.filters.method import Method
 from dkf_mpi.models.draws import Purpose, Sampler, keys_for
 from dkf_mpi.models.model import Derived, Model
-from dkf_mpi.models.propagator import Product
+from dkf_mpi.models.propagator import Products
 
 
 class Twins:
@@ -26,9 +26,10 @@ class Twins:
         self.count = count
         #: owned states × twins: the truth less its latest estimate
         self.errors = np.zeros((len(layout.owned), count))
-        self._F = Derived(lambda model: Product(team, layout, model.F.rows(layout.owned)), "dynamics")
-        self._H = Derived(lambda model: Product(team, layout, model.H.rows(method.sensors)), "sensors")
-        self._state_noise = Derived(lambda model: model.Q.sampler(layout.owned), "dynamics")
+        if count:
+            self._F = Products(team, layout, method.system.structure, "F", layout.owned)
+            self._H = Products(team, layout, method.system.structure, "H", method.sensors)
+        self._state_noise = Derived(lambda model: model.Q.sampler(layout.owned), "Q")
         self._sensor_noise = Derived(lambda model: model.R.sampler(method.sensors), "sensors")
 
     def predict(self, step: int, led_by: Model | None) -> None:

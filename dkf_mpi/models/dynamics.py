@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from dkf_mpi.arrays import Floats, Ints
 from dkf_mpi.models.flows import Flow
+from dkf_mpi.models.functions import UserFunction
 from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.models.layers import Stacked
 from dkf_mpi.models.operators import Operator, StoredMatrix
@@ -21,12 +22,22 @@ class Dynamics:
     E: Operator | None = None
     forcing: Callable[[Ints], Floats] | None = None
     flow: Flow | None = None
+    #: the flow, if it has a pattern
+    function: UserFunction | None = None
+    #: of F and E, if it is known beforehand that they cover every step
+    patterns: tuple[Operator, Operator | None] | None = None
 
 
 def stacked(parts: Sequence[Dynamics]) -> Dynamics:
     """Those of fields that do not act on each other. The geometry stays that of one field."""
     geometry = parts[0].geometry
-    E = None
-    if any(part.E is not None for part in parts):
-        E = Stacked([part.E or StoredMatrix(sp.eye_array(geometry.size)) for part in parts])
-    return Dynamics(Stacked([part.F for part in parts]), geometry, E)
+
+    def both(pairs: Sequence[tuple[Operator, Operator | None]]) -> tuple[Operator, Operator | None]:
+        F = Stacked([F for F, _ in pairs])
+        if all(E is None for _, E in pairs):
+            return F, None
+        return F, Stacked([E or StoredMatrix(sp.eye_array(geometry.size)) for _, E in pairs])
+
+    F, E = both([(part.F, part.E) for part in parts])
+    patterns = [part.patterns for part in parts if part.patterns]
+    return Dynamics(F, geometry, E, patterns=both(patterns) if len(patterns) == len(parts) else None)

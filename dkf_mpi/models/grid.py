@@ -204,12 +204,15 @@ class GlobeGrid(Grid):
 
 @dataclass(frozen=True)
 class Transport:
-    """F = I + dt (diffusion ∇² − velocity · ∇ − decay): central differences for ∇², upwind ones for ∇."""
+    """F = I + dt (diffusion ∇² − velocity · ∇ − decay): central differences for ∇², upwind ones for ∇.
+
+    Along each axis, a coefficient is a number or has a value for each state. A face takes its cells' mean diffusion.
+    """
 
     grid: Grid
     dt: float
-    diffusion: tuple[float, ...]
-    velocity: tuple[float, ...]
+    diffusion: tuple[Floats | float, ...]
+    velocity: tuple[Floats | float, ...]
     decay: float
     absorbing: bool  # the field is zero beyond an edge; otherwise its gradient across the edge is
 
@@ -217,10 +220,12 @@ class Transport:
     def shape(self) -> tuple[int, int]:
         return self.grid.size, self.grid.size
 
-    @property
+    @cached_property
     def longest_stable_step(self) -> float:
         """By von Neumann's condition on the shortest wave."""
-        inflow = sum(self._inflow(self.grid.narrowest, *direction) for direction in self.grid.directions())
+        uniform = not any(map(np.ndim, (*self.diffusion, *self.velocity)))
+        states = self.grid.narrowest if uniform else np.arange(self.grid.size)
+        inflow = sum(self._inflow(states, *direction) for direction in self.grid.directions())
         rate = float(np.max(inflow)) + self.decay / 2
         return 1 / rate if rate > 0 else math.inf
 
@@ -245,4 +250,11 @@ class Transport:
     def _inflow(self, states: Ints, axis: int, sign: int) -> Floats | float:
         """The rate at which a cell takes on the value of its neighbour in that direction."""
         step, face = self.grid.metric(states, axis, sign)
-        return self.diffusion[axis] * face / step**2 + max(-sign * self.velocity[axis], 0.0) / step
+        diffusion = self.diffusion[axis]
+        velocity = self.velocity[axis]
+        if isinstance(diffusion, np.ndarray):
+            neighbor = self.grid.shifted(states, axis, sign)
+            diffusion = (diffusion[states] + diffusion[np.where(neighbor < 0, states, neighbor)]) / 2
+        if isinstance(velocity, np.ndarray):
+            velocity = velocity[states]
+        return diffusion * face / step**2 + np.maximum(-sign * velocity, 0.0) / step

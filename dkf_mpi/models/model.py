@@ -4,6 +4,7 @@
         y[k] = H x[k] + v[k]                   Cov v = R
 
 The model of step k reads x[k] and leads from it to x[k+1]. A flow may take the place of F.
+Where a function comes with a pattern, F or H is its Jacobian at the initial mean, until a filter linearises it.
 """
 
 from collections.abc import Callable, Hashable
@@ -13,6 +14,7 @@ from typing import Generic, Literal, NamedTuple, TypeVar
 from dkf_mpi.arrays import Floats, Ints
 from dkf_mpi.models.covariance import Covariance
 from dkf_mpi.models.flows import Flow
+from dkf_mpi.models.functions import UserFunction
 from dkf_mpi.models.operators import Operator, Readout
 
 T = TypeVar("T")
@@ -37,6 +39,12 @@ class Model:
     Q: Covariance
     H: Readout
     R: Covariance
+    #: the flow, if it can be linearised
+    stepping: UserFunction | None = None
+    #: takes the place of H
+    sensing: UserFunction | None = None
+    offset: Callable[[Ints], Floats] | None = None  # what the sensors read beside H x, by index
+    step: int = 0  # that a function is told
     revision: Revision = field(default_factory=Revision)
 
     @property
@@ -44,17 +52,35 @@ class Model:
         return 0 if self.B is None else self.B.shape[1]
 
 
-class Derived(Generic[T]):
-    """What has been worked out from some parts of a model, kept until one of them changes."""
+class _Same:
+    """Compares by identity."""
 
-    def __init__(self, derive: Callable[[Model], T], *parts: Literal["dynamics", "sensors"]) -> None:
+    def __init__(self, item: object) -> None:
+        self.item = item
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.item is self.item
+
+    def __hash__(self) -> int:
+        return id(self.item)
+
+
+class Derived(Generic[T]):
+    """What has been worked out from some parts of a model, kept until one of them changes.
+
+    A part is an entry of the revision, or one operator, which stays the same object for as long as it stays.
+    """
+
+    def __init__(self, derive: Callable[[Model], T], *parts: Literal["dynamics", "sensors", "E", "Q"]) -> None:
         self._derive = derive
         self._parts = parts
         self._kept: tuple[Hashable, T] | None = None
 
     def __call__(self, model: Model) -> T:
         """Collective if deriving is."""
-        revision = tuple(getattr(model.revision, part) for part in self._parts)
+        revision = tuple(
+            getattr(model.revision, part) if part.islower() else _Same(getattr(model, part)) for part in self._parts
+        )
         if self._kept is None or self._kept[0] != revision:
             self._kept = revision, self._derive(model)
         return self._kept[1]

@@ -9,6 +9,7 @@ from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.models.layers import BetweenNodes, ReadingNodes, correlated_fields
 from dkf_mpi.models.model import Model
 from dkf_mpi.models.operators import Operator, Readout
+from dkf_mpi.models.seats import Seats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +28,12 @@ class Structure:
     #: the covariances of the states that are not diagonal, the process noise first; their range sets the widths
     correlated: tuple[Covariance, ...]
     linear: bool
+    #: whether the functions of a model that is not linear all have patterns
+    differentiable: bool = False
+    changes: bool = False  # from step to step
+    sensors_move: bool = False
+    #: where they do, and their noises are independent
+    seats: Seats | None = None
     solver_options: str = ""  # for PETSc
 
     @classmethod

@@ -6,8 +6,9 @@ import numpy as np
 
 from dkf_mpi.arrays import Floats, Ints
 from dkf_mpi.models.draws import Purpose, key_for, uniform
+from dkf_mpi.models.functions import Spread
 from dkf_mpi.models.model import Derived
-from dkf_mpi.models.propagator import Product, Propagators
+from dkf_mpi.models.propagator import Products, Propagators
 from dkf_mpi.models.system import System
 
 
@@ -26,22 +27,26 @@ class Twin:
         self._propagators = propagators
         self._sensors = sensors
         self._chance = chance
-        self._read = Derived(lambda model: Product(team, layout, model.H.rows(sensors)), "sensors")
+        sensing = system.model.sensing
+        self._read = Products(team, layout, system.structure, "H", sensors)
+        self._sensing = None if sensing is None else Spread(team, layout, sensing, sensors)
         self._sensor_noise = Derived(lambda model: model.R.sampler(sensors), "sensors")
-        self._state_noise = Derived(lambda model: model.Q.sampler(layout.owned), "dynamics")
-        for derived in (propagators, self._read, self._sensor_noise, self._state_noise):
+        self._state_noise = Derived(lambda model: model.Q.sampler(layout.owned), "Q")
+        for derived in (propagators, self._sensor_noise, self._state_noise):
             derived(system.model)  # as part of the set-up, not of a step
         start = system.initial.covariance.sampler(layout.owned)(self._key(Purpose.STATE, 0))
         self.truth: Floats = system.initial.mean[layout.owned] + start
 
     def observe(self, step: int, inputs: Floats | None) -> Floats:
         """Moves the truth on to this step, which must be the next, and returns the sensors' values."""
+        team = self._propagators.team
         if step:
-            before = self._system.model_at(step - 1)
+            before = self._system.agreed_model(team, step - 1)
             noise = self._state_noise(before)(self._key(Purpose.STATE, step))
             self.truth = self._propagators(before)(self.truth, inputs, noise, step - 1)
-        model = self._system.model_at(step)
-        values = self._read(model)(self.truth) + self._sensor_noise(model)(self._key(Purpose.SENSOR, step))
+        model = self._system.agreed_model(team, step)
+        read = self._read(model)(self.truth) if self._sensing is None else self._sensing.values(self.truth, step)
+        values = read + self._sensor_noise(model)(self._key(Purpose.SENSOR, step))
         if self._chance.dropout:
             values[uniform(self._key(Purpose.DROPOUT, step), self._sensors) < self._chance.dropout] = np.nan
         return values

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from dkf_mpi.arrays import Floats, Sparse, compress_columns, with_columns
+from dkf_mpi.arrays import Floats, Ints, Sparse, compress_columns, distinct, with_columns
 from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.parallel.halo import Halo
 from dkf_mpi.parallel.launch import unlaunched_environment
@@ -72,13 +72,21 @@ class Matrix:
         self.team = team
         count = len(layout.owned)
         PETSc = _library()
-        compact, columns = compress_columns(rows)
-        places = Halo(team, layout, columns).gather(team.exclusive_scan(count) + np.arange(count))
-        local = with_columns(compact, places[compact.indices], layout.size)
-        local.sort_indices()
+        self._places = Halo(team, layout, distinct(rows.indices)).gather(team.exclusive_scan(count) + np.arange(count))
         self._sizes = count, layout.size
-        parts = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
-        self.handle = PETSc.Mat().createAIJ((self._sizes, self._sizes), csr=parts, comm=team.communicator)
+        self.handle = PETSc.Mat().createAIJ((self._sizes, self._sizes), csr=self._parts(rows), comm=team.communicator)
+
+    def refill(self, rows: Sparse) -> None:
+        """With other numbers in the same places."""
+        self.handle.setValuesCSR(*self._parts(rows))
+        self.handle.assemble()
+
+    def _parts(self, rows: Sparse) -> tuple[Ints, Ints, Floats]:
+        compact, _ = compress_columns(rows)
+        local = with_columns(compact, self._places[compact.indices], self._sizes[1])
+        local.sort_indices()
+        integer = _library().IntType
+        return local.indptr.astype(integer), local.indices.astype(integer), local.data
 
     def __matmul__(self, block: Floats) -> Floats:
         result = np.zeros(block.shape, order="F")
@@ -115,10 +123,7 @@ class Solver:
 
     def __init__(self, team: Team, layout: Layout, rows: Sparse, options: str, direct: bool) -> None:
         self._team = team
-        # Some of PETSc's thresholds are absolute, and a mass matrix in SI units can be tiny.
-        self._scale = 1 / max(team.max(np.abs(rows.data).max(initial=0))[0], 1e-300)
-        self._matrix = Matrix(team, layout, rows * self._scale)
-        self._row_sizes = abs(rows).sum(axis=1) * self._scale
+        self._matrix = Matrix(team, layout, self._scaled(rows))
         with team.meter.phase("petsc"), self._explaining(InputError), _options(options) as database:
             self._ksp = ksp = _library().KSP().create(team.communicator)
             ksp.setOperators(self._matrix.handle)
@@ -133,6 +138,18 @@ class Solver:
             ksp.setFromOptions()
             ksp.setUp()
         self.direct: bool = ksp.getType() == "preonly"
+
+    def refill(self, rows: Sparse) -> None:
+        """With other numbers in the same places. PETSc keeps its analysis of those."""
+        with self._team.meter.phase("petsc"), self._explaining(InputError):
+            self._matrix.refill(self._scaled(rows))
+            self._ksp.setUp()
+
+    def _scaled(self, rows: Sparse) -> Sparse:
+        """Some of PETSc's thresholds are absolute, and a mass matrix in SI units can be tiny."""
+        self._scale = 1 / max(self._team.max(np.abs(rows.data).max(initial=0))[0], 1e-300)
+        self._row_sizes = abs(rows).sum(axis=1) * self._scale
+        return rows * self._scale
 
     def __call__(self, block: Floats) -> Floats:
         solution = np.zeros(block.shape, order="F")

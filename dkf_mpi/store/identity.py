@@ -33,7 +33,8 @@ _FREE = {
     "tables.decimal",
     "tables.encoding",
 }
-_PYTHON = ("model.step", "model.parameters")
+_CODE = ("model.step", "model.jacobian", "observations.function", "observations.jacobian")
+_PYTHON = (*_CODE, "model.parameters", "observations.parameters")
 _INTERPRETER = "python"
 _REMEDY = "Undo the change, or start a new run in another folder."
 
@@ -51,15 +52,17 @@ class Identity:
     def of(cls, team: Team, case: Case) -> "Identity":
         """Collective."""
         rows = {key: series.digests for key, series in _series(case).items()}
-        return cls(identifying_keys(case), rows, team.on_leader(lambda: fingerprints_of(case)))
+        return cls(identifying_keys(case), rows | _changing(case), team.on_leader(lambda: fingerprints_of(case)))
 
     def as_of_release_0_2(self, case: Case) -> "Identity":
         """Collective. It took a row's time as it was spelt."""
-        return replace(self, rows={key: series.digests_as_spelt for key, series in _series(case).items()})
+        return replace(
+            self, rows={key: series.digests_as_spelt for key, series in _series(case).items()} | _changing(case)
+        )
 
     def after(self, steps: int, team: Team, case: Case) -> "Identity":
         """Collective. Without the rows not yet used, nor what the run itself changes, such as a cache or a log."""
-        used = {"observations.values": steps, "model.inputs": max(steps - 1, 0)}
+        used = {key: steps if key.startswith("observations.") else max(steps - 1, 0) for key in self.rows}
         now = team.on_leader(lambda: fingerprints_of(case))
         steady = {path: digest for path, digest in self.fingerprints.items() if now.get(path) == digest}
         return Identity(self.keys, {key: digests[: used[key]] for key, digests in self.rows.items()}, steady)
@@ -78,8 +81,9 @@ class Identity:
         for key, used in earlier.rows.items():
             digests = self.rows[key][: len(used)]
             if (row := first_true(digests != used[: len(digests)])) is not None:
+                unit = "row" if key in ("observations.values", "model.inputs") else "step"
                 raise InputError(
-                    f"{start} row {row} of {key} (counting from 0) has changed since it was used. {_REMEDY}"
+                    f"{start} {unit} {row} of {key} (counting from 0) has changed since it was used. {_REMEDY}"
                 )
             if len(digests) < len(used):
                 raise InputError(
@@ -93,13 +97,17 @@ class Identity:
         if not earlier.fingerprints:
             return [key for key in _PYTHON if key in paths]
         if earlier.fingerprints[_INTERPRETER] != self.fingerprints[_INTERPRETER]:
-            return [key for key in _PYTHON[:1] if key in paths]
+            return [key for key in _CODE if key in paths]
         return sorted({path.partition("~")[0] for path in paths if self.fingerprints[path] == OPAQUE})
 
 
 def _series(case: Case) -> dict[str, Series]:
     given = {"observations.values": case.values, "model.inputs": case.inputs}
     return {key: series for key, series in given.items() if series is not None}
+
+
+def _changing(case: Case) -> dict[str, Array]:
+    return {} if case.changes is None else case.changes.digests()
 
 
 def identifying_keys(case: Case) -> dict[str, Any]:
@@ -140,7 +148,7 @@ def changed_key(then: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
 def changed_fingerprint(then: Mapping[str, str], now: Mapping[str, str], unchecked: Sequence[str] = ()) -> str | None:
     """The path of the innermost part that differs."""
     if then.get(_INTERPRETER) != now[_INTERPRETER]:  # another version of Python compiles otherwise
-        unchecked = [*unchecked, "model.step"]
+        unchecked = [*unchecked, *_CODE]
     changed = [
         path
         for path in sorted(then.keys() & now.keys() - {_INTERPRETER})

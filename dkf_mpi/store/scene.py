@@ -32,7 +32,8 @@ def scene_datasets(case: Case) -> dict[str, Array]:
 
 
 def placed_sensors(case: Case, sensors: Ints) -> Floats:
-    """A station outside the domain has no place."""
-    H = case.system.model.H
+    """A station outside the domain has no place, and nor have sensors that move."""
+    system = case.system
+    H = system.model.H if system.model.sensing is None else system.structure.readout
     places = case.system.geometry.as_places(sensor_points(H, case.rosters.sensors, sensors))
-    return np.where(abs(H.rows(sensors)).sum(axis=1)[:, None] > 0, places, np.nan)
+    return np.where(abs(H.rows(sensors)).sum(axis=1)[:, None] * (not system.structure.sensors_move) > 0, places, np.nan)

@@ -35,8 +35,10 @@ def fit_case(
 ) -> dict[str, Any]:
     """Collective. A twin's values are drawn once, from the case as it stands."""
     case.require_data()
-    if case.system.model.flow is not None:
-        raise InputError('model.kind: fit needs a linear model, for "exact", "banded" or "tiled".')
+    if not (case.system.structure.linear or case.system.structure.differentiable):
+        raise InputError(
+            'model.kind: fit needs a linear model or one with a pattern, for "exact", "banded" or "tiled".'
+        )
     steps = min(case.steps, steps or case.steps)
 
     def valid(document: Document) -> bool:

@@ -29,6 +29,8 @@ def case_facts(team: Team, case: Case) -> dict[str, Any]:
     """Collective."""
     if not case.system.structure.linear:
         raise InputError("model.kind: locality needs a linear model. For an ensemble, try radii in a twin.")
+    if case.system.structure.changes:
+        raise InputError("locality needs a model that does not change from step to step. Give it a typical step's.")
     given = case.settings.filter
     has_widths = given.method in METHODS and METHODS[given.method].search is not None
     method = given.method if has_widths else local_method(case.problem)

@@ -41,6 +41,10 @@ def read_prior(team: Team, document: Document, progress: Progress) -> tuple[Requ
         case.require_data()
         request = Request.read(sources, section, case.rosters.states)
     choice = choose(team, with_covariance(case))
+    if case.system.structure.changes:
+        raise InputError("target needs a model that does not change from step to step. Give targeting.ensemble.")
+    if not (case.system.structure.linear or choice.plan.can.give_members):
+        raise InputError('target needs a linear model, or filter.method = "ensemble". Set that.')
     if choice.plan.can.give_members:
         sources.warnings += request.judge_members("filter.members", choice.settings["members"])
         case.require_inputs(case.steps + request.verified_at)

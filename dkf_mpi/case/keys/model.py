@@ -6,16 +6,32 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 
-from dkf_mpi.case.keys.section import Count, Interval, Intervals, Listed, NonNegative, Positive, Section, Source
+from dkf_mpi.case.keys.section import Count, Interval, Intervals, Listed, NonNegative, Positive, Section, Source, Whole
 
 Formula = float | str  # in x, y and z
 Share = Annotated[float, Field(ge=0, le=1)]
+Function = str | Callable[..., Any]
+
+
+def _no_number(value: Any) -> Any:
+    if isinstance(value, int | float):
+        raise ValueError("expected a finite number, a formula, a file or an array")
+    return value
+
+
+#: a formula, or a value for each node, which may change
+Varying = Annotated[Any, AfterValidator(_no_number)]
 
 
 class ModelSection(Section):
     B: Source = None
     inputs: Source = None
     petsc: str = ""
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether it can take a step of any length."""
+        return isinstance(self, GridModel | FemModel) or (getattr(self, "dt", None) is not None and hasattr(self, "A"))
 
     @model_validator(mode="after")
     def _inputs_need_a_matrix(self) -> Self:
@@ -92,8 +108,8 @@ class GridModel(LayeredModel):
     lonlat: bool | None = None
     spacing: Annotated[list[Positive], Listed] = [1.0]
     dt: Positive = 1.0
-    diffusion: Annotated[list[NonNegative], Listed] = [0.0]
-    velocity: Annotated[list[float], Listed] = [0.0]
+    diffusion: Annotated[list[NonNegative | Varying], Listed] = [0.0]
+    velocity: Annotated[list[float | Varying], Listed] = [0.0]
     decay: float = 0.0
     boundary: Literal["neumann", "dirichlet", "periodic"] = "neumann"
     theta: Share = 0.0
@@ -147,8 +163,8 @@ class FemModel(ModelSection):
     equation: Literal["advection-diffusion", "wave"] = "advection-diffusion"
     dt: Positive = 1.0
     theta: Annotated[float, Field(ge=0.5, le=1)] = 1.0
-    diffusion: Annotated[list[Formula], Listed] | None = None
-    velocity: Annotated[list[Formula], Listed] = [0.0]
+    diffusion: Annotated[list[float | Varying], Listed] | None = None
+    velocity: Annotated[list[float | Varying], Listed] = [0.0]
     decay: float = 0.0
     damping: NonNegative = 0.0
     source: Formula = 0.0
@@ -159,7 +175,7 @@ class FemModel(ModelSection):
     def _keys_suit_the_equation(self) -> Self:
         if self.damping and self.equation != "wave":
             raise ValueError('damping belongs to equation = "wave"; here the key is decay')
-        if self.equation == "wave" and any(self.velocity):
+        if self.equation == "wave" and any(not isinstance(each, float) or each for each in self.velocity):
             raise ValueError("the wave has no velocity key; diffusion is the square of its speed")
         for tag in self.dirichlet.keys() & self.neumann.keys():
             raise ValueError(f"the tag {tag} has both a dirichlet and a neumann condition; keep one")
@@ -181,14 +197,23 @@ class LorenzModel(ModelSection):
         return self
 
 
-class PythonModel(LayeredModel):
+class FunctionKeys(Section):
+    """Those that go with a function of the states."""
+
+    pattern: Source = None
+    jacobian: Function | None = None
+    local: bool = False
+    parameters: dict[str, Any] = {}
+
+
+class PythonModel(LayeredModel, FunctionKeys):
     kind: Literal["python"]
-    step: str | Callable[..., Any]
+    step: Function
+    reach: Whole | None = None
     states: Count | None = None
     shape: Annotated[list[Count], Field(min_length=1, max_length=3), Listed] | None = None
     periodic: bool = False
     coordinates: Source = None
-    parameters: dict[str, Any] = {}
     unchecked: Annotated[list[str], Listed] = []
 
     @model_validator(mode="after")
@@ -197,6 +222,10 @@ class PythonModel(LayeredModel):
             raise ValueError("give either states, their number, or the shape of a grid")
         if self.periodic and (self.shape is None or self.coordinates is not None):
             raise ValueError("periodic goes with shape, and without coordinates")
+        if self.reach is not None and (self.shape is None or self.pattern is not None):
+            raise ValueError("reach goes with shape, and takes the place of pattern")
+        if (self.jacobian is not None or self.local) and self.pattern is None and self.reach is None:
+            raise ValueError("jacobian and local need pattern or reach, which tell the states that each one reads")
         return self
 
 

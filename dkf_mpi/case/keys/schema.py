@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 from dkf_mpi.case.keys.baseline import BaselineSection
 from dkf_mpi.case.keys.covariance import CovarianceSection, InitialSection
 from dkf_mpi.case.keys.locality import LocalitySection
-from dkf_mpi.case.keys.model import FieldTables, Formula, MeshSource, Model
+from dkf_mpi.case.keys.model import FieldTables, Formula, Function, FunctionKeys, MeshSource, Model
 from dkf_mpi.case.keys.output import Output
 from dkf_mpi.case.keys.section import Count, Listed, NonNegative, Positive, Section, Source, Whole
 from dkf_mpi.case.keys.targeting import TargetingSection
@@ -40,7 +40,8 @@ class Initial(ProcessNoise, InitialSection):
     pass
 
 
-class Observations(CovarianceSection, Columns):
+class Observations(CovarianceSection, Columns, FunctionKeys):
+    function: Function | None = None
     H: Source = None
     stations: Source = None
     integrals: Annotated[list[Formula], Field(min_length=1), Listed] | None = None
@@ -54,7 +55,13 @@ class Observations(CovarianceSection, Columns):
     @model_validator(mode="after")
     def _one_network(self) -> Self:
         placed = self.stations is not None or self.integrals is not None
-        if (self.H is not None) + (self.fraction is not None) + placed != 1:
+        if self.function is None and self.model_fields_set & FunctionKeys.model_fields.keys():
+            raise ValueError("pattern, jacobian, local and parameters belong to a function; give one")
+        if self.function is not None and (
+            self.H is not None or self.fraction is not None or placed == (self.pattern is not None)
+        ):
+            raise ValueError("a function needs either pattern or stations, to tell the states that each sensor reads")
+        if (self.H is not None) + (self.fraction is not None) + (self.pattern is not None) + placed != 1:
             raise ValueError("give the sensors in one way: H, fraction, or stations and integrals")
         if self.field is not None and self.stations is None and self.fraction is None:
             raise ValueError("field goes with stations or fraction; H has a column for each state of every field")

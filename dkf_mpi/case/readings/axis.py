@@ -25,15 +25,16 @@ class Axis(NamedTuple):
     steps: Ints  # of each of the given times
     times: Times  # of every step
     remark: str | None
+    uneven: bool = False
 
 
-def regular_axis(name: str, times: Times, step: float | str | None) -> Axis:
-    """The times must be sorted and distinct."""
+def regular_axis(name: str, times: Times, step: float | str | None, continuous: bool = False) -> Axis:
+    """The times must be sorted and distinct. Those that fit no axis stay as they are, for a `continuous` model."""
     values = times.values
     count = len(times.values)
     if count < 2 or step == "row":
         return Axis(np.arange(count), times, None)
-    stated = None if step is None else _stated(name, times, step)
+    stated = None if step is None else stated_length(name, times, step)
     clock = _even_clock(times, stated)
     length, monthly = stated or (None, _are_monthly(clock))
     ticks = _month_numbers(clock) if monthly else clock.values
@@ -44,6 +45,8 @@ def regular_axis(name: str, times: Times, step: float | str | None) -> Axis:
         refined = gaps.sum() / multiples.sum()
         length = refined if np.all(np.abs(gaps / refined - multiples) <= _JITTER) else length
     if (at := first_true(np.abs(gaps / length - multiples) > _JITTER)) is not None:
+        if continuous and not monthly:
+            return Axis(np.arange(count), times, None, uneven=True)
         fault = f"{name}: the time advances unevenly from {times.shown(values[at])} to {times.shown(values[at + 1])}"
         off = abs(gaps[at] - multiples[at] * length)
         hint = ZONE_ADVICE if times.are_dates and abs(off - HOUR) < 600 else ""
@@ -75,7 +78,7 @@ def continued(name: str, times: Times, count: int, step: float | str | None, zon
     ahead = np.arange(1, count + 1)
     if times.are_text:
         return Times(np.array([f"{times.values[-1]} +{lead}" for lead in ahead], object), {})
-    stated = None if step in (None, "row") else _stated(name, times, step or "")
+    stated = None if step in (None, "row") else stated_length(name, times, step or "")
     if len(times.values) < 2:
         if stated is None and times.attributes:
             raise InputError(f"output.forecast: the one row of {name} does not tell a step's length. Give {KEY}.")
@@ -132,7 +135,7 @@ def _even_clock(times: Times, stated: tuple[float, bool] | None) -> Times:
     return local if length > HOUR and misfit(local) <= _JITTER and misfit(local) < misfit(times) else times
 
 
-def _stated(name: str, times: Times, step: float | str) -> tuple[float, bool]:
+def stated_length(name: str, times: Times, step: float | str) -> tuple[float, bool]:
     """The step's length, and whether that is in months."""
     if not isinstance(step, str):
         if times.are_dates:

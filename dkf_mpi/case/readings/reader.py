@@ -33,6 +33,7 @@ def read_series(
     missing: Sequence[float | str] | None,
     keys: Columns | None = None,
     known: Known | None = None,
+    continuous: bool = False,
 ) -> Series:
     """Collective. With `missing` None, the series may have no gaps. `known` are the stations' names."""
     words = [mark.strip() for mark in missing or () if isinstance(mark, str)]
@@ -56,7 +57,7 @@ def read_series(
         else:
             given = loaded if isinstance(loaded, Labelled) else Labelled(dense(loaded))
             entries = with_times_read(name, array_entries(name, given, keys, ids), keys, sources.options)
-        series = _arranged(name, team, entries, keys, marks, sources.warnings)
+        series = _arranged(name, team, entries, keys, marks, sources.warnings, continuous)
         if isinstance(loaded, Labelled):
             series = replace(series, along=column_labels(loaded, ids))
         if keys.columns and (entries.sensor is not None or not isinstance(loaded, Sheet)):
@@ -72,7 +73,9 @@ def read_series(
     return replace(series, team=team, stored=stored)
 
 
-def _arranged(name: str, team: Team, entries: Entries, keys: Columns, marks: list[float], notes: list[str]) -> Series:
+def _arranged(
+    name: str, team: Team, entries: Entries, keys: Columns, marks: list[float], notes: list[str], continuous: bool
+) -> Series:
     """Sorts the entries by time, and gathers those of one time in one row."""
     notes += [f"{name}: {doubt}" for doubt in (entries.times.doubts if entries.times else ())]
     entries = with_second_passes(name, entries, notes)
@@ -80,6 +83,7 @@ def _arranged(name: str, team: Team, entries: Entries, keys: Columns, marks: lis
     values = entries.values
     labels = entries.labels
     long = entries.sensor is not None
+    uneven = False
     if times is not None and times.are_text and keys.time_step != "row" and resembles_date(times.values[0]):
         notes.append(
             f"{name}: labels such as {times.values[0]!r} are not understood as dates, so each is a step, in the "
@@ -101,7 +105,7 @@ def _arranged(name: str, team: Team, entries: Entries, keys: Columns, marks: lis
             _require_one_order(name, entries, moment[entries.when])
         else:
             _, first, moment = np.unique(times.values, return_index=True, return_inverse=True)
-            steps, times, remark = regular_axis(name, times.taken(first), keys.time_step)
+            steps, times, remark, uneven = regular_axis(name, times.taken(first), keys.time_step, continuous)
             notes += [remark] if remark else []
         rows = np.full(len(times.values), -1)
         moment = moment[entries.when]
@@ -116,7 +120,7 @@ def _arranged(name: str, team: Team, entries: Entries, keys: Columns, marks: lis
             labels = spelt.tolist()
     picks = np.arange(values.shape[1])
     series = Series(name, team, values, False, marks, rows, picks, times, labels, entries.names, not long)
-    return replace(series, station_heading=entries.station_heading, instruments=entries.instruments)
+    return replace(series, station_heading=entries.station_heading, instruments=entries.instruments, uneven=uneven)
 
 
 def _require_one_order(name: str, entries: Entries, moment: Ints) -> None:

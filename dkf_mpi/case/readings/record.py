@@ -24,7 +24,10 @@ def read_values(team: Team, sources: Sources, settings: Settings, known: Known) 
         return None
     if settings.twin is not None and settings.twin.dropout:
         sources.warnings.append("twin.dropout has no effect on a run, since observations.values is given")
-    return read_series(team, sources, "observations.values", section.values, section.missing, section, known)
+    continuous = settings.model.is_continuous
+    return read_series(
+        team, sources, "observations.values", section.values, section.missing, section, known, continuous
+    )
 
 
 def matched_values(settings: Settings, values: Series, sensors: Roster) -> Series:
@@ -42,7 +45,9 @@ def read_inputs(
         return None
     by_row = settings.observations.time_step == "row"
     keys = Columns(time_step="row" if by_row else None)
-    inputs = read_series(team, sources, "model.inputs", settings.model.inputs, None, keys)
+    inputs = read_series(
+        team, sources, "model.inputs", settings.model.inputs, None, keys, None, bool(values and values.uneven)
+    )
     inputs = in_roster_order(inputs, roster)
     require_width(inputs, roster.size, roster.items)
     return in_step_with(inputs, values, sources.warnings)

@@ -41,6 +41,7 @@ class Series:
     station_heading: str | None = None  # of a long table's column of stations
     instruments: list[Instrument] | None = None  # of each column, if some station has several
     along: Labels | None = None  # what an array says of its columns
+    uneven: bool = False  # whether its steps are to be as long as its times say
 
     @property
     def sites(self) -> list[str]:

@@ -29,6 +29,7 @@ from dkf_mpi.filters.recursion import Gaussian, KalmanRecursion
 from dkf_mpi.kernels import band
 from dkf_mpi.models.model import Derived, Model
 from dkf_mpi.models.operators import Operator
+from dkf_mpi.models.scaled import Entries
 
 if TYPE_CHECKING:
     from dkf_mpi.filters.banded.plan import BandedPlan
@@ -40,7 +41,6 @@ _CONDITION_LIMIT = 1e11
 @dataclass(frozen=True)
 class _Dynamics:
     F: Diagonals
-    E: ImplicitStep | None
     Q: Floats
 
 
@@ -58,7 +58,7 @@ class BandedFilter(KalmanRecursion):
         self._after = strip.ghosts(0, widths.L)
         self._stencil = strip.ghosts(widths.reach.below, widths.reach.above)
         self._around = strip.ghosts(widths.W, widths.W)
-        read = distinct(self._rows_on_strip(self.system.structure.readout).indices)
+        read = distinct(self._rows_on_strip(plan.system.structure.readout).indices)
         self._fuse = FUSIONS[plan.settings.fusion](strip, read)
         self._inverter: Schur | Overrelaxation
         if widths.inversion == "schur":
@@ -67,8 +67,11 @@ class BandedFilter(KalmanRecursion):
             self._inverter = {"dici": Dici, "jor": Jor}[widths.inversion](strip, widths.W, widths.M, plan.settings)
 
         self._H = Derived(lambda model: self._rows_on_strip(model.H), "sensors")
+        self._implicit = Derived(self._load_implicit, "E")
+        self._Q = Entries(lambda Q: Q.band(self._states_ahead(widths.L), widths.L))
         self._dynamics = Derived(self._load_dynamics, "dynamics")
-        self._H(self.system.model)
+        self._H(plan.system.model)
+        self._implicit(self.system.model)
         self._dynamics(self.system.model)
 
         self._P = strip.band(widths.L, diagonal=1)
@@ -96,11 +99,19 @@ class BandedFilter(KalmanRecursion):
         widths = self._widths
         states = self._states_ahead(widths.L)
         F = Diagonals.of(model.F.rows(states), self._ordering.positions, self._strip, widths.L)
-        E = None if model.E is None else ImplicitStep(self._strip, self._subsystem, model.E, widths)
-        return _Dynamics(F, E, model.Q.band(states, widths.L))
+        return _Dynamics(F, self._Q(model.Q))
+
+    def _load_implicit(self, model: Model) -> ImplicitStep | None:
+        return None if model.E is None else ImplicitStep(self._strip, self._subsystem, model.E, self._widths)
+
+    def _rows_of_F(self) -> Ints:
+        run = self._strip.run
+        beyond = self._widths.M + self._widths.reach.width
+        first, last = (run.owned[0] - beyond, run.owned[-1] + 1 + beyond) if self._count else (0, 0)
+        return self._ordering.states(np.arange(max(first, 0), min(last, run.size)))
 
     def _rows_on_strip(self, H: Operator) -> Sparse:
-        rows = H.rows(self.sensors)
+        rows = H.rows(self._seats)
         return with_columns(rows, self._ordering.positions(rows.indices) - self._strip.origin, self._strip.rows)
 
     def _prior(self) -> Floats:
@@ -127,7 +138,7 @@ class BandedFilter(KalmanRecursion):
         strip = self._strip
         phase = self.team.meter.phase
         present = ~np.isnan(values)
-        E = None if prior.of_E_x is None else self._dynamics(prior.of_E_x).E
+        E = None if prior.of_E_x is None else self._implicit(prior.of_E_x)
         if not steady:
             self._information(model, present, E, self._Z)
             with phase("invert"):

@@ -21,12 +21,13 @@ _MATRICES_UP_TO = 12
 
 
 class BandedPlan(Plan):
-    can = Abilities(give_covariance=True, smooth=True, summarise=True, scale_weakly=True)
+    can = Abilities(linearise=True, give_covariance=True, smooth=True, summarise=True, scale_weakly=True)
     settings_type = BandedSettings
     implied_by = ("bandwidth", "inversion")
     search = BandedSearch
 
     def __init__(self, team: Team, problem: Problem, settings: BandedSettings) -> None:
+        problem = problem.seated
         super().__init__(team, problem, settings)
         self.settings = settings
         structure = self.system.structure

@@ -31,12 +31,12 @@ class BandedSmoother(BandedFilter, TwoFilterRecursion):
         super().__init__(plan)
         self._memory = plan.memory
         self._transposed = Derived(self._transpose, "dynamics")
-        self._E = Derived(self._diagonals_of_E, "dynamics")
+        self._E = Derived(self._diagonals_of_E, "E")
         self._Omega: Floats | None = None
         self._forces: Floats | None = None
 
     def gain_times(self, innovations: Floats) -> Floats:
-        b = self._white_H.T @ (self._whitening.T @ innovations)
+        b = self._white_H.T @ (self._whitening.T @ self._in_seats(innovations, 0))
         self._fuse.shared.add_to_owners(b)
         return self._solve(self._direct(), b[self._strip.own])
 
@@ -80,7 +80,7 @@ class BandedSmoother(BandedFilter, TwoFilterRecursion):
     def _invert_with_hindsight(self, prior: Gaussian, model: Model, present: Flags) -> None:
         strip = self._strip
         Z = self._S  # until its inverse takes its place
-        self._information(model, present, None if prior.of_E_x is None else self._dynamics(prior.of_E_x).E, Z)
+        self._information(model, present, None if prior.of_E_x is None else self._implicit(prior.of_E_x), Z)
         if self._Omega is not None:
             with self.team.meter.phase("hindsight"):
                 Z = strip.band(self._widths.M)

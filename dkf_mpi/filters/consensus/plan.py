@@ -27,7 +27,7 @@ class ConsensusSettings:
 
 
 class ConsensusPlan(Plan):
-    can = Abilities(take_baseline=False, fit=False)
+    can = Abilities(take_changing_models=False, take_baseline=False, fit=False)
     settings_type = ConsensusSettings
     implied_by = ("network",)
     remark = "This is the first agent's estimate. "

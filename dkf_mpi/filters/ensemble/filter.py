@@ -25,7 +25,7 @@ from dkf_mpi.filters.method import Method
 from dkf_mpi.models.covariance import Diagonal
 from dkf_mpi.models.draws import Purpose, Sampler, key_for, keys_for, uniform
 from dkf_mpi.models.model import Derived, Model
-from dkf_mpi.models.propagator import Product
+from dkf_mpi.models.propagator import Products
 from dkf_mpi.models.readings import Readings
 
 if TYPE_CHECKING:
@@ -57,8 +57,8 @@ class EnsembleFilter(Method[Ensemble]):
         self._analysis = plan.update
         self._joint = plan.joint
         self._taken = np.searchsorted(self.sensors, plan.update.sensors)
-        self._read = Derived(lambda model: Product(self.team, self.layout, model.H.rows(self.sensors)), "sensors")
-        self._disturbance = Derived(self._noise_sampler, "dynamics")
+        self._read = Products(self.team, self.layout, self.system.structure, "H", self.sensors)
+        self._disturbance = Derived(self._noise_sampler, "Q")
         for derived in (self.propagators, self._read, self._disturbance):
             derived(self.system.model)
 

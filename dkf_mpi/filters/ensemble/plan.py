@@ -55,6 +55,8 @@ class EnsemblePlan(Plan):
             self.update = GlobalAnalysis(team, readers)
         elif not structure.geometry.placed:
             raise InputError("filter.localization: it needs distances. Give model.coordinates, or leave it out.")
+        elif structure.sensors_move:
+            raise InputError('filter.localization: it needs sensors that stay. Leave it out, or use method "tiled".')
         else:
             places = Places.of(self.layout, structure, radius)
             self.update = LocalAnalysis(team, places, readers)

@@ -29,6 +29,7 @@ from dkf_mpi.models.covariance import Covariance
 from dkf_mpi.models.model import Derived, Model
 from dkf_mpi.models.operators import whole
 from dkf_mpi.models.readings import Readings
+from dkf_mpi.models.scaled import Entries
 from dkf_mpi.parallel.transpose import transposed
 
 
@@ -60,12 +61,22 @@ class _Gain:
         return scipy.linalg.solve_triangular(self.L, innovations[self.seen], lower=True, check_finite=False)
 
 
+def _solver_of(model: Model) -> tuple[dense.RowSolver | None, Any]:
+    try:
+        factors = None if model.E is None else splu(whole(model.E).tocsc(), "MMD_AT_PLUS_A")
+    except RuntimeError:
+        raise InputError("model.E is singular. Correct it.") from None
+    return None if factors is None else dense.RowSolver(factors), factors
+
+
 class CovarianceForm(KalmanRecursion):
     """A subclass takes over where `_update_covariance` declines."""
 
     predicts_E_x = False
 
     def __init__(self, plan: Plan) -> None:
+        self._solver = Derived(_solver_of, "E")
+        self._Q = Entries(lambda Q: self._owned_rows(Q, np.empty_like(self._P)))
         self._dynamics = Derived(self._load_dynamics, "dynamics")
         self._sensors = Derived(self._load_sensors, "sensors")
         self._digits = Derived(self._load_digits, "dynamics", "sensors")
@@ -108,12 +119,7 @@ class CovarianceForm(KalmanRecursion):
         return self._gain.W[:, self._own_columns].T @ self._gain.whitened(innovations)
 
     def _load_dynamics(self, model: Model) -> _Dynamics:
-        try:
-            factors = None if model.E is None else splu(whole(model.E).tocsc(), "MMD_AT_PLUS_A")
-        except RuntimeError:
-            raise InputError("model.E is singular. Correct it.") from None
-        E = None if factors is None else dense.RowSolver(factors)
-        return _Dynamics(whole(model.F), E, factors, self._owned_rows(model.Q, np.empty_like(self._P)))
+        return _Dynamics(whole(model.F), *self._solver(model), self._Q(model.Q))
 
     def _load_sensors(self, model: Model) -> _Sensors:
         H = whole(model.H)

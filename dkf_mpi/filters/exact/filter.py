@@ -46,7 +46,7 @@ class ExactFilter(CovarianceForm):
         self._led_by: Model | None = None
         #: the latest update, if that was in square-root form
         self._rooted: RootedUpdate | None = None
-        self._noise_root = Derived(lambda model: covariance_root(model.Q), "dynamics")
+        self._noise_root = Derived(lambda model: covariance_root(model.Q), "Q")
         self._prior_variance: Floats = np.empty(0)  # of all states
         self._warned = False
 
@@ -70,7 +70,9 @@ class ExactFilter(CovarianceForm):
     def restore(self, read: Callable[[Packed], None]) -> Gaussian:
         self._root = None
         rows = np.full((len(self.layout.owned), self.system.states + 2), np.nan)
-        belief = super().restore(lambda packed: read(Packed(packed.own | {ROOT: rows}, packed.shared, (ROOT,))))
+        belief = super().restore(
+            lambda packed: read(Packed(packed.own | {ROOT: rows}, packed.shared, (*packed.optional, ROOT)))
+        )
         return belief if self.team.any(np.isnan(rows).any()) else replace(belief, carried={ROOT: rows})
 
     def reading_variance(self, belief: Gaussian, readings: Readings) -> Floats:

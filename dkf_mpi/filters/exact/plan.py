@@ -8,7 +8,7 @@ from dkf_mpi.parallel.team import Team
 
 
 class ExactPlan(Plan):
-    can = Abilities(give_covariance=True, smooth=True, summarise=True)
+    can = Abilities(linearise=True, give_covariance=True, smooth=True, summarise=True)
 
     def __init__(self, team: Team, problem: Problem, settings: NoSettings | None = None) -> None:
         super().__init__(team, problem, settings)

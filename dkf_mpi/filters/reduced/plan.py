@@ -36,7 +36,7 @@ class ReducedSettings:
 
 
 class ReducedPlan(Plan):
-    can = Abilities(take_baseline=False, fit=False, use_coarse_space=True)
+    can = Abilities(take_changing_models=False, take_baseline=False, fit=False, use_coarse_space=True)
     settings_type = ReducedSettings
     implied_by = ("basis", "coarse_mesh", "gains")
 

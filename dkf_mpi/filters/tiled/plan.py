@@ -15,7 +15,7 @@ from dkf_mpi.parallel.team import Team
 
 
 class TiledPlan(Plan):
-    can = Abilities(give_covariance=True, smooth=True, summarise=True, scale_weakly=True)
+    can = Abilities(linearise=True, give_covariance=True, smooth=True, summarise=True, scale_weakly=True)
     settings_type = TiledSettings
     implied_by = ("tile", "patch", "collar", "halo", "levels")
     search = TiledSearch
@@ -23,7 +23,7 @@ class TiledPlan(Plan):
 
     def __init__(self, team: Team, problem: Problem, settings: TiledSettings) -> None:
         super().__init__(team, problem, settings)
-        self._scheme = _scheme(team, problem, settings)
+        self._scheme = _scheme(team, problem.seated, settings)
         self.layout = self._scheme.layout
         self.sensors = self._scheme.sensors
         self.keys = self._scheme.keys

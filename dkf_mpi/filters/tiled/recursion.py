@@ -17,6 +17,8 @@ from dkf_mpi.models.model import Model
 class FamilyRecursion(TwoFilterRecursion):
     """A family is predicted while the inverse that holds it is at hand, so each update leaves a forecast."""
 
+    forecasts_in_update = True
+
     def __init__(self, plan: Plan, families: Families) -> None:
         super().__init__(plan)
         self._families = families

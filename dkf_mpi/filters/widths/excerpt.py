@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -11,15 +12,17 @@ from dkf_mpi.models.covariance import Covariance, Diagonal
 from dkf_mpi.models.geometry import Geometry, Points, Unplaced
 from dkf_mpi.models.grid import Grid
 from dkf_mpi.models.layers import ByField, Layers, Part, by_field
-from dkf_mpi.models.model import Model
+from dkf_mpi.models.model import Derived, Model
 from dkf_mpi.models.operators import Operator, StoredMatrix
-from dkf_mpi.models.system import Initial, System
+from dkf_mpi.models.scaled import Scaled, scaled
+from dkf_mpi.models.system import Initial, System, typical_steps
 
 
-def excerpt(system: System, states: Ints, box: Grid | None) -> tuple[System, Ints]:
+def excerpt(system: System, states: Ints, box: Grid | None, steps: int = 1) -> tuple[System, Ints]:
     """The system on these states, in their order, and the sensors that read no others.
 
-    With named fields, the states are those of some nodes, field by field.
+    With named fields, the states are those of some nodes, field by field. A model that changes is taken at so
+    many typical steps, and a function by its Jacobian at the initial mean.
     """
     nodes = states[: len(states) // system.geometry.layers]
     order = np.argsort(states)
@@ -30,26 +33,51 @@ def excerpt(system: System, states: Ints, box: Grid | None) -> tuple[System, Int
     def matrix(operator: Operator) -> StoredMatrix:
         return StoredMatrix(within(operator.rows(states)))
 
+    @cache
+    def unscaled(covariance: Covariance) -> Covariance:
+        return part(covariance, states)
+
     def part(covariance: Covariance, index: Ints) -> Covariance:
         if isinstance(covariance, Diagonal):
             return Diagonal(covariance.variance[index])
+        if isinstance(covariance, Scaled):
+            return scaled(unscaled(covariance.inner), covariance.factor)
         if isinstance(covariance, ByField):
             return by_field([part(each, nodes) for each in covariance.parts])
         return Part(covariance, index, linked=index is not states or system.geometry.elements is None)
 
-    sensors = system.model.H.readers(states)
-    rows = system.model.H.rows(sensors)
+    structure = system.structure
+    sensors = structure.readout.readers(states)
+    rows = structure.readout.rows(sensors)
     sensors = sensors[np.diff(within(rows).indptr) == np.diff(rows.indptr)]
-    model = system.model
-    small = Model(
-        F=matrix(model.F),
-        E=None if model.E is None else matrix(model.E),
-        Q=part(model.Q, states),
-        H=StoredMatrix(within(model.H.rows(sensors))),
-        R=part(model.R, sensors),
-    )
+    noise = Derived(lambda model: part(model.Q, states), "Q")
+    taken = typical_steps(system.steps, steps)
+
+    @cache
+    def at(step: int) -> Model:
+        model = system.model_at(step)
+        return Model(
+            F=matrix(model.F),
+            E=None if model.E is None else matrix(model.E),
+            Q=noise(model),
+            H=StoredMatrix(within(model.H.rows(sensors))),
+            R=part(model.R, sensors),
+            revision=model.revision,
+        )
+
     initial = Initial(np.zeros(len(states)), part(system.initial.covariance, states))
-    return System.constant(_geometry(system.geometry, nodes, box), small, initial), sensors
+    small = System.constant(_geometry(system.geometry, nodes, box), at(0), initial)
+    if structure.linear and not structure.changes:
+        return small, sensors
+    groups = structure.sensor_groups
+    covering = replace(
+        small.structure,
+        F=matrix(structure.F),
+        E=None if structure.E is None else matrix(structure.E),
+        readout=StoredMatrix(within(structure.readout.rows(sensors))),
+        sensor_groups=None if groups is None else np.unique(groups[sensors], return_inverse=True)[1],
+    )
+    return replace(small, structure=covering, models=lambda step: at(int(taken[step % steps]))), sensors
 
 
 def _geometry(whole: Geometry, nodes: Ints, box: Grid | None) -> Geometry:

@@ -46,14 +46,15 @@ class _Track:
     def __init__(self, method: Method[Any]) -> None:
         self._method = method
         self._order = np.argsort(method.layout.owned).reshape(method.system.geometry.layers, -1)
+        self._step = 0
         self.belief = method.initial()
 
     def take(self, row: Floats) -> _Estimate:
         method = self._method
-        model = method.system.model
-        if self.belief.updated:
-            self.belief = method.predict(self.belief, model, None)
-        self.belief, _ = method.update(self.belief, model, row[method.sensors])
+        if self._step:
+            self.belief = method.predict(self.belief, method.system.model_at(self._step - 1), None)
+        self.belief, _ = method.update(self.belief, method.system.model_at(self._step), row[method.sensors])
+        self._step += 1
         return _Estimate(method.mean(self.belief)[self._order], method.variance(self.belief)[self._order])
 
 

@@ -55,7 +55,7 @@ class Search(ABC):
 
     def __init__(self, team: Team, problem: Problem, plan: type[Plan], settings: Any) -> None:
         self.team = team
-        self.problem = problem
+        self.problem = problem = problem.seated
         self.settings = settings
         self._plan = plan
         states = problem.system.states
@@ -164,7 +164,7 @@ class Search(ABC):
         sensor = (2 * number + 1) * system.sensors // (2 * self.count)
         centre = int(system.structure.readout.rows(np.array([sensor])).indices[0])
         states, box = self._around(centre, size)
-        small, sensors = excerpt(system, states, box)
+        small, sensors = excerpt(system, states, box, self.steps)
         present = self.problem.reporting(sensors, self.steps)
         at = int(np.flatnonzero(states == centre)[0])
         return Sample(Problem(small), present, self.fewest_steps, at, miniature and len(states) < system.states)

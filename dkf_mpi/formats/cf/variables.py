@@ -12,14 +12,29 @@ from dkf_mpi.formats.cf.layouts import Variables, direction_in, is_id, orthogona
 from dkf_mpi.formats.labelled import Axis, Coordinate, Labelled, direction_of_axis
 from dkf_mpi.formats.limits import require_entries
 from dkf_mpi.formats.names import STATION_NAMES, choose_name
+from dkf_mpi.formats.times import Times
 
 
 def labelled_variable(where: str, stored: Mapping[Any, Any], wanted: Sequence[str]) -> Labelled:
     """The first wanted variable that is there; an empty name stands for the only one that holds data."""
     variables = _with_strings(stored)
-    name = wanted[0] if wanted[0] in variables else choose_name(Path(where), _data_names(variables), wanted)
+    name = _chosen(where, variables, wanted)
     require_entries(where, variables[name].size)
     return _labelled(where, orthogonal(where, variables, name), name)
+
+
+def clock_of_variable(
+    where: str, stored: Mapping[Any, Any], wanted: Sequence[str]
+) -> tuple[str, str | None, Times | None]:
+    """That variable's name, its axis of time, and the times along it."""
+    variables = _with_strings(stored)
+    name = _chosen(where, variables, wanted)
+    axis, clock = find_clock({key: each for key, each in variables.items() if key != name}, variables[name].dims)
+    return name, axis, None if clock is None else read_times(where, variables[clock])
+
+
+def _chosen(where: str, variables: Variables, wanted: Sequence[str]) -> str:
+    return wanted[0] if wanted[0] in variables else choose_name(Path(where), _data_names(variables), wanted)
 
 
 def labelled_places(where: str, stored: Mapping[Any, Any], wanted: Sequence[str]) -> Labelled:

@@ -79,6 +79,20 @@ class FieldsApart(Geometry):
 
 
 @dataclass(frozen=True)
+class Adjacency:
+    """The pattern of any matrix on a space."""
+
+    space: Space
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.space.size, self.space.size
+
+    def rows(self, index: Ints) -> Sparse:
+        return self.space.adjacency[index].astype(float)
+
+
+@dataclass(frozen=True)
 class ElementMatrix:
     """The rows and columns of fixed states are cleared, but for `on_fixed` times a typical diagonal entry."""
 

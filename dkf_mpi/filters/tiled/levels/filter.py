@@ -36,6 +36,7 @@ from dkf_mpi.models.layers import within_fields
 from dkf_mpi.models.model import Derived, Model
 from dkf_mpi.models.operators import whole
 from dkf_mpi.models.propagator import Product
+from dkf_mpi.models.scaled import Entries
 from dkf_mpi.parallel.halo import Halo
 from dkf_mpi.parallel.resources import has_memory
 
@@ -60,7 +61,9 @@ class LevelsFilter(FamilyRecursion):
         self._subsystem = plan.subsystem
         self._sensors = plan.level_sensors
         self._mean_halo = Halo(self.team, self.layout, self._sensors.groups.states)
-        self._H = Derived(lambda model: restricted(model.H.rows(self.sensors), self._sensors.groups.states), "sensors")
+        self._H = Derived(lambda model: restricted(model.H.rows(self._seats), self._sensors.groups.states), "sensors")
+        self._noises: dict[str, tuple[Floats | None, Entries]] = {}
+        self._nothing = Diagonal(np.full(self.system.states, 1e-12 * PINNED_VARIANCE))
         self._stages = Derived(self._stages_of, "dynamics")
         self._stages(self.system.model)
 
@@ -68,7 +71,7 @@ class LevelsFilter(FamilyRecursion):
         return {"largest_front": int(self._plan.dissection.sizes.max())}
 
     def gain_times(self, innovations: Floats) -> Floats:
-        white = self._whitening.T @ innovations
+        white = self._whitening.T @ self._in_seats(innovations, 0)
         return self._inversion.solve_columns(partial(self._terms.add_innovations, innovation=white), white.shape[1])
 
     def covariance_times(self, belief: Gaussian, columns: Floats) -> Floats:
@@ -80,30 +83,39 @@ class LevelsFilter(FamilyRecursion):
         identity = sp.eye_array(n, format="csr")
         # A kernel costs a call for each pair of states, so its knots are the means of only a few.
         thinly = model.Q.correlation is not None
-        nodes = self._plan.hierarchy.from_states(thinly)
 
-        def stage(given: Sparse, wanted: Sparse, noise: Covariance, of: Sparse) -> Stage:
-            packed = self._families.evaluate_sums(noise, of, np.empty(self._families.own_entries))
-            return self._plan.unknowns.stage(given, wanted, packed, thinly)
+        def stage(given: Sparse, wanted: Sparse, noise: Covariance, weights: Floats | None = None) -> Stage:
+            entries = self._noise_entries("first" if given is identity else "second", thinly, weights)
+            return self._plan.unknowns.stage(given, wanted, entries(noise), thinly)
 
         if model.E is None:
-            return _Stages(stage(identity, F, model.Q, nodes))
+            return _Stages(stage(identity, F, model.Q))
         E = whole(model.E)
         # Each equation is scaled to the units of x, so that a block's mean weighs its states alike.
         own_F, own_E = (within_fields(matrix, np.arange(n), self.system.geometry) for matrix in (F, E))
         size = (abs(own_F).sum(axis=1) + abs(own_E.sum(axis=1))) / 2
-        scale = sp.diags_array(1 / np.where(size > 0, size, abs(E).sum(axis=1)))
+        weights = 1 / np.where(size > 0, size, abs(E).sum(axis=1))
+        scale = sp.diags_array(weights)
         # A noise on the states, multiplied by a stiff E, is far from local. It joins after the solve.
-        nothing = Diagonal(np.full(n, 1e-12 * PINNED_VARIANCE))
         on_states = model.Q.unloaded()
-        before = (model.Q, nodes @ scale) if on_states is None else (nothing, nodes)
-        second = stage(scale @ E, identity, on_states or nothing, nodes)
+        before = (model.Q, weights) if on_states is None else (self._nothing, None)
+        second = stage(scale @ E, identity, on_states or self._nothing)
         load = Product(self.team, self.layout, sp.csr_array(scale @ E)[self.layout.owned])
         return _Stages(stage(identity, scale @ F, *before), second, load)
 
     def _carried(self, updated: bool) -> dict[str, Floats]:
         """The backward pass of an implicit model needs the forecast that a prior was made from."""
         return super()._carried(updated or self.system.structure.E is not None)
+
+    def _noise_entries(self, stage: str, thinly: bool, weights: Floats | None) -> Entries:
+        """Of the families, for a noise on states with these weights. They are kept while the weights stay."""
+        kept = self._noises.get(stage)
+        if kept is None or (weights is not None and not np.allclose(kept[0], weights, 1e-14, 0)):
+            nodes = self._plan.hierarchy.from_states(thinly)
+            of = nodes if weights is None else nodes @ sp.diags_array(weights)
+            entries = Entries(lambda Q: self._families.evaluate_sums(Q, of, np.empty(self._families.own_entries)))
+            kept = self._noises[stage] = weights, entries
+        return kept[1]
 
     def _evaluate_initial(self) -> None:
         covariance = self.system.initial.covariance
@@ -118,7 +130,12 @@ class LevelsFilter(FamilyRecursion):
             self._inversion.factor(implicit, None, self._forecast, posterior=self._P, forecast=self._P)
             self._inversion.invert()
 
-    def _assimilate(self, prior: Gaussian, model: Model, values: Floats, steady: bool) -> tuple[Floats, Evidence]:
+    def _corrected_mean(self, prior: Gaussian, model: Model, values: Floats) -> Floats:
+        return self._assimilate(prior, model, values, steady=False, invert=False)[0]
+
+    def _assimilate(
+        self, prior: Gaussian, model: Model, values: Floats, steady: bool, invert: bool = True
+    ) -> tuple[Floats, Evidence]:
         phase = self.team.meter.phase
         sensors = self._sensors
         present = ~np.isnan(values)
@@ -131,7 +148,8 @@ class LevelsFilter(FamilyRecursion):
             with phase("fronts"):
                 stage = self._stages(model).update
                 rise = self._inversion.factor(stage, self._terms.add_information, self._P, self._S, self._forecast)
-                self._inversion.invert()
+                if invert:
+                    self._inversion.invert()
             self._log_determinant = rise + self._whitening.log_variance[sensors.owned].sum()
         increment = np.empty(self._plan.unknowns.size)
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.sparse as sp
 
-from dkf_mpi.arrays import Flags, Floats, Sparse, restricted
+from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, restricted
 from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.filters.recursion import Gaussian
 from dkf_mpi.filters.tiled.families import Families
@@ -25,6 +25,7 @@ from dkf_mpi.filters.tiled.windows.symbolic import Patch
 from dkf_mpi.kernels.windows import Engine, SingularFamily, SingularWindow
 from dkf_mpi.models.model import Derived, Model
 from dkf_mpi.models.operators import Operator
+from dkf_mpi.models.scaled import Entries
 from dkf_mpi.parallel.halo import Halo, RaggedHalo
 from dkf_mpi.parallel.resources import blas_threads, has_memory
 
@@ -46,12 +47,13 @@ class WindowsFilter(FamilyRecursion):
 
         self._exchange = RaggedHalo(self.team, subsystem.tile_halo, families.starts, subsystem.own_tiles)
 
-        self._H = Derived(lambda model: restricted(model.H.rows(self.sensors), subsystem.states), "sensors")
+        self._H = Derived(lambda model: restricted(model.H.rows(self._seats), subsystem.states), "sensors")
         self._F = Derived(lambda model: self._local(model.F), "dynamics")
-        self._E = Derived(lambda model: None if model.E is None else self._local(model.E), "dynamics")
-        self._Q = Derived(lambda model: families.evaluate(model.Q, np.empty(families.starts[-1])), "dynamics")
+        self._E = Derived(lambda model: None if model.E is None else self._local(model.E), "E")
+        entries = Entries(lambda Q: families.evaluate(Q, np.zeros(families.starts[-1])))
+        self._Q = Derived(lambda model: entries(model.Q), "Q")
         for derived in (self._H, self._F, self._E, self._Q):
-            derived(self.system.model)
+            derived(plan.system.model)
 
         windows = [patch.window for patch in self._patches]
         widest_row = int(np.diff(self._local(self.system.structure.F).indptr).max(initial=1))
@@ -62,7 +64,7 @@ class WindowsFilter(FamilyRecursion):
         self._kept_panels: list[Floats] | None = None
 
     def gain_times(self, innovations: Floats) -> Floats:
-        white = np.ascontiguousarray(self._whitening.T @ innovations)
+        white = np.ascontiguousarray(self._whitening.T @ self._in_seats(innovations, 0))
         x = np.empty((len(self._subsystem.states), white.shape[1]))
 
         def load(patch: Patch) -> Floats:
@@ -94,7 +96,15 @@ class WindowsFilter(FamilyRecursion):
     def _predict_covariance(self, model: Model) -> None:
         self._P, self._forecast = self._forecast, self._P
 
-    def _assimilate(self, prior: Gaussian, model: Model, values: Floats, steady: bool) -> tuple[Floats, Evidence]:
+    def _rows_of_F(self) -> Ints:
+        return self._subsystem.states
+
+    def _corrected_mean(self, prior: Gaussian, model: Model, values: Floats) -> Floats:
+        return self._assimilate(prior, model, values, steady=False, invert=False)[0]
+
+    def _assimilate(
+        self, prior: Gaussian, model: Model, values: Floats, steady: bool, invert: bool = True
+    ) -> tuple[Floats, Evidence]:
         phase = self.team.meter.phase
         present = ~np.isnan(values)
         # The first steady step still factors, and keeps the factors for those that follow.
@@ -121,7 +131,7 @@ class WindowsFilter(FamilyRecursion):
                     panels = self._shared_panels if self._kept_panels is None else self._kept_panels[number]
                     if factor:
                         (ghosts.advance if patch.interior else ghosts.finish)()
-                        self._log_determinant += self._factor(patch, panels)
+                        self._log_determinant += self._factor(patch, panels, invert)
                     increment = self._engine.solve(patch.window, panels, innovation, misfit)
                     mean[patch.owned] += increment[self._subsystem.owned[patch.owned]]
             finally:
@@ -137,8 +147,11 @@ class WindowsFilter(FamilyRecursion):
             self._tell_of_nugget(self._engine.nugget)
         return mean, Evidence(int(count), log_determinant, chi_square)
 
-    def _factor(self, patch: Patch, panels: Floats) -> float:
+    def _factor(self, patch: Patch, panels: Floats, invert: bool) -> float:
         try:
+            if not invert:
+                self._engine.factorise(patch.window, panels)
+                return 0.0
             return self._engine.assimilate(patch.window, panels)
         except SingularFamily as failure:
             tile = failure.args[0]

@@ -4,6 +4,7 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
+from dkf_mpi.arrays import members, pattern, restricted
 from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.decomposition.patches import TiledSubsystem, Widths
 from dkf_mpi.decomposition.tiling import Tiling
@@ -37,12 +38,14 @@ class WindowsPlan(Plan):
             widths = replace(widths, halo=halo)
             self.subsystem = TiledSubsystem(team, near, tiling, widths)
             self.window_sensors = WindowSensors(system.structure, self.subsystem)
-            if not team.any(self.window_sensors.too_wide):
+            wide = self.window_sensors.too_wide
+            culprit = f"observations: {wide}" if wide else self._far_reaching()
+            if not team.any(culprit):
                 break
         else:
-            name = next(name for name in team.allgather(self.window_sensors.too_wide) if name)
+            name = next(name for name in team.allgather(culprit) if name)
             raise SensorTooWide(
-                f"observations: {name} reads states too far apart for a window with a halo of {halo} hops. "
+                f"{name} reads states too far apart for a window with a halo of {halo} hops. "
                 "Raise filter.halo, or leave out filter.halo and filter.levels."
             )
         self.noise = invertible_noise(team, system.model, self.window_sensors.groups, "tiled")
@@ -62,6 +65,21 @@ class WindowsPlan(Plan):
 
     def build(self) -> WindowsFilter:
         return WindowsFilter(self)
+
+    def _far_reaching(self) -> str | None:
+        """A state whose step leaves its family's window. A function on a grid may reach further than a hop."""
+        structure = self.system.structure
+        subsystem = self.subsystem
+        if structure.linear or not subsystem.own_tiles:
+            return None
+        rows = structure.F.rows(subsystem.states)
+        inside = restricted(rows, subsystem.states)
+        windows = subsystem.region.windows
+        patch_of = subsystem.patch_of_tile[: subsystem.own_tiles] - subsystem.first
+        families = members(patch_of, windows.shape[0]) @ subsystem.family_pattern()[: subsystem.own_tiles]
+        held = (windows.astype(np.int32) @ pattern(inside).T.astype(np.int32)).multiply(families).tocoo()
+        short = held.col[held.data < np.diff(rows.indptr)[held.col]]
+        return f"model: the step of state {subsystem.states[short[0]]}" if len(short) else None
 
     def _require_room(self, near: Neighborhood, tiling: Tiling, widths: Widths) -> None:
         """From one tile, before the symbolic work, which is itself large if the families are."""
