@@ -8,6 +8,8 @@ from support import dense, precise
 from support.cases import as_case, changed, implicit_system, random_system, shared
 
 from dkf_mpi import run
+from dkf_mpi.filters.exact import smoother
+from dkf_mpi.filters.exact.adjoint import explained_variance
 
 
 def smoothing(system, **output):
@@ -25,8 +27,13 @@ def assert_summaries(found, W, expected, rows=slice(None)):
 
 
 @pytest.mark.slow
-@settings(max_examples=12)
-@given(seed=st.integers(0, 10**6), n=st.integers(1, 40), count=st.sampled_from([1, 2, 3]), implicit=st.booleans())
+@settings(max_examples=8)
+@given(
+    seed=st.integers(0, 10**6),
+    n=st.sampled_from([1, 2, 7, 40, 150]),
+    count=st.sampled_from([1, 2, 3]),
+    implicit=st.booleans(),
+)
 def test_any_drawn_system_equals_dense(ranks, seed, n, count, implicit):
     system = (implicit_system if implicit else random_system)(seed, n)
     system["u"] = np.random.default_rng(seed).normal(size=(8, 2))
@@ -39,6 +46,17 @@ def test_any_drawn_system_equals_dense(ranks, seed, n, count, implicit):
     assert_moments(result.forecast, longer.mean[-2:], longer.variance[-2:])
     assert_summaries(result.summaries, W, longer, slice(-2))
     assert_summaries(result.forecast.summaries, W, longer, slice(-2, None))
+
+
+def test_a_settled_backward_pass_pauses_and_goes_on(monkeypatch):
+    system = random_system(5, 4, steps=150)
+    system["y"] = np.nan_to_num(system["y"])
+    system["y"][60, 0] = np.nan
+    calls = []
+    monkeypatch.setattr(smoother, "explained_variance", lambda *given: calls.append(1) or explained_variance(*given))
+    expected = dense.smoother(**system)
+    assert_moments(run(smoothing(system)).smoothed, expected.mean, expected.variance, 1e-10)
+    assert len(calls) < 120
 
 
 def hard_system(kind, seed=1):
@@ -67,7 +85,7 @@ def hard_system(kind, seed=1):
 HARD = ["rank", "still", "exact", "exact direct", "exact direct rank", "vague", "vague vast", "vague still", "gap"]
 
 
-@pytest.mark.parametrize("kind", [*HARD, "vague exact", "vague implicit"])
+@pytest.mark.parametrize("kind", [*HARD, "vague exact", "vague vast exact", "vague implicit"])
 @pytest.mark.parametrize("count", [1, 2])
 def test_singular_sharp_and_vague_cases_keep_their_digits(ranks, kind, count):
     system = hard_system(kind)

@@ -104,7 +104,7 @@ def holds_beliefs(folder: Path, run: str) -> bool:
 
 
 def bytes_of_beliefs(folder: Path) -> int:
-    return sum(path.stat().st_size for path in (folder / BELIEFS).glob("*.bin"))
+    return sum(512 * path.stat().st_blocks for path in (folder / BELIEFS).glob("*.bin"))
 
 
 def discard_beliefs(team: Team, folder: Path) -> None:

@@ -226,9 +226,12 @@ class CovarianceForm(KalmanRecursion):
         return np.maximum(covariance[self._on_diagonal], 0)
 
     def _posterior_entries(self) -> Iterator[tuple[Floats, Floats]]:
-        deviation = np.sqrt(self.team.allgatherv(self._variances(self._S)))
+        return self._entries(self._S)
+
+    def _entries(self, matrix: Floats) -> Iterator[tuple[Floats, Floats]]:
+        deviation = np.sqrt(self.team.allgatherv(self._variances(matrix)))
         for part in self._row_pieces():
-            yield self._S[part], np.outer(deviation[self.layout.owned[part]], deviation)
+            yield matrix[part], np.outer(deviation[self.layout.owned[part]], deviation)
 
     def _row_pieces(self) -> Iterator[slice]:
         return pieces(len(self.layout.owned), 2**20 // self.system.states)

@@ -1,5 +1,7 @@
 """Products of a dense matrix's owned rows, without temporary copies."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.linalg import blas
 
@@ -25,13 +27,12 @@ def subtract_product(S: Floats, left: Floats, right: Floats) -> None:
         blas.dgemm(-1.0, right, left, 1.0, S.T, trans_a=True, overwrite_c=True)
 
 
-def times_rows(team: Team, left: Floats, right: Floats, out: Floats) -> Floats:
-    """Collective. The product of two square matrices whose rows are spread in even runs."""
-    bounds = even_bounds(left.shape[1], team.size)
-    np.matmul(left[:, bounds[team.rank] : bounds[team.rank + 1]], right, out=out)
+def passed_round(team: Team, own: Floats) -> Iterator[tuple[int, Floats]]:
+    """Collective. Each rank's even run of a square matrix's rows in turn, with the number of its first."""
+    bounds = even_bounds(own.shape[1], team.size)
+    yield int(bounds[team.rank]), own
     for shift in range(1, team.size):
         source = (team.rank - shift) % team.size
-        rows = np.empty((bounds[source + 1] - bounds[source], right.shape[1]))
-        team.transfer({(team.rank + shift) % team.size: right}, {source: rows}).finish()
-        out += left[:, bounds[source] : bounds[source + 1]] @ rows
-    return out
+        rows = np.empty((bounds[source + 1] - bounds[source], own.shape[1]))
+        team.transfer({(team.rank + shift) % team.size: own}, {source: rows}).finish()
+        yield int(bounds[source]), rows

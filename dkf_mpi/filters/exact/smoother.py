@@ -1,32 +1,24 @@
-"""The exact smoother: in adjoint form (Bierman, 1973), which inverts no covariance, while that keeps its digits.
-
-    λ = Hᵀ Σ⁻¹ e + (I − K H)ᵀ Φᵀ λ⁺                    x = x⁻ + P λ           Φ = E⁻¹ F
-    Λ = Hᵀ Σ⁻¹ H + (I − K H)ᵀ Φᵀ Λ⁺ Φ (I − K H)        V = P − P Λ P
-
-From the first step at which V would cancel, the first rank goes on in the form of information.py.
-"""
+"""The exact smoother: in adjoint form, and from the first step at which that would lose digits, in information form."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
-from scipy.sparse.linalg import splu
 
-from dkf_mpi.arrays import Floats, Ints, Sparse
+from dkf_mpi.arrays import Floats, Ints
 from dkf_mpi.filters.belief import Belief, Packed
+from dkf_mpi.filters.exact.adjoint import Shrunk, Transition, explained_variance, take_in_sensors
 from dkf_mpi.filters.exact.digits import RANGE
 from dkf_mpi.filters.exact.filter import ROOT, ExactFilter
 from dkf_mpi.filters.exact.information import Information
-from dkf_mpi.filters.exact.products import subtract_product, times_rows, times_transpose
+from dkf_mpi.filters.exact.products import times_transpose
 from dkf_mpi.filters.exact.root import Root, matrix_root
 from dkf_mpi.filters.method import Smoothed
 from dkf_mpi.filters.plan import Plan
 from dkf_mpi.filters.recursion import Gaussian
-from dkf_mpi.kernels import dense
+from dkf_mpi.filters.steady import SteadyState
 from dkf_mpi.models.model import Derived, Model
-from dkf_mpi.models.operators import whole
 from dkf_mpi.models.readings import Readings
 from dkf_mpi.parallel.transpose import transposed
 
@@ -45,18 +37,11 @@ class Hindsight(Belief):
     centre: Floats
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Shrunk(Gaussian):
-    """Its covariance is that of the prior, less `shrinkage` times that; few callers need the product."""
-
-    shrinkage: Floats
-    variance: Floats
-
-
 class ExactSmoother(ExactFilter):
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
-        self._adjoint = Derived(_adjoint_step, "dynamics")
+        self._transition = Derived(Transition.of, "dynamics")
+        self._settling = SteadyState(self.team)
         #: what the inputs and the forcing have added to the latest prior's mean
         self._drive: Floats = np.zeros(len(self.layout.owned))
 
@@ -97,11 +82,11 @@ class ExactSmoother(ExactFilter):
     ) -> Smoothed[Gaussian]:
         later = later or self.blank_hindsight(twins.shape[1])
         assert isinstance(later, Hindsight)
-        posterior, _ = self.update(prior, model, values)
-        if self._rooted is None and not later.as_information[0]:
-            innovation = values - self._sensors(model).H @ self.team.allgatherv(prior.mean)
-            if smoothed := self._by_adjoint(prior, model, np.column_stack([innovation, twins]), later):
-                return smoothed
+        self._watch(model, values, later)
+        posterior = prior if self._settling.reached else self.update(prior, model, values)[0]
+        if self._rooted is None and not later.as_information[0] and self._adjoint_kept_digits(model, later):
+            return self._by_adjoint(prior, model, values, later, twins)
+        self._settling.forget()
         return self._by_information(posterior, model, values, later, twins, increments[:, 1:])
 
     def gain_times(self, innovations: Floats) -> Floats:
@@ -113,13 +98,23 @@ class ExactSmoother(ExactFilter):
 
     def covariance_times(self, belief: Gaussian, columns: Floats) -> Floats:
         product = super().covariance_times(belief, columns)
-        return product - belief.shrinkage @ self.team.allgatherv(product) if isinstance(belief, Shrunk) else product
+        if not isinstance(belief, Shrunk):
+            return product
+        return product - super().covariance_times(belief, belief.adjoint @ self.team.allgatherv(product))
 
     def reading_variance(self, belief: Gaussian, readings: Readings) -> Floats:
-        return super().reading_variance(belief if readings.pointwise else self._written_out(belief), readings)
+        variance = super().reading_variance(belief, readings)
+        if readings.pointwise or not isinstance(belief, Shrunk):
+            return variance
+        PHt = times_transpose(belief.covariance, self._sensors(readings.model).H)
+        explained = self.team.allreduce(np.einsum("ij,ij->j", PHt, belief.adjoint @ self.team.allgatherv(PHt)))
+        return np.maximum(variance - explained[readings.sensors.owned], 0)
 
     def covariance_among(self, belief: Gaussian, states: Ints) -> Floats:
-        return super().covariance_among(self._written_out(belief), states)
+        if not isinstance(belief, Shrunk):
+            return super().covariance_among(belief, states)
+        columns = self.covariance_times(belief, np.equal.outer(self.layout.owned, states).astype(float))
+        return self.gathered(states, lambda own: columns[own])
 
     def _advance(self, belief: Gaussian, model: Model, inputs: Floats | None) -> Floats:
         driven = model.B is not None or model.forcing is not None
@@ -130,48 +125,47 @@ class ExactSmoother(ExactFilter):
     def _diagonal(self, belief: Gaussian) -> Floats:
         return belief.variance if isinstance(belief, Shrunk) else super()._diagonal(belief)
 
-    def _written_out(self, belief: Gaussian) -> Gaussian:
-        if not isinstance(belief, Shrunk):
-            return belief
-        P = belief.covariance
-        V = P - times_rows(self.team, belief.shrinkage, P, self._spare)
-        return Gaussian(mean=belief.mean, covariance=V, updated=True)
+    def _watch(self, model: Model, values: Floats, later: Hindsight) -> None:
+        """Λ can settle only while P, the model and the gaps stay the same. Then the last step's gain serves too."""
+        changed = model.revision != self._revision or not np.array_equal(self._P, later.covariance)
+        if self.team.any(changed):
+            self._settling.forget()
+        self._settling.see_network(~np.isnan(values))
+
+    def _adjoint_kept_digits(self, model: Model, later: Hindsight) -> bool:
+        """Finds Λ and the variances. Only if they are sound does it put Λ and P in `later`."""
+        if self._settling.reached:
+            return True
+        team = self.team
+        P = self._P
+        transition = self._transition(model)
+        adjoint = transition.after(later.matrix, self._adjoint)
+        transition.after(transposed(team, adjoint, out=self._spare), adjoint)
+        before = self._variances(adjoint)
+        self._white_H = self._gain.whitened(self._sensors(model).H.toarray())
+        take_in_sensors(team, adjoint, self._white_H, self._gain.W, self._own_columns, self._spare)
+        self._variance = self._variances(P) - explained_variance(team, P, adjoint)
+        terms = np.square(P, out=self._spare) @ team.allgatherv(before + self._variances(adjoint))
+        if team.any(not np.all(self._variances(P) + terms <= RANGE * self._variance)):
+            return False
+        np.copyto(later.matrix, adjoint)
+        np.copyto(later.covariance, P)
+        if self._settling.watching:
+            self._settling.see_variance(self._variances(adjoint), lambda: self._entries(adjoint))
+        return True
 
     def _by_adjoint(
-        self, prior: Gaussian, model: Model, innovations: Floats, later: Hindsight
-    ) -> Smoothed[Gaussian] | None:
-        """Declines, leaving `later` as it is, if it would cost too many digits."""
-        team = self.team
-        own = self._own_columns
-        gain = self._gain
-        P = self._P
-        step = self._adjoint(model)
-        matrix = step.after(transposed(team, step.after(later.matrix, self._matrix), out=self._spare), self._matrix)
-        vectors = step.after(team.allgatherv(later.vectors).T.copy()).T
-        largest = self._variances(matrix)
-
-        # With G = L⁻¹ H, the product K H is Wᵀ G.
-        H = self._sensors(model).H[gain.seen].toarray()
-        G = scipy.linalg.solve_triangular(gain.L, H, lower=True, check_finite=False)
-        vectors = vectors[own] + G[:, own].T @ (gain.whitened(innovations) - gain.W @ vectors)
-        seen = team.allgatherv(matrix @ gain.W.T).T
-        half = seen - (np.eye(len(G)) + gain.W @ seen.T) @ G / 2
-        subtract_product(matrix, np.vstack([G, half])[:, own], np.vstack([half, G]))
-        # As in a prediction, an antisymmetric part of the rounding would not be damped.
-        matrix += transposed(team, matrix, out=self._spare)
-        matrix *= 0.5
-
-        shrinkage = times_rows(team, P, matrix, self._shrinkage)
-        variance = self._variances(P) - np.einsum("ij,ij->i", shrinkage, P)
-        terms = np.square(P, out=self._spare) @ team.allgatherv(largest + self._variances(matrix))
-        if team.any(not np.all(self._variances(P) + terms <= RANGE * variance)):
-            return None
-        corrections = P @ team.allgatherv(vectors)
+        self, prior: Gaussian, model: Model, values: Floats, later: Hindsight, twins: Floats
+    ) -> Smoothed[Gaussian]:
+        gather = self.team.allgatherv
+        innovations = np.column_stack([values - self._sensors(model).H @ gather(prior.mean), twins])
+        vectors = self._transition(model).after(gather(later.vectors).T.copy()).T
+        vectors = vectors + self._white_H.T @ (self._gain.whitened(innovations) - self._gain.W @ vectors)
+        corrections = self._P @ vectors
         mean = prior.mean + corrections[:, 0]
-        belief = Shrunk(mean=mean, covariance=P, shrinkage=shrinkage, variance=variance, updated=True)
-        np.copyto(later.matrix, matrix)
-        np.copyto(later.covariance, P)
-        return Smoothed(belief, replace(later, vectors=vectors, centre=prior.mean - self._drive), corrections[:, 1:])
+        belief = Shrunk(mean=mean, covariance=self._P, adjoint=later.matrix, variance=self._variance, updated=True)
+        hindsight = replace(later, vectors=vectors[self._own_columns].copy(), centre=prior.mean - self._drive)
+        return Smoothed(belief, hindsight, corrections[:, 1:])
 
     def _by_information(
         self, posterior: Gaussian, model: Model, values: Floats, later: Hindsight, twins: Floats, increments: Floats
@@ -218,10 +212,10 @@ class ExactSmoother(ExactFilter):
                 z[:, 0] += A @ centre
             else:
                 A, z = matrix.T[matrix.any(axis=0)], vectors[matrix.any(axis=0)]
-            step = self._adjoint(model)
-            A = step.solved(np.ascontiguousarray(A))
+            transition = self._transition(model)
+            A = transition.solved(np.ascontiguousarray(A))
             noise = np.vstack([self._noise_root(model) @ A.T, np.eye(len(A))])
-            return Information(times_transpose(A, step.Ft), z).whitened(noise)
+            return Information(times_transpose(A, transition.Ft), z).whitened(noise)
 
         return taken_back
 
@@ -235,33 +229,5 @@ class ExactSmoother(ExactFilter):
         )
 
     @cached_property
-    def _matrix(self) -> Floats:
+    def _adjoint(self) -> Floats:
         return np.empty_like(self._P)
-
-    @cached_property
-    def _shrinkage(self) -> Floats:
-        return np.empty_like(self._P)
-
-
-@dataclass(frozen=True)
-class _AdjointStep:
-    """Multiplies rows from the right."""
-
-    Ft: Sparse
-    Et: dense.RowSolver | None
-
-    def solved(self, rows: Floats) -> Floats:
-        """Times E⁻¹."""
-        if self.Et is not None:
-            rows = rows.copy()
-            self.Et.solve(rows)
-        return rows
-
-    def after(self, rows: Floats, out: Floats | None = None) -> Floats:
-        """Times E⁻¹ F."""
-        return times_transpose(self.solved(rows), self.Ft, out)
-
-
-def _adjoint_step(model: Model) -> _AdjointStep:
-    Et = None if model.E is None else dense.RowSolver(splu(whole(model.E).T.tocsc(), "MMD_AT_PLUS_A"))
-    return _AdjointStep(whole(model.F).T.tocsr(), Et)
