@@ -4,8 +4,9 @@ import re
 import shlex
 from pathlib import Path
 
+import numpy as np
 import pytest
-from support.cases import INPUTS, ROOT
+from support.cases import INPUTS, ROOT, changed, field
 from support.commands import assert_refused, called, facts, launched, write_case
 
 from dkf_mpi import open_result, run
@@ -42,7 +43,7 @@ def test_a_pages_commands(page):
     if page.name == "tutorial.md":
         assert blocks(page, "toml")[0] in Path("weather.toml").read_text()
         exec(blocks(page, "python")[0], names := {})
-        assert names["last_day"].ravel().tolist() == open_result("out").mean[-1].tolist()
+        assert names["last_day"].values.T.ravel().tolist() == open_result("out").mean[-1].tolist()
 
 
 def test_the_python_example():
@@ -50,6 +51,15 @@ def test_the_python_example():
     assert names["result"].complete
     exec(blocks("docs/python.md", "python")[1], names)
     assert len(names["result"].mean) == 4 and names["result"].mean[0] == pytest.approx([0, 5])
+
+
+def test_the_smoothing_example(tmp_path):
+    case = write_case(tmp_path / "case.toml", changed(field([20, 12], steps=3), output=None))
+    case.write_text(case.read_text() + blocks("docs/smoothing.md", "toml")[0])
+    np.save("lake.npy", np.eye(20, 12))
+    run(case, "out")
+    exec(blocks("docs/smoothing.md", "python")[0], names := {})
+    assert names["maps"]["mean"].shape == (3, 12, 20) and 0 <= names["chance"] <= 1
 
 
 def test_the_step_function_example(tmp_path):

@@ -28,6 +28,8 @@ PLATE = changed(field([4, 3], fraction=0.5, steps=8), output=EVERYTHING, validat
 CASES = {
     "exact": PLATE,
     "vague": changed(PLATE, initial={"variance": 1e9}),
+    "banded": changed(PLATE, filter={"bandwidth": 4}),
+    "tiled": changed(PLATE, filter={"tile": 2, "patch": 4}),
     "ensemble": changed(PLATE, filter={"members": 6, "localization": 2.0}, output__samples=0, output__lag=3),
 }
 
@@ -55,8 +57,7 @@ def interrupted(case, folder, left, kill=False, comm=None):
 def test_stopped_in_each_pass_and_resumed_on_other_ranks(ranks, tmp_path, name):
     case = CASES[name]
     unbroken = run(case, "unbroken")
-    part = ranks(3, run, case, tmp_path / "out", steps=4)
-    np.testing.assert_allclose(part.smoothed.mean, run(changed(case, twin__steps=4)).smoothed.mean, 1e-7, 1e-7)
+    ranks(3, run, case, tmp_path / "out", steps=4)
     part = ranks(2, interrupted, case, tmp_path / "out", 5)
     assert part.summary["stopped"] and not part.complete and "smoothed" not in part.summary["validation"]
     assert np.isnan(part.smoothed.mean[:3]).all() and np.isfinite(part.smoothed.mean[3:]).all()
@@ -67,6 +68,21 @@ def test_stopped_in_each_pass_and_resumed_on_other_ranks(ranks, tmp_path, name):
         else:
             assert_same_files(tmp_path / "out", tmp_path / "unbroken")
     assert not (tmp_path / "out/stored-beliefs").exists()
+
+
+def test_a_run_that_is_cut_short_smooths_the_rows_so_far():
+    part, short = run(PLATE, "out", steps=4), run(changed(PLATE, twin__steps=4))
+    assert not part.complete and part.forecast.step.tolist() == [4, 5]
+    np.testing.assert_allclose(part.samples, short.samples)
+
+
+def test_a_last_step_off_the_schedule_gets_its_summaries():
+    stop = StopRequest()
+    request = Request(Path("out"), stop=stop, progress=lambda done, total: setattr(stop, "signal", done == 4))
+    run_case(Team(), load_case(Document.read(PLATE), Team()), request)
+    found, expected = run(PLATE, "out", steps=4, resume=True), run(PLATE, steps=4)
+    np.testing.assert_allclose(found.summaries.variance, expected.summaries.variance)
+    np.testing.assert_allclose(found.smoothed.variance, expected.smoothed.variance)
 
 
 def test_killed_in_the_backward_pass(tmp_path, monkeypatch):

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from dkf_mpi.arrays import listing
 from dkf_mpi.case.load import Case
 from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.loop.alarms import Alarms
@@ -19,6 +18,7 @@ from dkf_mpi.loop.backward import Smoother
 from dkf_mpi.loop.choice import Choice, choose, width_watch
 from dkf_mpi.loop.datasets import Run, contents_of
 from dkf_mpi.loop.estimates import Estimates
+from dkf_mpi.loop.journal import Journal
 from dkf_mpi.loop.outputs import (
     require_able,
     require_forecast_inputs,
@@ -28,21 +28,19 @@ from dkf_mpi.loop.outputs import (
 )
 from dkf_mpi.loop.pace import CheckpointClock, StopRequest
 from dkf_mpi.loop.start import starting_point
-from dkf_mpi.loop.steps import Stepper, at_step, finite_loglikelihood
+from dkf_mpi.loop.steps import Stepper, at_step
 from dkf_mpi.loop.summary import costs, scores
-from dkf_mpi.parallel.layout import even_runs
 from dkf_mpi.parallel.meter import Meter
 from dkf_mpi.parallel.resources import CoreShare
 from dkf_mpi.parallel.team import Team
 from dkf_mpi.store.beliefs import discard_beliefs, holds_beliefs
 from dkf_mpi.store.checkpoint import Checkpoint, set_aside_damaged, write_checkpoint
 from dkf_mpi.store.contents import Contents
+from dkf_mpi.store.file_recorder import FileRecorder
 from dkf_mpi.store.folder import CHECKPOINTS, RESULT, claimed, replacing
 from dkf_mpi.store.notes import write_notes
-from dkf_mpi.store.recorder import FileRecorder, MemoryRecorder, Recorder
+from dkf_mpi.store.recorder import MemoryRecorder, Recorder
 from dkf_mpi.store.result import Result
-from dkf_mpi.store.scene import placed_sensors
-from dkf_mpi.store.schedule import row_of
 from dkf_mpi.store.validation import validation_scores
 
 
@@ -95,14 +93,16 @@ class _Run:
         request.announce(self.choice)
         self.stepper = Stepper(team, case, self.choice, recording=True)
         self.method = self.stepper.method
-        self.feed = self.stepper.feed
         run = earlier.run if earlier and self.done else team.broadcast(uuid.uuid4().hex)
         contents = contents_of(case, self.choice, self.stepper, Run(run, self.identity, times, folder is not None))
+        if contents.closing:  # before the samples take any memory
+            require_room(team, folder, contents, 0, new_result=not self.done)
         self.smoother = self._smoother(contents) if smooths else None
         if earlier is not None:
             self._restore(earlier)
         self.recorder = self._open_recorder(contents, smoothed == self.last, cleanup)
         self.estimates = Estimates(case, self.method, self.recorder)
+        self.journal = Journal(case, self.stepper, self.recorder, self.estimates)
         self.setup_seconds = time.perf_counter() - began
 
     def finish(self) -> Result:
@@ -113,14 +113,14 @@ class _Run:
         stopped = 0
         team.meter = meter = Meter()
         if self.done == self.last:
-            self._record(self.done - 1)
+            self.journal.record_estimates(self.done - 1, restored=True)
             self._secure()
         self.request.progress(self.done, self.last)
         while self.done < self.last and not stopped:
             with self._keeping_finished_steps():
                 self._step(self.done)
             with meter.phase("output"):
-                self._record(self.done)
+                self.journal.record_estimates(self.done)
             self.done += 1
             alarms.look(self.done)
             watch.look(self.done, lambda: self.method.variance(self.stepper.belief))
@@ -177,52 +177,7 @@ class _Run:
         evidence = self.stepper.update(step, values)
         if self.smoother is not None:
             self.smoother.after_update(step, values)
-        with at_step(step), self.team.meter.phase("score"):
-            # A reduced filter from saved gains has fine fields at the stored steps only.
-            scored = self.feed.truth is not None or row_of(self.recorder.contents.stored, step) is not None
-            twin = self._score() if scored else {}
-            row = {
-                "loglikelihood": finite_loglikelihood(evidence),
-                "observed": evidence.values,
-                "chi_square": evidence.chi_square,
-            } | self.stepper.screen.review(self.stepper.belief)
-        self.recorder.record_series(step, row | twin)
-
-    def _score(self) -> dict[str, float]:
-        """Also where an overflow is caught, since it shows in these sums."""
-        mean = self.method.mean(self.stepper.belief)
-        variance = self.method.variance(self.stepper.belief)
-        truth = self.feed.truth
-        error = mean if truth is None else mean - truth
-        sums = self.team.sum(error @ error, variance.sum())
-        if not np.isfinite(sums).all():
-            worst = self.method.layout.owned[~(np.abs(error) + variance < 1e150)]
-            raise NumericalError(
-                f"the estimate has overflowed at states {listing(self.team.allgatherv(worst[:6]))}. "
-                "Check that the model is stable where no sensor sees it."
-            )
-        rmse, spread = np.sqrt(sums / self.case.system.states)
-        return {} if truth is None else {"rmse": rmse, "spread": spread}
-
-    def _record(self, step: int) -> None:
-        truth = {} if self.feed.truth is None else {"truth": self.feed.truth}
-        self.recorder.record_fields(step, lambda: self.estimates.fields(step, self.stepper.belief) | truth)
-        self.recorder.record_covariance(step, self.method.covariance_values(self.stepper.belief))
-        rows = self.stepper.screen.rows()
-        if "sensors/place" in self.recorder.contents.extras and not self.recorder.constants_written:
-            own = even_runs(self.team, self.case.system.sensors).owned
-            places = placed_sensors(self.case, own)
-            rows["sensors/place"] = self.team.exclusive_scan(places.size), places
-        self.recorder.record_extras(
-            step,
-            lambda name: [rows[name]] if name in rows else self.method.extra_values(self.stepper.belief, name),
-            step < self.first,
-        )
-        row = row_of(self.recorder.contents.stored, step)
-        if self.case.summaries is not None and row is not None and row >= self.recorder.rows_inherited:
-            if step < self.first:  # a restored belief comes without the factors of its update
-                self.stepper.update(step, self.method.no_values())
-            self.estimates.record_summaries("summaries", row, step, self.stepper.belief)
+        self.journal.record_scores(step, evidence)
 
     def _secure(self) -> None:
         """The result goes first, so that a checkpoint never gets ahead of it."""
@@ -252,10 +207,8 @@ class _Run:
 
     def _smoother(self, contents: Contents) -> Smoother:
         folder = self.request.folder
-        new_result = not self.done
-        require_room(self.team, folder, contents, 0, new_result)  # before the samples take any memory
         smoother = Smoother(self.case, self.stepper, folder, contents.run)
-        require_room(self.team, folder, contents, self.last * smoother.bytes_per_step, new_result)
+        require_room(self.team, folder, contents, self.last * smoother.bytes_per_step, new_result=not self.done)
         return smoother
 
     def _open_recorder(self, contents: Contents, smoothed: bool, cleanup: ExitStack) -> Recorder:

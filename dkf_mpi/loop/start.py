@@ -13,9 +13,9 @@ from dkf_mpi.case.readings.series import Series
 from dkf_mpi.errors import InputError
 from dkf_mpi.parallel.team import Team
 from dkf_mpi.store.checkpoint import Checkpoint, latest_checkpoint
+from dkf_mpi.store.file_recorder import stored_attributes
 from dkf_mpi.store.folder import RESULT, holds_a_run
 from dkf_mpi.store.identity import Identity
-from dkf_mpi.store.recorder import stored_attributes
 from dkf_mpi.store.scene import StoredSensors, stored_sensors
 
 
