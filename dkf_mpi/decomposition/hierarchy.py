@@ -4,6 +4,7 @@ States and knots together are *nodes*. The states keep their numbers, and each l
 Nothing here depends on the ranks.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -71,7 +72,7 @@ class Hierarchy:
     def above(self) -> "Hierarchy":
         """The knots alone, numbered from zero."""
         shifted = [replace(level, first_node=level.first_node - self.finest_nodes) for level in self.levels[1:]]
-        return Hierarchy(self.tree, shifted)
+        return Hierarchy(self.tree, shifted, self.field_of[self.finest_nodes :])
 
     def states_under(self) -> Ints:
         """One for each node."""
@@ -93,18 +94,28 @@ class Hierarchy:
         return blocks
 
 
-def level_count(tiles: int, block: int) -> int:
+class Sizes(NamedTuple):
+    """In nodes of one field."""
+
+    tile: int
+    first_block: int  # the states that a knot stands for
+    block: int  # the knots that a higher one stands for
+
+    def tiles_under(self, level: int) -> float:
+        """The most of the finest tiles that lie under one of a coarse level."""
+        return _SLACK * self.first_block * self.block ** (level - 1)
+
+
+def level_count(tiles: int, sizes: Sizes) -> int:
     """Of a hierarchy that goes on to a single tile."""
     levels = 1
-    while tiles > _SLACK * block ** (levels - 1):
+    while tiles > (sizes.tiles_under(levels - 1) if levels > 1 else 1):
         levels += 1
     return levels
 
 
-def coarsen(
-    points: Floats, tiling: Tiling, split: Splitter, tile: int, block: int, most: int, fields: int = 1
-) -> Hierarchy:
-    """Adds levels, with a knot for every `block` nodes, until one is a single tile or there are `most`.
+def coarsen(points: Floats, tiling: Tiling, split: Splitter, sizes: Sizes, most: int, fields: int = 1) -> Hierarchy:
+    """Adds levels, with a knot for each block, until one is a single tile or there are `most`.
 
     A block keeps to one field, since a mean of several would depend on their units.
     """
@@ -120,13 +131,13 @@ def coarsen(
     starts = np.zeros(0, np.int64)  # the finest tile at which each knot of the level starts
     while len(bounds) > 2 and len(levels) + 1 != most:
         if levels:
-            knot_bounds = tree.pruned(_SLACK * block ** (len(levels) + 1) / tile).leaf_bounds()
+            knot_bounds = tree.pruned(sizes.tiles_under(len(levels) + 1) / sizes.tile).leaf_bounds()
             knot_bounds = distinct(np.concatenate([knot_bounds, bounds]))
             run_of = np.searchsorted(knot_bounds, starts, side="right") - 1
             kinds, knot_of = np.unique(run_of * fields + field_of, return_inverse=True)
         else:
             knot_bounds = bounds
-            knot_of, kinds = _blocks_of(tile_of * fields + field_of, split, block)
+            knot_of, kinds = _blocks_of(tile_of * fields + field_of, split, sizes.first_block)
         starts = knot_bounds[kinds // fields]
         field_of = kinds % fields
         fields_by_level.append(field_of)
@@ -134,7 +145,7 @@ def coarsen(
         levels.append(Level(first_node, tile_of, bounds, knot_of, central))
         points = levels[-1].restriction(thinly=True) @ points
         first_node += len(tile_of)
-        bounds = tree.pruned(_SLACK * block ** len(levels)).leaf_bounds()
+        bounds = tree.pruned(sizes.tiles_under(len(levels))).leaf_bounds()
         tile_of = np.searchsorted(bounds, starts, side="right") - 1
     return Hierarchy(tree, [*levels, Level(first_node, tile_of, bounds, None, None)], np.concatenate(fields_by_level))
 
@@ -147,7 +158,7 @@ def with_inner_knots(hierarchy: Hierarchy, points: Floats, couplings: Sparse) ->
     outer = np.bincount(rows, finest.tile_of[couplings.indices] != finest.tile_of[rows], len(points)) > 0
     outer &= (finest.blocks() @ ~outer)[finest.knot_of]
     central = _central(points, finest.knot_of, _CENTRAL_STATES, outer) & ~outer
-    return Hierarchy(hierarchy.tree, [replace(finest, central=central), *rest])
+    return replace(hierarchy, levels=[replace(finest, central=central), *rest])
 
 
 def _central(points: Floats, block_of: Ints, count: int, shunned: Flags | bool = False) -> Flags:
@@ -167,7 +178,7 @@ def _blocks_of(labels: Ints, split: Splitter, block: int) -> tuple[Ints, Ints]:
     owners: list[int] = []
     for label in distinct(labels):
         states = row_indices(labelled, label).astype(np.int64)
-        for part in split(states, max(1, round(len(states) / block))):
+        for part in split(states, 2 ** max(0, round(math.log2(len(states) / block)))):  # halves are regular
             block_of[part] = len(owners)
             owners.append(label)
     return block_of, np.array(owners)

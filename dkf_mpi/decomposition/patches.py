@@ -71,6 +71,7 @@ class Above(NamedTuple):
 
     bounds: Ints  # of the ranks' runs of patches
     knots: Sparse  # tiles × nodes: the knots in each family
+    read: Sparse  # tiles × states: what each family must hold for its sensors
 
 
 class TiledSubsystem:
@@ -104,7 +105,10 @@ class TiledSubsystem:
             lambda states: by_patch.owner(tiling.patch_of(tiling.tile_of(states))),
         )
 
+        own = self.tiles[: self.own_tiles]
         families = self._families(cores, widths, structure.geometry, near.hop_length)
+        if above:
+            families = (families + restricted(above.read[own], self.states)).sorted_indices()
         #: the pattern of E among the local states
         self.load_pattern = (
             None if structure.E is None else pattern(restricted(structure.E.rows(self.states), self.states))
@@ -112,14 +116,13 @@ class TiledSubsystem:
         #: owned tiles × local states: what predicting each family reads
         self.widened = families + families @ pattern(restricted(structure.F.rows(self.states), self.states))
 
-        own = self.tiles[: self.own_tiles]
         knots = above.knots[own] if above else sp.csr_array((len(own), self.nodes), dtype=bool)
         #: those in the owned families, by their numbers as nodes
         self.knots = distinct(knots.indices)
         self.knot_counts = np.diff(knots.indptr).astype(np.int64)
 
-        by_tile = Layout(-1, own, lambda tiles: by_patch.owner(tiling.patch_of(tiles)))
-        self.tile_halo = Halo(team, by_tile, self.tiles[self.own_tiles :])
+        self.by_tile = Layout(-1, own, lambda tiles: by_patch.owner(tiling.patch_of(tiles)))
+        self.tile_halo = Halo(team, self.by_tile, self.tiles[self.own_tiles :])
         counts = np.column_stack([self.knot_counts + np.diff(families.indptr), np.diff(cores.indptr)])
         self.family_sizes, self.tile_sizes = np.vstack([counts, self.tile_halo.gather(counts)]).T
         self.family_starts = offsets(self.family_sizes)

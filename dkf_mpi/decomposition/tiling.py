@@ -84,19 +84,24 @@ Splitter = Callable[[Ints, int], list[Ints]]
 
 
 class ListedTiling:
-    """Patches, and the tiles within each, by recursive bisection."""
+    """From each state's tile, and each tile's patch."""
 
-    def __init__(self, size: int, split: Splitter, tile: int, patch: int) -> None:
-        self._tile_of = np.empty(size, np.int64)
+    def __init__(self, tile_of: Ints, patch_of: Ints) -> None:
+        self._tile_of = tile_of
+        self._patch_of = patch_of
+        self.patches = int(patch_of.max()) + 1
+        self._members = members(patch_of[tile_of], self.patches)
+
+    @classmethod
+    def bisected(cls, size: int, split: Splitter, tile: int, patch: int) -> "ListedTiling":
+        """Patches, and the tiles within each, by recursive bisection."""
+        tile_of = np.empty(size, np.int64)
         patch_of: list[int] = []
-        parts = split(np.arange(size), max(1, round(size / patch)))
-        for number, part in enumerate(parts):
+        for number, part in enumerate(split(np.arange(size), max(1, round(size / patch)))):
             for states in split(part, max(1, round(len(part) / tile))):
-                self._tile_of[states] = len(patch_of)
+                tile_of[states] = len(patch_of)
                 patch_of.append(number)
-        self.patches = len(parts)
-        self._patch_of = np.array(patch_of)
-        self._members = members(self._patch_of[self._tile_of], self.patches)
+        return cls(tile_of, np.array(patch_of))
 
     def tile_of(self, states: Ints) -> Ints:
         return self._tile_of[states]

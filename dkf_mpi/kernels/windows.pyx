@@ -123,6 +123,9 @@ cdef class Engine:
         """A row for each knot of each owned family, which forecasts it there; where that is empty, its row of F does."""
         self.knot_starts, self.knot_columns = np.asarray(rows.indptr, np.int64), np.asarray(rows.indices, np.intc)
         self.knot_values = rows.data
+        entries = self.vector.shape[0] * np.diff(rows.indptr).max(initial=0)
+        if entries > self.family_slots.shape[0]:
+            self.family_slots, self.family_values = np.empty(entries, np.intc), np.empty(entries)
 
     def use_covariances(self, prior, posterior, forecast):
         self.prior, self.posterior, self.forecast = prior, posterior, forecast
@@ -141,11 +144,6 @@ cdef class Engine:
             rise -= self.factor(window, root, &self.stack[0], EARLIER, False)
         self.invert(window, root, &self.stack[0])
         return rise
-
-    def assimilate_given(self, Window window, double[::1] panels, const double[:, ::1] knots):
-        """Like `assimilate`, for a window with knots and their posterior covariance."""
-        self.factorise(window, panels)
-        self.emit(window, knots)
 
     def factorise(self, Window window, double[::1] panels, extra=None):
         """Returns log det Z. `extra` is called with each front's tiles, states and array, to which it may add."""

@@ -142,6 +142,8 @@ class FilterSection(Section):
     patch: Count | None = None
     collar: Whole | None = None
     halo: Whole | None = None
+    ring: Count | None = None
+    block: Annotated[int, Field(ge=2, lt=2**31)] | None = None
     # reduced
     basis: Source = None
     coarse_mesh: MeshSource | None = None

@@ -70,6 +70,11 @@ class Families:
     def variances_of(self, packed: Floats, tile: int) -> Floats:
         return self._of(packed, tile)[np.equal(*self._triangle(tile))]
 
+    def states_and_variances(self, packed: Floats, tile: int) -> tuple[Ints, Floats]:
+        """Of a family of states, without its knots."""
+        family = self._subsystem.family(tile)
+        return family[family < self._states], self.variances_of(packed, tile)[family < self._states]
+
     def variances_of_knots(self) -> Ints:
         """Where they lie, in every owned family."""
         tile, row, member = self._members()

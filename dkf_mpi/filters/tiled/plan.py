@@ -8,6 +8,7 @@ from dkf_mpi.filters.plan import Abilities, Plan, Share
 from dkf_mpi.filters.problem import Problem
 from dkf_mpi.filters.tiled.levels.plan import LevelsPlan
 from dkf_mpi.filters.tiled.levels.size import most_levels
+from dkf_mpi.filters.tiled.messages.plan import MessagesPlan
 from dkf_mpi.filters.tiled.search import TiledSearch
 from dkf_mpi.filters.tiled.settings import TiledSettings
 from dkf_mpi.filters.tiled.windows.plan import SensorTooWide, WindowsPlan
@@ -17,7 +18,7 @@ from dkf_mpi.parallel.team import Team
 class TiledPlan(Plan):
     can = Abilities(linearise=True, give_covariance=True, smooth=True, summarise=True, scale_weakly=True)
     settings_type = TiledSettings
-    implied_by = ("tile", "patch", "collar", "halo", "levels")
+    implied_by = ("tile", "patch", "collar", "halo", "levels", "ring", "block")
     search = TiledSearch
     former_keys: ClassVar[dict[str, object]] = {"levels": 1}
 
@@ -28,6 +29,8 @@ class TiledPlan(Plan):
         self.sensors = self._scheme.sensors
         self.keys = self._scheme.keys
         self.memory = self._scheme.memory
+        if isinstance(self._scheme, MessagesPlan):
+            self.can = replace(self.can, smooth=False, summarise=False)
 
     def describe(self) -> Share:
         return self._scheme.describe()
@@ -37,6 +40,10 @@ class TiledPlan(Plan):
 
 
 def _scheme(team: Team, problem: Problem, settings: TiledSettings) -> Plan:
+    if settings.has_knots and settings.ring:
+        return MessagesPlan(
+            team, problem, replace(settings, levels=settings.levels or max(2, most_levels(problem, settings)))
+        )
     if settings.has_knots:
         return LevelsPlan(team, problem, settings)
     try:

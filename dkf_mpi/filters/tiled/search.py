@@ -67,6 +67,9 @@ class TiledSearch(Search):
     def errors_build_up(self) -> bool:
         return not self.settings.has_knots and (self.settings.tile or 0) < self.problem.system.states
 
+    def can_judge(self, given: bool) -> bool:
+        return self.settings.ring is None
+
     def unmeasured(self) -> dict[str, int]:
         return {"levels": self._levels} if self.settings.levels is None and self._needs_knots else {}
 

@@ -1,12 +1,14 @@
 """The tiled filter's keys, and rules of thumb for those that are neither given nor measured."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from dkf_mpi.decomposition.hierarchy import Reach
+from dkf_mpi.decomposition.hierarchy import Reach, Sizes
 from dkf_mpi.decomposition.neighborhood import Extent
 from dkf_mpi.decomposition.patches import Widths
 from dkf_mpi.errors import InputError
+
+_MOST_KNOTS_A_BLOCK = 16
 
 
 @dataclass(frozen=True)
@@ -16,22 +18,28 @@ class TiledSettings:
     patch: int | None
     collar: int | None
     halo: int | None
+    ring: int | None
+    block: int | None
     #: whether the case itself sets the halo; any other may grow to take in wide sensors
     halo_is_given: bool
 
     @property
     def has_knots(self) -> bool:
-        return self.levels is not None and self.levels > 1
+        return self.ring is not None if self.levels is None else self.levels > 1
 
 
 @dataclass(frozen=True)
 class LevelWidths:
     levels: int
     tile: int
-    block: int  # the nodes that a knot stands for
-    halo: int  # the hops from a tile that the blocks of its knots cover
+    block: int  # the states that a knot stands for
+    halo: int  # the hops from a patch that its window covers; without windows, from a tile that its knots cover
     fine: Reach
     coarse: Reach
+
+    @property
+    def sizes(self) -> Sizes:
+        return Sizes(self.tile, self.block, min(self.block, _MOST_KNOTS_A_BLOCK))
 
 
 #: By dimension. Coarse levels are small and their errors reach all below them, so they see further.
@@ -45,12 +53,25 @@ _LEVEL_DEFAULTS = {
 def level_widths(settings: TiledSettings, extent: Extent) -> LevelWidths:
     usual = _LEVEL_DEFAULTS[extent.dimension]
     tile = settings.tile or usual.tile
-    block = max(2, min(usual.block, tile // 4))
+    block = settings.block or max(2, min(usual.block, tile // 4))
+    if block > tile:
+        raise InputError(
+            f"filter.block: {block} states do not fit in a tile of {tile}. Lower it, or raise filter.tile."
+        )
     halo = usual.halo if settings.halo is None else settings.halo
     collar = usual.fine.collar if settings.collar is None else settings.collar
     ring = max(1, math.ceil(halo / block ** (1 / extent.dimension) - 1e-9))
     coarse = Reach(max(collar, ring, usual.coarse.collar), max(ring, usual.coarse.ring))
     return LevelWidths(settings.levels or usual.levels, tile, block, halo, Reach(collar, ring), coarse)
+
+
+def message_widths(settings: TiledSettings, extent: Extent) -> LevelWidths:
+    assert settings.ring is not None
+    usual = level_widths(replace(settings, halo=None), extent)
+    collar = usual.fine.collar
+    halo = collar + 2 if settings.halo is None else settings.halo
+    _require_room_for_collar(collar, halo)
+    return replace(usual, halo=halo, fine=Reach(collar, settings.ring))
 
 
 def guessed_widths(settings: TiledSettings, extent: Extent) -> Widths:
@@ -67,11 +88,15 @@ def guessed_widths(settings: TiledSettings, extent: Extent) -> Widths:
         collar = min(collar, settings.halo - 1)
     halo = max(halo, collar + 2) if settings.halo is None else settings.halo
     widths = Widths(tile, settings.patch or max(patch, 4 * tile), math.ceil(collar), math.ceil(halo))
-    if widths.halo <= widths.collar:
-        raise InputError(
-            f"filter.halo: {widths.halo} is too small: a window must hold the collar of {widths.collar} hops and one "
-            f"more for the stencil. Set it to {widths.collar + 1} or more, or lower filter.collar."
-        )
+    _require_room_for_collar(widths.collar, widths.halo)
     if widths.patch < widths.tile:
         raise InputError(f"filter.patch: {widths.patch} states cannot hold a tile of {widths.tile}. Raise it.")
     return widths
+
+
+def _require_room_for_collar(collar: int, halo: int) -> None:
+    if halo <= collar:
+        raise InputError(
+            f"filter.halo: {halo} is too small: a window must hold the collar of {collar} hops and one "
+            f"more for the stencil. Set it to {collar + 1} or more, or lower filter.collar."
+        )

@@ -39,7 +39,7 @@ def tiling_of(team: Team, near: Neighborhood, tile: int, patch: int) -> Tiling:
         return _AllFields(tiling_of(team, near.of_nodes, tile, patch), structure.geometry)
     if structure.geometry.lattice is not None:
         return GridTiling(structure.geometry.lattice, tile, patch)
-    return team.on_leader(lambda: ListedTiling(structure.states, splitter(near), tile, patch))
+    return team.on_leader(lambda: ListedTiling.bisected(structure.states, splitter(near), tile, patch))
 
 
 def places(structure: Structure) -> Floats:

@@ -214,9 +214,4 @@ class LevelsFilter(FamilyRecursion):
         return np.concatenate([under, under[self.system.states :], self._sensors.wide_anchors])[unknowns]
 
     def _triangle(self, belief: Gaussian) -> tuple[Ints, Sparse]:
-        """The coarsest level comes first."""
-        nodes = self.team.allgatherv(self._subsystem.conditioned)
-        W = sp.vstack(self.team.allgather(self._conditionals(belief)), format="csr")
-        level = np.searchsorted([level.first_node for level in self._plan.hierarchy.levels], nodes, side="right")
-        order = np.argsort(-level, kind="stable")
-        return nodes[order], W[order]
+        return self._inversion.triangle(belief.covariance)

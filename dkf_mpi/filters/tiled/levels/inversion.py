@@ -84,6 +84,7 @@ class Inversion:
         self._team = team
         self._subsystem = subsystem
         self._fronts = dissection.fronts
+        self._levels = unknowns.hierarchy.levels
         self.state_under = state_under
         self.families = Families(subsystem)
         self._engine = Engine(subsystem, self.families.starts, unknowns.size, dissection.largest_front)
@@ -144,8 +145,7 @@ class Inversion:
             rows, slots = self._owned_in[front.number]
             result[rows] = x[slots]
 
-        with blas_threads(1):
-            self._solver.solve(assemble, read, columns)
+        self.solve(assemble, read, columns)
         return result
 
     def times(self, columns: Floats) -> Floats:
@@ -168,10 +168,18 @@ class Inversion:
             found[front.number] = layout.find(front.unknowns[slots]), slots
         return found
 
-    def solve(self, assemble: Visit, read: Visit) -> float:
+    def solve(self, assemble: Visit, read: Visit, columns: int | None = None) -> float:
         """Solves Z x = b, and returns this rank's share of bᵀ x."""
         with blas_threads(1):
-            return self._solver.solve(assemble, read)
+            return self._solver.solve(assemble, read, columns)
+
+    def triangle(self, covariance: Floats) -> tuple[Ints, Sparse]:
+        """All ranks' W, with the order of the nodes in which it is triangular: the coarsest level comes first."""
+        nodes = self._team.allgatherv(self._subsystem.conditioned)
+        W = sp.vstack(self._team.allgather(self.families.conditionals(covariance)), format="csr")
+        level = np.searchsorted([level.first_node for level in self._levels], nodes, side="right")
+        order = np.argsort(-level, kind="stable")
+        return nodes[order], W[order]
 
     def _require_sound(self, prior: Floats, lost: Callable[[int], NumericalError]) -> None:
         """A singular family is the cause where there is one, since it spoils the pivots above it."""

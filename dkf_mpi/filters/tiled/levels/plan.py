@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from dkf_mpi.arrays import pattern
+from dkf_mpi.arrays import Sparse, pattern
 from dkf_mpi.decomposition.dissection import Dissection
 from dkf_mpi.decomposition.hierarchy import Hierarchy, LevelFamilies, coarsen, level_families, level_graphs
 from dkf_mpi.decomposition.neighborhood import Neighborhood
@@ -53,6 +53,7 @@ class LevelsPlan(Plan):
         self.dissection = Dissection(team, tree, self.subsystem.members @ needed + self.level_sensors.cliques)
 
         self.keys = {"levels": widths.levels, "tile": widths.tile, "collar": widths.fine.collar, "halo": widths.halo}
+        self.keys["block"] = widths.block
         self.memory = 8.0 * (inversion_entries(self.subsystem, self.dissection) + 60 * structure.states)
         require_memory(team, self.memory, f'method "tiled", with {widths.levels} levels,', _SMALLER)
 
@@ -65,11 +66,17 @@ class LevelsPlan(Plan):
 
 
 def _levels(near: Neighborhood, widths: LevelWidths) -> tuple[Hierarchy, LevelFamilies]:
+    hierarchy, graphs = levels_of(near, widths)
+    return hierarchy, level_families(hierarchy, graphs, widths.fine, widths.coarse)
+
+
+def levels_of(near: Neighborhood, widths: LevelWidths) -> tuple[Hierarchy, list[Sparse]]:
+    """With the hops on each level. Not collective."""
     structure = near.structure
     n = structure.states
     tiling = tiling_of(Team.alone(), near, widths.tile, max(n, widths.tile))
     fields = len(structure.geometry.fields)
-    hierarchy = coarsen(places(structure), tiling, splitter(near), widths.tile, widths.block, widths.levels, fields)
+    hierarchy = coarsen(places(structure), tiling, splitter(near), widths.sizes, widths.levels, fields)
     if (possible := len(hierarchy.levels)) < widths.levels:
         raise InputError(
             f"filter.levels: {widths.levels} is more than {n} states allow, in tiles of {widths.tile}. "
@@ -77,5 +84,4 @@ def _levels(near: Neighborhood, widths: LevelWidths) -> tuple[Hierarchy, LevelFa
         )
     everything = np.arange(n)
     points = structure.geometry.points(everything) if structure.geometry.placed and structure.correlated else None
-    graphs = level_graphs(hierarchy, near.rows(everything), points)
-    return hierarchy, level_families(hierarchy, graphs, widths.fine, widths.coarse)
+    return hierarchy, level_graphs(hierarchy, near.rows(everything), points)

@@ -17,7 +17,7 @@ def most_levels(problem: Problem, settings: TiledSettings) -> int:
     tiles = round(n / widths.tile)
     if (grid := problem.system.geometry.of_nodes.lattice) is not None:
         tiles = len(distinct(GridTiling(grid, widths.tile, n).tile_of(np.arange(n))))
-    return level_count(tiles, widths.block)
+    return level_count(tiles, widths.sizes)
 
 
 def likely_memory(problem: Problem) -> float:

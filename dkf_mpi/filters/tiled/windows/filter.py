@@ -8,6 +8,7 @@ predict   P = the families' blocks of F S Fᵀ + Q
 """
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -23,6 +24,7 @@ from dkf_mpi.filters.tiled.recursion import FamilyRecursion, singular_family, si
 from dkf_mpi.filters.tiled.windows.backward import BackwardWindows, solve_in_windows
 from dkf_mpi.filters.tiled.windows.symbolic import Patch
 from dkf_mpi.kernels.windows import Engine, SingularFamily, SingularWindow
+from dkf_mpi.models.covariance import Covariance
 from dkf_mpi.models.model import Derived, Model
 from dkf_mpi.models.operators import Operator
 from dkf_mpi.models.scaled import Entries
@@ -50,7 +52,7 @@ class WindowsFilter(FamilyRecursion):
         self._H = Derived(lambda model: restricted(model.H.rows(self._seats), subsystem.states), "sensors")
         self._F = Derived(lambda model: self._local(model.F), "dynamics")
         self._E = Derived(lambda model: None if model.E is None else self._local(model.E), "E")
-        entries = Entries(lambda Q: families.evaluate(Q, np.zeros(families.starts[-1])))
+        entries = Entries(lambda Q: self._evaluate(Q, np.zeros(families.starts[-1])))
         self._Q = Derived(lambda model: entries(model.Q), "Q")
         for derived in (self._H, self._F, self._E, self._Q):
             derived(plan.system.model)
@@ -58,9 +60,9 @@ class WindowsFilter(FamilyRecursion):
         windows = [patch.window for patch in self._patches]
         widest_row = int(np.diff(self._local(self.system.structure.F).indptr).max(initial=1))
         self._engine = Engine(windows, subsystem, families.starts, widest_row)
-        self._panel_sizes = [window.panel_size for window in windows]
-        self._shared_panels = np.empty(max(self._panel_sizes, default=0))
-        self._can_keep_panels = has_memory(self.team, plan.memory + 8 * sum(self._panel_sizes))
+        panel_sizes = [window.panel_size for window in windows]
+        self._shared_panels = np.empty(max(panel_sizes, default=0))
+        self._can_keep_panels = has_memory(self.team, plan.memory + 8 * sum(panel_sizes))
         self._kept_panels: list[Floats] | None = None
 
     def gain_times(self, innovations: Floats) -> Floats:
@@ -90,8 +92,11 @@ class WindowsFilter(FamilyRecursion):
     def _local(self, operator: Operator) -> Sparse:
         return restricted(operator.rows(self._subsystem.states), self._subsystem.states)
 
+    def _evaluate(self, covariance: Covariance, packed: Floats) -> Floats:
+        return self._families.evaluate(covariance, packed)
+
     def _evaluate_initial(self) -> None:
-        self._families.evaluate(self.system.initial.covariance, self._P)
+        self._evaluate(self.system.initial.covariance, self._P)
 
     def _predict_covariance(self, model: Model) -> None:
         self._P, self._forecast = self._forecast, self._P
@@ -107,64 +112,81 @@ class WindowsFilter(FamilyRecursion):
     ) -> tuple[Floats, Evidence]:
         phase = self.team.meter.phase
         present = ~np.isnan(values)
-        # The first steady step still factors, and keeps the factors for those that follow.
-        factor = not steady or self._kept_panels is None
-        if factor:
-            keep = steady and self._can_keep_panels
-            self._kept_panels = [np.empty(size) for size in self._panel_sizes] if keep else None
+        factor = self._must_factor(steady)
         with phase("fuse"):
-            H = self._H(model)
-            near_mean = self._mean_halo.gather(prior.mean)
             if factor:
-                self._whitening = self._noise(model).whitening(present)
-                E = None if prior.of_E_x is None else self._E(prior.of_E_x)
-                self._engine.use_model(self._F(model), E, self._Q(model), self._whitening.T @ H)
-                self._engine.use_covariances(self._P, self._S, self._forecast)
-                self._log_determinant = self._whitening.log_variance[self._owns_sensor].sum()
+                self._load(prior, model, present)
+            innovation = self._innovation(prior, model, values)
+            if factor:
                 ghosts = self._exchange.start(self._P)
-            innovation = self._whitening(values - H @ near_mean)
         mean = prior.mean.copy()
         misfit = np.zeros(len(values))
-        with phase("windows"), blas_threads(1), self.team.together():
+        with phase("windows"), self._in_windows():
             try:
                 for number, patch in enumerate(self._patches):
-                    panels = self._shared_panels if self._kept_panels is None else self._kept_panels[number]
+                    panels = self._panels(number)
                     if factor:
                         (ghosts.advance if patch.interior else ghosts.finish)()
-                        self._log_determinant += self._factor(patch, panels, invert)
+                        if invert:
+                            self._log_determinant += self._engine.assimilate(patch.window, panels)
+                        else:
+                            self._engine.factorise(patch.window, panels)
                     increment = self._engine.solve(patch.window, panels, innovation, misfit)
                     mean[patch.owned] += increment[self._subsystem.owned[patch.owned]]
             finally:
                 if factor:
                     ghosts.finish()
-        count, log_determinant, chi_square, nuggets = self.team.sum(
-            present[self._owns_sensor].sum(),
-            self._log_determinant,
-            innovation @ misfit,
-            self._engine.nugget > self._nugget,
-        )
-        if nuggets:
-            self._tell_of_nugget(self._engine.nugget)
-        return mean, Evidence(int(count), log_determinant, chi_square)
+        return mean, self._evidence(present, innovation @ misfit, self._engine.nugget)
 
-    def _factor(self, patch: Patch, panels: Floats, invert: bool) -> float:
-        try:
-            if not invert:
-                self._engine.factorise(patch.window, panels)
-                return 0.0
-            return self._engine.assimilate(patch.window, panels)
-        except SingularFamily as failure:
-            tile = failure.args[0]
-            raise singular_family(self._subsystem.family(tile), self._families.variances_of(self._P, tile)) from None
-        except SingularWindow as failure:
-            raise singular_information(self._subsystem.states[failure.args[0]]) from None
+    def _must_factor(self, steady: bool) -> bool:
+        """The first steady step still does, and keeps the factors for those that follow."""
+        if steady and self._kept_panels is not None:
+            return False
+        keep = steady and self._can_keep_panels
+        self._kept_panels = [np.empty(patch.window.panel_size) for patch in self._patches] if keep else None
+        return True
+
+    def _panels(self, patch: int) -> Floats:
+        return self._shared_panels if self._kept_panels is None else self._kept_panels[patch]
+
+    def _load(self, prior: Gaussian, model: Model, present: Flags) -> Sparse:
+        """Hands the step's model and arrays to the engine. Returns H, whitened."""
+        self._whitening = self._noise(model).whitening(present)
+        self._log_determinant = self._whitening.log_variance[self._owns_sensor].sum()
+        H = self._whitening.T @ self._H(model)
+        E = None if prior.of_E_x is None else self._E(prior.of_E_x)
+        self._engine.use_model(self._F(model), E, self._Q(model), H)
+        self._engine.use_covariances(self._P, self._S, self._forecast)
+        return H
+
+    def _innovation(self, prior: Gaussian, model: Model, values: Floats) -> Floats:
+        """Whitened."""
+        return self._whitening(values - self._H(model) @ self._mean_halo.gather(prior.mean))
+
+    @contextmanager
+    def _in_windows(self) -> Iterator[None]:
+        with blas_threads(1), self.team.together():
+            try:
+                yield
+            except SingularFamily as failure:
+                raise singular_family(*self._families.states_and_variances(self._P, failure.args[0])) from None
+            except SingularWindow as failure:
+                raise singular_information(self._subsystem.states[failure.args[0]]) from None
+
+    def _evidence(self, present: Flags, chi_square: float, nugget: float) -> Evidence:
+        """From this rank's shares."""
+        shares = present[self._owns_sensor].sum(), self._log_determinant, chi_square, nugget > self._nugget
+        count, log_determinant, chi_square, nuggets = self.team.sum(*shares)
+        if nuggets:
+            self._tell_of_nugget(nugget)
+        return Evidence(int(count), log_determinant, chi_square)
 
     def _factors(self) -> Iterator[tuple[Patch, Floats]]:
         """Those of the latest update, made again unless they were kept."""
         for number, patch in enumerate(self._patches):
             if self._kept_panels is None:
                 self._engine.factorise(patch.window, self._shared_panels)
-            yield patch, self._shared_panels if self._kept_panels is None else self._kept_panels[number]
+            yield patch, self._panels(number)
 
     @cached_property
     def _backward(self) -> BackwardWindows:

@@ -48,16 +48,19 @@ class WindowsPlan(Plan):
                 f"{name} reads states too far apart for a window with a halo of {halo} hops. "
                 "Raise filter.halo, or leave out filter.halo and filter.levels."
             )
-        self.noise = invertible_noise(team, system.model, self.window_sensors.groups, "tiled")
+        self.keys = {"levels": 1} | asdict(widths)
+        self._plan_windows()
+        require_memory(team, self.memory, 'method "tiled"', _SMALLER)
+
+    def _plan_windows(self) -> None:
+        self.noise = invertible_noise(self.team, self.system.model, self.window_sensors.groups, "tiled")
         self.sensors = self.window_sensors.groups.sensors
         self.layout = self.subsystem.layout
-        self.keys = {"levels": 1} | asdict(widths)
         self.patches = plan_patches(self.subsystem, self.window_sensors)
         windows = [patch.window for patch in self.patches]
         scratch = max((w.stack_size + w.gram_size + w.panel_size + 2 * w.largest**2 for w in windows), default=0)
         entries = float(np.sum(self.subsystem.family_sizes.astype(float) ** 2)) / 2
         self.memory = 8 * (4 * entries + scratch + 60 * len(self.subsystem.states))
-        require_memory(team, self.memory, 'method "tiled"', _SMALLER)
 
     def describe(self) -> Share:
         neighbors = sorted(self.subsystem.tile_halo.neighbors)
@@ -76,7 +79,9 @@ class WindowsPlan(Plan):
         inside = restricted(rows, subsystem.states)
         windows = subsystem.region.windows
         patch_of = subsystem.patch_of_tile[: subsystem.own_tiles] - subsystem.first
-        families = members(patch_of, windows.shape[0]) @ subsystem.family_pattern()[: subsystem.own_tiles]
+        families = (
+            members(patch_of, windows.shape[0]) @ subsystem.family_pattern()[: subsystem.own_tiles, : rows.shape[0]]
+        )
         held = (windows.astype(np.int32) @ pattern(inside).T.astype(np.int32)).multiply(families).tocoo()
         short = held.col[held.data < np.diff(rows.indptr)[held.col]]
         return f"model: the step of state {subsystem.states[short[0]]}" if len(short) else None

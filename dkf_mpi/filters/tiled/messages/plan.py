@@ -1,0 +1,78 @@
+"""Windows for the states, and the fronts of the knots above them."""
+
+import numpy as np
+
+from dkf_mpi.arrays import members, with_columns
+from dkf_mpi.decomposition.dissection import Dissection
+from dkf_mpi.decomposition.patches import Above, TiledSubsystem, Widths
+from dkf_mpi.errors import InputError
+from dkf_mpi.filters.plan import Plan, Share
+from dkf_mpi.filters.problem import Problem
+from dkf_mpi.filters.tiled.levels.inversion import Unknowns, inversion_entries
+from dkf_mpi.filters.tiled.levels.subsystem import LevelSubsystem
+from dkf_mpi.filters.tiled.messages.filter import MessagesFilter
+from dkf_mpi.filters.tiled.messages.levels import Levels, too_wide
+from dkf_mpi.filters.tiled.settings import TiledSettings, message_widths
+from dkf_mpi.filters.tiled.windows.plan import WindowsPlan
+from dkf_mpi.filters.tiled.windows.symbolic import WindowSensors
+from dkf_mpi.parallel.layout import even_bounds
+from dkf_mpi.parallel.resources import require_memory
+from dkf_mpi.parallel.team import Team
+
+_SMALLER = "Lower filter.collar, filter.ring or filter.halo, or use more nodes."
+_TILES_A_PATCH = 16
+WIDEST_HALO = 6  # to which one grows, to take in sensors that read several states
+
+
+class MessagesPlan(WindowsPlan):
+    def __init__(self, team: Team, problem: Problem, settings: TiledSettings) -> None:
+        Plan.__init__(self, team, problem, settings)
+        structure = self.system.structure
+        if structure.E is not None:
+            raise InputError("filter.ring: it needs an explicit model. Leave it out.")
+        near = problem.tight_neighborhood
+        widths = message_widths(settings, near.extent)
+        patch = settings.patch or widths.tile * _TILES_A_PATCH
+        widest_halo = widths.halo if settings.halo_is_given else max(widths.halo, WIDEST_HALO)
+        self.levels = levels = team.on_leader(lambda: Levels.of(near, widths, patch, widest_halo))
+        halo = max(widths.halo, levels.read_within + 1)
+        n = structure.states
+
+        bounds = even_bounds(levels.tiling.patches, team.size)
+        above = Above(bounds, with_columns(levels.ring, levels.ring.indices + n, levels.whole.nodes), levels.read)
+        while True:
+            self.subsystem = TiledSubsystem(
+                team, near, levels.tiling, Widths(widths.tile, patch, widths.fine.collar, halo), above
+            )
+            culprit = next(filter(None, team.allgather(self._far_reaching())), None)
+            if culprit is None:
+                break
+            if halo >= widest_halo:
+                raise too_wide(culprit, halo)
+            halo += 1
+        self.window_sensors = WindowSensors(structure, self.subsystem)
+        self._plan_windows()
+
+        self.unknowns = Unknowns(levels.whole.above())
+        self.coarse = LevelSubsystem(team, self.unknowns.hierarchy, levels.coarse_families, levels.tree)
+        leaves = np.flatnonzero(levels.tree.halves[:, 0] < 0)
+        tiles = np.arange(levels.ring.shape[0])
+        windows = members(leaves[levels.tiling.patch_of(tiles)], len(levels.tree)) @ levels.ring
+        windows.resize((len(levels.tree), self.unknowns.size))
+        forecasts = self.unknowns.read_by(levels.inner_ring[levels.tile_of_knot])
+        self.dissection = Dissection(team, levels.tree, self.coarse.members @ forecasts + windows)
+        #: the front that holds each patch's knots
+        self.leaves = leaves[bounds[team.rank] : bounds[team.rank + 1]]
+
+        self.keys = {"levels": widths.levels, "tile": widths.tile, "patch": patch}
+        self.keys |= {"collar": widths.fine.collar, "halo": halo, "ring": widths.fine.ring, "block": widths.block}
+        self.memory += 8.0 * (inversion_entries(self.coarse, self.dissection) + 10 * n)
+        require_memory(team, self.memory, f'method "tiled", with {widths.levels} levels,', _SMALLER)
+
+    def describe(self) -> Share:
+        share = super().describe()
+        details = {**share.details, "largest front": self.dissection.largest_front}
+        return Share(share.sensors, sorted({*share.neighbors, *self.dissection.neighbors}), details)
+
+    def build(self) -> MessagesFilter:
+        return MessagesFilter(self)

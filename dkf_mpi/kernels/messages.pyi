@@ -1,0 +1,33 @@
+from typing import Any, TypeAlias
+
+from dkf_mpi.arrays import Floats, Ints, Sparse
+
+_Compressed: TypeAlias = tuple[Floats, Ints, Ints]
+
+class Rows:
+    def __init__(self, matrix: Sparse) -> None: ...
+
+class Sender:
+    nugget: float
+    singular: int
+    def __init__(
+        self,
+        subsystem: Any,
+        packed_starts: Ints,
+        sensors: Rows,
+        own_sensors: Ints,
+        regressors: Rows,
+        first_own_knot: Ints,
+    ) -> None: ...
+    def send(
+        self, prior: Floats, H: Rows, forecasts: Rows, records: Floats
+    ) -> tuple[_Compressed, _Compressed, Ints, float]: ...
+
+class Regression:
+    starts: Ints
+    columns: Ints
+    coefficients: Floats
+    pairs: Ints
+    noise: Floats
+    def __init__(self, wanted: Rows, held: Rows, regressors: Rows, first_knot: Ints, record_of_knot: Ints) -> None: ...
+    def refill(self, records: Floats) -> None: ...
