@@ -5,7 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import dense
-from support.cases import as_case, changed, field, implicit_system, random_system
+from support.cases import as_case, changed, field, implicit_system, random_system, shared
+from support.plates import Plate
+from support.rails import Rail
 
 from dkf_mpi import run
 
@@ -65,3 +67,12 @@ def test_results_do_not_depend_on_the_ranks(ranks, scheme):
     case = field(shape, 2.0, 0.1, steps=3, velocity=[0.1] * len(shape))
     case = changed(case, filter=keys, output=everything(np.prod(shape)))
     assert_same_outputs(ranks(3, run, case), run(case), 1e-9)
+
+
+@pytest.mark.parametrize("name", ["plate", "rail"])
+def test_the_references_equal_the_exact_smoother(name):
+    if name == "plate":
+        reference = Plate(24, "matern32", 6, 0.1, steps=3, forecast=2)
+    else:
+        reference = Rail(shared("data/rail"), 371, dt=100.0, steps=3, forecast=2)
+    assert np.max(reference.exact.estimate_errors(run(reference.case(method="exact")))) < 1e-7

@@ -1,4 +1,4 @@
-"""The exact filter on a diffusing plate of any size, as one regression on all its readings.
+"""The exact filter and smoother on a diffusing plate of any size, as one regression on all its readings.
 
 Cells that lie more cells inside than there are steps cannot feel the boundary. The covariance between any two of
 them, at any two steps, is then one FFT of the kernel times powers of F's symbol.
@@ -30,25 +30,30 @@ class Plate:
     steps: int = 5
     hole: int = 0  # the width of a square without sensors in the middle
     most_sensors: int = 1200  # beyond these, sensors and test cells keep to the middle of the plate
+    forecast: int = 0  # steps; with any, the case also smooths and summarises the regions
 
     def case(self, **filter_keys):
         noise = {"kernel": self.kernel, "length": self.length}
         H = sp.eye_array(self.side**2, format="csr")[self._sensors @ [self.side, 1]]
+        regions = sp.csr_array(self._regions.reshape(-1, self.side**2))
+        beyond = {"smooth": True, "forecast": self.forecast, "summaries": regions}
         return {
             "model": {"kind": "grid", "shape": [self.side] * 2, "diffusion": DIFFUSION, "decay": DECAY},
             "process_noise": {"variance": PROCESS} | noise,
             "initial": {"variance": INITIAL} | noise,
-            "observations": {"H": H, "variance": SENSOR, "values": self._exact.values},
+            "observations": {"H": H, "variance": SENSOR, "values": self.exact.values},
             "filter": {"method": "tiled"} | filter_keys,
-            "output": {"covariance": False},
+            "output": {"covariance": False} | (beyond if self.forecast else {}),
         }
 
     def errors(self, result):
-        return self._exact.errors(result)
+        return self.exact.errors(result)
 
     @cached_property
     def _inside(self):
-        width = int(min(self.side - 2 * self.steps, (self.most_sensors / self.fraction + self.hole**2) ** 0.5))
+        width = int(
+            min(self.side - 2 * (self.steps + self.forecast), (self.most_sensors / self.fraction + self.hole**2) ** 0.5)
+        )
         along = (self.side - width) // 2 + np.arange(width)
         return np.stack(np.meshgrid(along, along, indexing="ij"), axis=-1).reshape(-1, 2)
 
@@ -62,28 +67,56 @@ class Plate:
         return np.random.default_rng(2).choice(self._inside, min(1000, len(self._inside)), replace=False)
 
     @cached_property
-    def _exact(self):
+    def _regions(self):
+        """The weights of means: over all cells inside, half of them, a line, and squares of several sizes."""
+        first, last = self._inside.min(), self._inside.max() + 1
+        width = last - first
+        boxes = [(0, width, 0, width), (0, width // 2, 0, width), (width // 3, 1, 0, width)]
+        for size in (width // 3, width // 8, 3):
+            boxes += [
+                (row, size, column, size)
+                for row, column in np.random.default_rng(size).integers(width - size, size=(3, 2))
+            ]
+        weights = np.zeros((len(boxes), self.side, self.side))
+        for weight, (row, height, column, breadth) in zip(weights, boxes, strict=True):
+            weight[first + row :, first + column :][:height, :breadth] = 1 / (height * breadth)
+        return weights
+
+    @cached_property
+    def exact(self):
         lag = np.abs(scipy.fft.fftfreq(2 * self.side, 1 / (2 * self.side)))
         kernel = scipy.fft.rfft2(KERNELS[self.kernel](np.hypot(lag[:, None], lag) / self.length)).real
         bend = 4 * np.sin(np.pi * lag / (2 * self.side)) ** 2
         F = 1 - DECAY - DIFFUSION * (bend[:, None] + bend[: self.side + 1])
 
+        regions = self._regions[: None if self.forecast else 0]
+        transforms = scipy.fft.rfft2(regions, (2 * self.side, 2 * self.side))
+
         sensors, cells, m = self._sensors, self._cells, len(self._sensors)
+        steps = self.steps + self.forecast
         joint = SENSOR * np.eye(self.steps * m)
-        cross = np.zeros((self.steps, self.steps * m, len(cells)))
-        variance = np.empty((self.steps, len(cells)))
+        cross = np.zeros((steps, self.steps, m, len(cells) + len(regions)))
+        variance = np.empty((steps, cross.shape[-1]))
         spectrum = INITIAL * kernel
-        for earlier in range(self.steps):
-            for later in range(earlier, self.steps):
-                by_lag = scipy.fft.irfft2(F ** (later - earlier) * spectrum)
-                rows, columns = (slice(step * m, (step + 1) * m) for step in (later, earlier))
-                joint[rows, columns] += _between(by_lag, sensors, sensors)
-                cross[later, columns] = _between(by_lag, sensors, cells)
+        for earlier in range(steps):
+            for later in range(earlier, steps):
+                between_steps = F ** (later - earlier) * spectrum
+                by_lag = scipy.fft.irfft2(between_steps)
+                with_regions = scipy.fft.irfft2(between_steps * transforms)[:, : self.side, : self.side]
+                with_sensors = np.hstack([_between(by_lag, sensors, cells), with_regions[:, *sensors.T].T])
                 if later == earlier:
-                    variance[later] = by_lag[0, 0]
+                    variance[later, : len(cells)] = by_lag[0, 0]
+                    variance[later, len(cells) :] = np.sum(with_regions * regions, axis=(1, 2))
+                if earlier < self.steps:
+                    cross[later, earlier] = with_sensors
+                if later < self.steps:
+                    cross[earlier, later] = with_sensors  # F is symmetric
+                    rows, columns = (slice(step * m, (step + 1) * m) for step in (later, earlier))
+                    joint[rows, columns] += _between(by_lag, sensors, sensors)
             spectrum = F**2 * spectrum + PROCESS * kernel
 
-        return Regression(cells @ [self.side, 1], joint, cross, variance)
+        cross = cross.reshape(steps, len(joint), -1)
+        return Regression(cells @ [self.side, 1], joint, cross, variance, self.forecast)
 
 
 def _between(by_lag, first, second):
