@@ -25,7 +25,8 @@ def with_gaps(case: Case, sensors: int, variance: float) -> Case:
     states = int(np.prod(case["model"]["shape"]))
     H = np.eye(states)[np.random.default_rng(1).choice(states, sensors, replace=False)]
     case = case | {"observations": {"H": H, "variance": variance}}
-    values = dkf_mpi.simulate(case).values.copy()
+    values = filtered(case, "ensemble", members=2).truth @ H.T
+    values += np.random.default_rng(2).normal(0, variance**0.5, values.shape)
     values[[0, 4, 5, 6]] = np.nan
     return case | {"observations": case["observations"] | {"values": values}, "twin": None}
 
@@ -35,10 +36,10 @@ def white(case: Case, variance: float) -> Case:
 
 
 SMALL = {
-    "a rod, length 6": lambda: field([1500], 6, 0.05),
-    "a rod with advection and white noise": lambda: white(field([1500], 6, 0.1, 40, velocity=[0.3], decay=0.01), 0.01),
-    "a rod with sharp sensors and gaps": lambda: with_gaps(field([1500], 6, 0.3, 12), 450, 1e-4),
-    "an implicit rod": lambda: field([1500], 6, 0.05, theta=1.0, dt=10.0),
+    "a rod, length 6": lambda: field([800], 6, 0.05),
+    "a rod with advection and white noise": lambda: white(field([800], 6, 0.1, 40, velocity=[0.3], decay=0.01), 0.01),
+    "a rod with sharp sensors and gaps": lambda: with_gaps(field([800], 6, 0.3, 12), 240, 1e-4),
+    "an implicit rod": lambda: field([800], 6, 0.05, theta=1.0, dt=10.0),
     "48 × 48, length 2": lambda: field([48, 48], 2, 0.05, 10),
     "length 4, with advection": lambda: field([48, 48], 4, 0.05, 10, velocity=[0.2, -0.15], decay=0.01),
     "length 4, sharp sensors and gaps": lambda: with_gaps(field([48, 48], 4, 0.3, 10), 700, 1e-4),

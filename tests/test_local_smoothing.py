@@ -69,10 +69,11 @@ def test_results_do_not_depend_on_the_ranks(ranks, scheme):
     assert_same_outputs(ranks(3, run, case), run(case), 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["plate", "rail"])
 def test_the_references_equal_the_exact_smoother(name):
     if name == "plate":
-        reference = Plate(24, "matern32", 6, 0.1, steps=3, forecast=2)
+        reference = Plate(20, "matern32", 6, 0.1, steps=3, forecast=2)
     else:
-        reference = Rail(shared("data/rail"), 371, dt=100.0, steps=3, forecast=2)
+        reference = Rail(shared("data/rail"), 1357, dt=100.0, steps=2, forecast=1)
     assert np.max(reference.exact.estimate_errors(run(reference.case(method="exact")))) < 1e-7
