@@ -9,6 +9,7 @@ is the step's update again, with more terms on the sets of states that its forec
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,6 +43,20 @@ class Hindsight(Belief):
         return Packed(predicted | smoothed | {"shifts": self.shifts}, {})
 
 
+class Row(NamedTuple):
+    """What a step's update was given, and what it did."""
+
+    values: Floats
+    #: the twins' innovations
+    twins: Floats
+    #: of the owned states' mean: a column for the run, and one for each twin
+    increments: Floats
+
+    @property
+    def present(self) -> Flags:
+        return ~np.isnan(self.values)
+
+
 class TwoFilterRecursion(KalmanRecursion):
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
@@ -57,15 +72,15 @@ class TwoFilterRecursion(KalmanRecursion):
     ) -> Smoothed[Gaussian]:
         assert later is None or isinstance(later, Hindsight)
         model, values = self._seated(model, values)
-        present = ~np.isnan(values)
+        row = Row(values, self._in_seats(twins, 0), increments)
         steady = self._steady_backwards
         if not self._repeats(prior, model, later):
             steady.forget()
-        steady.see_network(present)
+        steady.see_network(row.present)
         with self.team.meter.phase("hindsight"):
             self._take_hindsight(later, model, steady.reached)
         self._adopt(prior)
-        shifts = increments + self._look_back(prior, model, present, steady.reached)
+        shifts = self._look_back(prior, model, row, steady.reached)
         belief = self._smoothed = self._posterior_belief(prior.mean + shifts[:, 0])
         if steady.watching:
             steady.see_variance(self._diagonal(belief), self._posterior_entries)
@@ -73,7 +88,7 @@ class TwoFilterRecursion(KalmanRecursion):
         self._hindsight = Hindsight(
             predicted=self._predicted_arrays(),
             smoothed=self._smoothed_arrays(prior.of_E_x),
-            shifts=shifts.copy() if prior.of_E_x is None else self._times_E(prior.of_E_x)(shifts),
+            shifts=self._shifts_to_pass_on(shifts, prior.of_E_x),
         )
         return Smoothed(belief, self._hindsight, shifts[:, 1:])
 
@@ -81,7 +96,7 @@ class TwoFilterRecursion(KalmanRecursion):
         return Hindsight(
             predicted={name: np.zeros(array.shape) for name, array in self._predicted_arrays().items()},
             smoothed={name: np.zeros(array.shape) for name, array in self._smoothed_arrays(None).items()},
-            shifts=np.zeros((len(self.layout.owned), 1 + twins)),
+            shifts=np.zeros((self._shift_count(), 1 + twins)),
         )
 
     def _repeats(self, prior: Gaussian, model: Model, later: Hindsight | None) -> bool:
@@ -96,6 +111,13 @@ class TwoFilterRecursion(KalmanRecursion):
     def _predicted_arrays(self) -> dict[str, Floats]:
         return {"covariance": self._prior()} | self._carried(False)
 
+    def _shifts_to_pass_on(self, shifts: Floats, of_E_x: Model | None) -> Floats:
+        """By default a row for each owned state."""
+        return shifts.copy() if of_E_x is None else self._times_E(of_E_x)(shifts)
+
+    def _shift_count(self) -> int:
+        return len(self.layout.owned)
+
     def _product_with_E(self, model: Model) -> Product:
         assert model.E is not None
         return Product(self.team, self.layout, model.E.rows(self.layout.owned))
@@ -105,8 +127,8 @@ class TwoFilterRecursion(KalmanRecursion):
         """Keeps what `_look_back` needs, since it may live in the work arrays. If steady, only its shifts are new."""
 
     @abstractmethod
-    def _look_back(self, prior: Gaussian, model: Model, present: Flags, steady: bool) -> Floats:
-        """Returns (Zˢ)⁻¹ Fᵀ η, and turns P into the smoothed S. At the last step, one column of zeros will do."""
+    def _look_back(self, prior: Gaussian, model: Model, row: Row, steady: bool) -> Floats:
+        """Returns the owned states' smoothed means less the predicted ones, and turns P into the smoothed S."""
 
     @abstractmethod
     def _smoothed_arrays(self, of_E_x: Model | None) -> dict[str, Floats]:

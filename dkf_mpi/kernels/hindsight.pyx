@@ -57,7 +57,8 @@ cdef class Engine:
     def add(self, int family, double[:, ::1] front):
         """Adds a tile's information to the entered front, without the members whose forecast lies outside it.
 
-        Returns its force in parts: slots of the front, members, and U and Y with U Yᵀ δ. None if it has no term.
+        Returns its force in parts: slots of the front, places among all families' members, and U and Y with
+        U Yᵀ δ. The information is U s Uᵀ, where s negates the later half. None if the tile has no term.
         """
         cdef int size = self.starts[family + 1] - self.starts[family], n = 0, t = 0, i
         cdef const int* members = &self.members[self.starts[family]]
@@ -75,7 +76,7 @@ cdef class Engine:
         if not last_rows(&self.pair[0], n - t, t, &self.rows[0]):
             self.spoilt = family if self.spoilt < 0 else self.spoilt
             return None
-        return self.spread(np.take(self.members[self.starts[family]:], self.kept[:n]), t, front)
+        return self.spread(np.add(self.kept[:n], self.starts[family], dtype=np.int64), t, front)
 
     cdef inline bint holds(self, int unknown) noexcept:
         return self.slot_of[unknown] < self.unknowns.shape[0] and self.unknowns[self.slot_of[unknown]] == unknown
@@ -106,8 +107,9 @@ cdef class Engine:
             C[upper_i * (ld + 1)] += nugget
             C[lower_i * (ld + 1)] -= nugget
 
-    cdef tuple spread(self, const int[::1] members, int t, double[:, ::1] front):
+    cdef tuple spread(self, const int64_t[::1] places, int t, double[:, ::1] front):
         """Takes the factor's rows from the members to the unknowns of their forecasts."""
+        cdef const int[::1] members = np.take(self.members, places)
         cdef idx n = members.shape[0], i, j, e
         cdef double* first
         cdef double* second
@@ -137,7 +139,7 @@ cdef class Engine:
         syrk(b"T", count, t, 1, &U[0, 0], 2 * t, 0, &self.gram[0], count)
         syrk(b"T", count, t, -1, &U[0, t], 2 * t, 1, &self.gram[0], count)
         extend_add(&self.gram[0], count, count, &slots[0], &front[0, 0], front.shape[0])
-        return slots.base, members.base, U.base, Y.base
+        return slots.base, places.base, U.base, Y.base
 
 
 cdef inline idx upper(idx member, idx given) noexcept:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dkf_mpi.arrays import Flags, Floats, Sparse, first_true, with_columns
-from dkf_mpi.filters.backward import Hindsight, TwoFilterRecursion, lost_hindsight
+from dkf_mpi.filters.backward import Hindsight, Row, TwoFilterRecursion, lost_hindsight
 from dkf_mpi.filters.banded.filter import BandedFilter
 from dkf_mpi.filters.banded.hindsight import LaterBand
 from dkf_mpi.filters.banded.schur import Schur
@@ -67,15 +67,15 @@ class BandedSmoother(BandedFilter, TwoFilterRecursion):
             keep = steady and has_memory(self.team, 2 * self._memory)
             self._Omega, self._forces = self._later.terms(later, self._dynamics(model).Q, keep)
 
-    def _look_back(self, prior: Gaussian, model: Model, present: Flags, steady: bool) -> Floats:
+    def _look_back(self, prior: Gaussian, model: Model, row: Row, steady: bool) -> Floats:
         if not steady:
-            self._invert_with_hindsight(prior, model, present)
+            self._invert_with_hindsight(prior, model, row.present)
         if self._forces is None:
-            return np.zeros((self._count, 1))
+            return row.increments.copy()
         with self.team.meter.phase("solve"):
             b = self._transposed(model).columns @ self._forces
             self._stencil.add_to_owners(b)
-            return self._solve(self._wide, b[self._strip.own])
+            return row.increments + self._solve(self._wide, b[self._strip.own])
 
     def _invert_with_hindsight(self, prior: Gaussian, model: Model, present: Flags) -> None:
         strip = self._strip

@@ -3,8 +3,6 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-import numpy as np
-
 from dkf_mpi.arrays import Floats, Ints, Sparse
 from dkf_mpi.errors import NumericalError
 from dkf_mpi.filters.backward import lost_hindsight
@@ -21,21 +19,24 @@ class Later(NamedTuple):
 
 
 class Pull(NamedTuple):
-    """A tile's force on some slots of its front: the product of the factors with its members' shifts."""
+    """A tile's term in factors: U has a row for some slots of its front, and Y for some places among the members."""
 
     slots: Ints
-    members: Ints
-    factors: tuple[Floats, ...]
+    places: Ints
+    U: Floats
+    Y: Floats
 
-    def compact(self) -> "Pull":
-        """One that takes less memory and time, for use in many steps."""
-        return self._replace(factors=(self.factors[0] @ self.factors[1],))
+    def force(self, shifts: Floats, increments: Floats | None = None) -> Floats:
+        """Fᵀ η on the slots, from the shifts of all families' members, end to end.
 
-    def force(self, shifts: Floats) -> Floats:
-        """`shifts` has a row for each of the members."""
-        for factor in reversed(self.factors):
-            shifts = factor @ shifts
-        return shifts
+        It acts at the filter's estimate. Given the filter's increments on the slots, it acts at the prediction.
+        """
+        inner = self.Y.T @ shifts[self.places]
+        if increments is not None:
+            moved = self.U.T @ increments
+            moved[len(moved) // 2 :] *= -1
+            inner += moved
+        return self.U @ inner
 
 
 class LaterTerms:
@@ -57,7 +58,7 @@ class LaterTerms:
         """Adds the families' information to a front. A member is left out unless it and its forecast lie in it."""
         self._engine.enter(unknowns)
         terms = (self._engine.add(family, front) for family in families)
-        return [Pull(np.asarray(term[0]), np.asarray(term[1]), (term[2], term[3].T)) for term in terms if term]
+        return [Pull(*term) for term in terms if term]
 
 
 def lost_in_tiles(state: int) -> NumericalError:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dkf_mpi.arrays import Floats, Ints, distinct
+from dkf_mpi.arrays import Floats, Ints
 from dkf_mpi.decomposition.dissection import Front
 from dkf_mpi.decomposition.hierarchy import Hierarchy
 from dkf_mpi.filters.tiled.hindsight import Later, LaterTerms, Pull, lost_in_tiles
@@ -35,15 +35,16 @@ class MemberValues:
         stay = sp.eye_array(hierarchy.finest_nodes, hierarchy.nodes)
         climb = sp.vstack([stay, hierarchy.from_below(thinly)], format="csr")
         self._climb = Product(team, layout, climb[layout.owned])
-        self._halo = Halo(team, layout, distinct(subsystem.family_states))
+        members, self._places = np.unique(subsystem.family_states, return_inverse=True)
+        self._halo = Halo(team, layout, members)
 
     def __call__(self, owned: Floats) -> Floats:
-        """A row for each member, in the order of their numbers."""
+        """A row for each member of each family."""
         values = np.zeros((len(self._finest), owned.shape[1]))
         values[self._finest] = owned
         for _ in range(self._rounds):
             values = self._climb(values)
-        return self._halo.gather(values)
+        return self._halo.gather(values)[self._places]
 
 
 class BackwardInversion:
@@ -55,7 +56,6 @@ class BackwardInversion:
         self._inversion = inversion
         self._terms = LaterTerms(subsystem, inversion.families.starts, unknowns.size)
         self._values = cache(partial(MemberValues, team, subsystem, unknowns.hierarchy))
-        self._members = distinct(subsystem.family_states)
         self._kept: dict[int, list[Pull]] = {}
         #: whether `again` can serve
         self.keeps = False
@@ -73,10 +73,11 @@ class BackwardInversion:
         def add_information(front: Front, A: Floats) -> None:
             if sensors is not None:
                 sensors(front, A)
-            pulls = self._pulls(front, A)
+            families = range(*self._subsystem.front_starts[front.number : front.number + 2])
+            pulls = self._terms.add(families, front.unknowns, A)
             forces[front.number] = _forces(pulls, values)
             if keep:
-                self._kept[front.number] = [pull.compact() for pull in pulls]
+                self._kept[front.number] = pulls
 
         self._inversion.factor(stage, add_information, *arrays, lost_in_tiles)
         with self._team.together():
@@ -90,11 +91,6 @@ class BackwardInversion:
         values = self._values(stage.thinly)(shifts)
         return self._solve({front: _forces(pulls, values) for front, pulls in self._kept.items()}, shifts.shape[1])
 
-    def _pulls(self, front: Front, A: Floats) -> list[Pull]:
-        families = range(*self._subsystem.front_starts[front.number : front.number + 2])
-        pulls = self._terms.add(families, front.unknowns, A)
-        return [pull._replace(members=np.searchsorted(self._members, pull.members)) for pull in pulls]
-
     def _solve(self, forces: dict[int, list[tuple[Ints, Floats]]], columns: int) -> Floats:
         def assemble(front: Front, x: Floats) -> None:
             for slots, force in forces.pop(front.number):
@@ -104,4 +100,4 @@ class BackwardInversion:
 
 
 def _forces(pulls: list[Pull], values: Floats) -> list[tuple[Ints, Floats]]:
-    return [(pull.slots, pull.force(values[pull.members])) for pull in pulls]
+    return [(pull.slots, pull.force(values)) for pull in pulls]

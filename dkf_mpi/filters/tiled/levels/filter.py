@@ -23,7 +23,7 @@ import scipy.sparse as sp
 
 from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, restricted
 from dkf_mpi.decomposition.dissection import Front
-from dkf_mpi.filters.backward import Hindsight
+from dkf_mpi.filters.backward import Hindsight, Row
 from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.filters.recursion import Gaussian
 from dkf_mpi.filters.tiled.hindsight import Later
@@ -189,22 +189,22 @@ class LevelsFilter(FamilyRecursion):
         arrays = Arrays(self._later_P, self._later_S, self._later_S)
         self._later_shifts = load(self._backward(implicit, None, arrays, after, later.shifts))
 
-    def _look_back(self, prior: Gaussian, model: Model, present: Flags, steady: bool) -> Floats:
+    def _look_back(self, prior: Gaussian, model: Model, row: Row, steady: bool) -> Floats:
         stage, implicit, _ = self._stages(model)
         with self.team.meter.phase("fronts"):
             if self._later_shifts is not None and steady and self._backward.keeps:
-                return self._backward.again(stage, self._later_shifts)
-            self._load_sensors(model, present)
+                return row.increments + self._backward.again(stage, self._later_shifts)
+            self._load_sensors(model, row.present)
             sensors = self._terms.add_information
             arrays = Arrays(self._P, self._S, self._S)
             if self._later_shifts is None:
                 self._inversion.factor(stage, sensors, *arrays)
                 self._inversion.invert_given(stage)
-                return np.zeros((len(self.layout.owned), 1))
+                return row.increments.copy()
             # An implicit step's two inversions share the room of one factor.
             keep = steady and implicit is None and has_memory(self.team, 1.5 * self._plan.memory)
             later = Later(self._later_P, self._later_S, stage.noise)
-            return self._backward(stage, sensors, arrays, later, self._later_shifts, keep)
+            return row.increments + self._backward(stage, sensors, arrays, later, self._later_shifts, keep)
 
     def _smoothed_arrays(self, of_E_x: Model | None) -> dict[str, Floats]:
         return {"covariance": self._S}

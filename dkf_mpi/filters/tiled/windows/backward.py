@@ -1,4 +1,11 @@
-"""The windows of the backward pass, in which every tile's front holds what its family's forecast reads."""
+"""The windows of the backward pass, in which every tile's front holds what its family's forecast reads.
+
+The mean is stitched together from the patches. A family's term weighs its shifts by S⁻¹, which under a smooth
+kernel would blow up the seams from step to step. So a family takes its shifts from the one window that gave its S,
+and a window solves for the whole of the smoothed mean less the predicted one:
+
+    Zˢ δ = Hᵀ R⁻¹ e + Fᵀ (η + Ω F (x − x⁻))
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING
@@ -10,6 +17,7 @@ from dkf_mpi.filters.tiled.families import Families
 from dkf_mpi.filters.tiled.hindsight import Later, LaterTerms, Pull, lost_in_tiles
 from dkf_mpi.filters.tiled.windows.symbolic import Patch, plan_patches
 from dkf_mpi.kernels.windows import Engine, SingularWindow
+from dkf_mpi.parallel.halo import RaggedHalo
 from dkf_mpi.parallel.resources import blas_threads, has_memory
 
 if TYPE_CHECKING:
@@ -17,9 +25,10 @@ if TYPE_CHECKING:
 
 
 class BackwardWindows:
-    """Making one is collective. Nothing else is."""
+    """Making one is collective, and so is `look_back`."""
 
     def __init__(self, plan: "WindowsPlan", families: Families) -> None:
+        self._team = plan.team
         subsystem = self._subsystem = plan.subsystem
         structure = plan.system.structure
         reads = pattern(restricted(structure.F.rows(subsystem.states), subsystem.states))
@@ -30,11 +39,22 @@ class BackwardWindows:
         self.engine = Engine(windows, subsystem, families.starts, widest_row)
         self._terms = LaterTerms(subsystem, families.starts, len(subsystem.local_nodes))
         self._shared_panels = np.empty(max((window.panel_size for window in windows), default=0))
-        # The grams have about as many entries as the pulls.
-        needed = 8 * sum(window.panel_size + window.gram_size for window in windows)
+        # The pulls have about twice as many entries as the grams.
+        needed = 8 * sum(window.panel_size + 2 * window.gram_size for window in windows)
         self._can_keep = has_memory(plan.team, 2 * plan.memory + needed)
         self._kept: list[tuple[Floats, list[Pull]]] = []
         self._has_later = False
+        self._no_noise = np.zeros(families.own_entries)
+        self._exchange = RaggedHalo(plan.team, subsystem.tile_halo, subsystem.family_starts, subsystem.own_tiles)
+        #: of what the prior is of, for each member of each owned family
+        self.family_shifts = np.zeros((0, 0))
+
+    def use_model(self, given: Sparse, E: Sparse | None, H: Sparse) -> None:
+        """The prior is of `given` times x. In place of a forecast, the windows write its smoothed covariance."""
+        self.engine.use_model(given, E, self._no_noise, H)
+        subsystem = self._subsystem
+        bounds = [subsystem.family_starts[[patch.window.first_tile, patch.window.last_tile]] for patch in self._patches]
+        self._members = [(slice(*ends), given[subsystem.family_members[slice(*ends)]]) for ends in bounds]
 
     def use_later(self, F: Sparse, later: Later | None) -> None:
         """F has the local states' rows, with global columns."""
@@ -45,20 +65,32 @@ class BackwardWindows:
             whole = np.diff(local.indptr) == np.diff(F.indptr)
             self._terms.use(np.where(whole[members], members, -1), local, later)
 
-    def look_back(self, shifts: Floats, steady: bool) -> Floats:
-        """Writes the smoothed families, and returns (Zˢ)⁻¹ Fᵀ η on the owned states, from the local states' shifts."""
+    def look_back(self, innovations: Floats, increments: Floats, later: Floats | None, steady: bool) -> Floats:
+        """Writes the smoothed families, and returns the owned states' shifts.
+
+        The innovations are whitened, the increments on the local states, and `later` the next step's `family_shifts`.
+        """
+        subsystem = self._subsystem
+        shifts = np.empty((subsystem.family_starts[-1], increments.shape[1]))
+        if later is not None:
+            shifts[: len(later)] = later
+            self._exchange.start(shifts).finish()
         if not steady:
             self._kept = []
         again = bool(self._kept)
-        result = np.empty((len(self._subsystem.owned), shifts.shape[1]))
-        x = np.empty(shifts.shape)
-        for patch, panels, pulls in self._factored(keep=steady and self._can_keep):
-            if not again:
-                self.engine.emit(patch.window)
-            x[patch.states] = 0
-            for pull in pulls:
-                x[pull.slots] += pull.force(shifts[pull.members])
-            result[patch.owned] = _solved(self.engine, patch, panels, x)[self._subsystem.owned[patch.owned]]
+        self.family_shifts = np.empty_like(shifts[: subsystem.family_starts[subsystem.own_tiles]])
+        result = np.empty((len(subsystem.owned), increments.shape[1]))
+        x = np.empty(increments.shape)
+        with self._team.together():
+            for number, (patch, panels, pulls) in enumerate(self._factored(keep=steady and self._can_keep)):
+                if not again:
+                    self.engine.emit(patch.window)
+                self.engine.load_readings(patch.window, innovations, x)
+                for pull in pulls:
+                    x[pull.slots] += pull.force(shifts, increments[pull.slots])
+                result[patch.owned] = _solved(self.engine, patch, panels, x)[subsystem.owned[patch.owned]]
+                places, given = self._members[number]
+                self.family_shifts[places] = given @ x
         return result
 
     def factors(self) -> Iterator[tuple[Patch, Floats]]:
@@ -73,7 +105,7 @@ class BackwardWindows:
             panels = np.empty(patch.window.panel_size) if keep else self._shared_panels
             pulls = self._factor(patch, panels)
             if keep:
-                self._kept.append((panels, [pull.compact() for pull in pulls]))
+                self._kept.append((panels, pulls))
             yield patch, panels, pulls
 
     def _factor(self, patch: Patch, panels: Floats) -> list[Pull]:

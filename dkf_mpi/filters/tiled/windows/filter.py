@@ -16,6 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, restricted
+from dkf_mpi.filters.backward import Row
 from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.filters.recursion import Gaussian
 from dkf_mpi.filters.tiled.families import Families
@@ -192,34 +193,39 @@ class WindowsFilter(FamilyRecursion):
     def _backward(self) -> BackwardWindows:
         return BackwardWindows(self._plan, self._families)
 
-    def _look_back(self, prior: Gaussian, model: Model, present: Flags, steady: bool) -> Floats:
+    def _look_back(self, prior: Gaussian, model: Model, row: Row, steady: bool) -> Floats:
         self._kept_panels = None
         backward = self._backward
-        states = self._subsystem.states
         with self.team.meter.phase("fuse"):
             if not steady:
-                self._load_backward(prior, model, present)
-            later = self._later_shifts
-            shifts = np.zeros((len(states), 1)) if later is None else self._mean_halo.gather(later)
-        with self.team.meter.phase("windows"), blas_threads(1), self.team.together():
-            return backward.look_back(shifts, steady)
+                self._load_backward(prior, model, row.present)
+            innovation = self._whitening(row.values - self._H(model) @ self._mean_halo.gather(prior.mean))
+            innovations = np.ascontiguousarray(np.column_stack([innovation, self._whitening.T @ row.twins]))
+            increments = self._mean_halo.gather(row.increments)
+        with self.team.meter.phase("windows"), blas_threads(1):
+            return backward.look_back(innovations, increments, self._later_shifts, steady)
 
     def _load_backward(self, prior: Gaussian, model: Model, present: Flags) -> None:
-        """In place of a forecast, the windows then write the smoothed covariance of what the prior is of."""
         states = self._subsystem.states
         later = None if self._later_shifts is None else Later(self._later_P, self._later_S, self._Q(model))
         for packed in (self._P, *(later or ())):
             self._exchange.start(packed).finish()
         self._backward.use_later(model.F.rows(states), later)
         E = None if prior.of_E_x is None else self._E(prior.of_E_x)
-        H = self._noise(model).whitening(present).T @ self._H(model)
+        self._whitening = self._noise(model).whitening(present)
         given = sp.eye_array(len(states), format="csr") if E is None else E
-        self._backward.engine.use_model(given, E, np.zeros(len(self._S)), H)
+        self._backward.use_model(given, E, self._whitening.T @ self._H(model))
         self._backward.engine.use_covariances(self._P, self._S, self._S if E is None else self._of_E_x)
 
     @cached_property
     def _of_E_x(self) -> Floats:
         return np.empty(len(self._S))
+
+    def _shifts_to_pass_on(self, shifts: Floats, of_E_x: Model | None) -> Floats:
+        return self._backward.family_shifts
+
+    def _shift_count(self) -> int:
+        return int(self._subsystem.family_starts[self._subsystem.own_tiles])
 
     def _smoothed_arrays(self, of_E_x: Model | None) -> dict[str, Floats]:
         return {"covariance": self._S if of_E_x is None else self._of_E_x}
