@@ -24,6 +24,7 @@ from dkf_mpi.store.folder import CHECKPOINTS
 from dkf_mpi.store.identity import Identity
 from dkf_mpi.store.recorder import Recorder
 from dkf_mpi.store.schedule import row_of
+from dkf_mpi.store.slabs import writing
 
 
 class Smoother:
@@ -53,8 +54,9 @@ class Smoother:
         """For a run of so many rows. The checkpoints of a backward pass over others are dropped."""
         self._file.open(cleanup)
         if self._folder is not None and ((found := self._checkpoint()) is None or found.filter["rows"] != rows):
-            paths = [self._folder / BELIEFS / name for name in CHECKPOINTS]
-            self._team.on_leader(lambda: [path.unlink(missing_ok=True) for path in paths])
+            with self._team.together(), writing(self._folder / BELIEFS):
+                for name in CHECKPOINTS if self._team.leads else ():
+                    (self._folder / BELIEFS / name).unlink(missing_ok=True)
 
     def carried(self) -> Packed:
         """What the filter's checkpoint must hold as well."""

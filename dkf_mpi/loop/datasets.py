@@ -58,7 +58,7 @@ def _extras(case: Case, stepper: Stepper, with_gains: bool) -> dict[str, Extra]:
 def _closing_datasets(case: Case) -> dict[str, tuple[str, ...]]:
     """Those that need all rows, with the names of their axes."""
     output = case.settings.output
-    groups = {}
+    groups: dict[str, tuple[str, ...]] = {}
     for group, asked, along in (("smoothed", output.backward_pass, "step"), ("forecast", output.forecast, "lead")):
         if asked:
             groups[group] = along, "state"
@@ -66,5 +66,5 @@ def _closing_datasets(case: Case) -> dict[str, tuple[str, ...]]:
             groups[f"{group}/summaries"] = along, "summary"
     if output.backward_pass and len(case.roles.withheld):
         groups["smoothed/validation"] = "all_steps", "withheld"
-    samples = {"samples": ("sample", "step", "state")} if output.samples else {}
+    samples: dict[str, tuple[str, ...]] = {"samples": ("sample", "step", "state")} if output.samples else {}
     return {f"{group}/{name}": axes for group, axes in groups.items() for name in MOMENTS} | samples

@@ -44,7 +44,7 @@ class Estimates:
         self.record_summaries(f"{group}/summaries", row, step, belief)
 
     def record_samples(self, row: int, step: int, belief: Belief, errors: Floats) -> None:
-        draws = self._mean(step, belief)[:, None] + errors
+        draws: Floats = self._mean(step, belief)[:, None] + errors
         if self._baseline is not None:
             draws = self._baseline.draws_in_units(self._method.layout.owned, draws)
         self._recorder.record_states(row, {"samples": draws})

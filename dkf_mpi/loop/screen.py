@@ -53,7 +53,7 @@ class Screen:
             self._shared = Derived(lambda model: SharedNoise(method, model, groups, case.roles.withheld), "sensors")
         self._shapes = case.baseline.on_sensors(own) if case.baseline else np.zeros(0)
         self._row: dict[str, Array] = {}
-        self._admitted = np.full(len(own), np.nan)
+        self._admitted: Floats = np.full(len(own), np.nan)
         #: by step; where an entry is there already, it takes the gate's place
         self.verdicts: dict[int, Flags] | None = None
 
@@ -101,7 +101,7 @@ class Screen:
         """Adds an updated or smoothed belief's estimates of the withheld readings to the row."""
         if self._validates:
             model = self._readings.model
-            mean = self._readings.of(self._method.mean(belief)) + self._level
+            mean: Floats = self._readings.of(self._method.mean(belief)) + self._level
             variance = self._method.reading_variance(belief, self._readings) + self._noise(model)
             if self._shared is not None:
                 self._shared(model).correct(belief, self.sensors, self.sensors[~np.isnan(self._admitted)], variance)

@@ -25,7 +25,7 @@ class Twins:
         self._seed = seed
         self.count = count
         #: owned states × twins: the truth less its latest estimate
-        self.errors = np.zeros((len(layout.owned), count))
+        self.errors: Floats = np.zeros((len(layout.owned), count))
         if count:
             self._F = Products(team, layout, method.system.structure, "F", layout.owned)
             self._H = Products(team, layout, method.system.structure, "H", method.sensors)

@@ -73,14 +73,10 @@ def _clock(estimate: Result | Estimate) -> Array:
 
 
 def _write_grid(result: Result) -> None:
-    files = {
-        "fields": "filtered",
-        "smoothed": result.smoothed and "smoothed",
-        "forecast": result.forecast and "forecast",
-    }
-    for name, part in files.items():
-        if part is not None:
-            result.to_xarray(part).to_netcdf(f"{name}.nc")
+    result.to_xarray().to_netcdf("fields.nc")
+    for part in ("smoothed", "forecast"):
+        if f"{part}/mean" in result.datasets:
+            result.to_xarray(part).to_netcdf(f"{part}.nc")
 
 
 def _write_summaries(result: Result) -> None:

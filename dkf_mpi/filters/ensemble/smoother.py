@@ -60,7 +60,8 @@ class EnsembleSmoother(EnsembleFilter):
             belief.perturbations[...] /= inflation
             members = later.members[:, place]
             then = replace(belief, perturbations=inflation * members[:, :-1], mean=members[:, -1].copy())
-            self._analyse(then, self.system.model_at(step), later.values[place, self.sensors], earlier=belief)
+            model = self.system.agreed_model(self.team, step)
+            self._analyse(then, model, later.values[place, self.sensors], earlier=belief)
         variance = self.variance(belief)
         belief.perturbations[...] *= np.sqrt(1 + beyond_reach / np.where(variance > 0, variance, np.inf))[:, None]
         return belief

@@ -173,7 +173,7 @@ class CovarianceForm(KalmanRecursion):
         gain = self._gain
         innovation = values - self._sensors(model).H @ self.team.allgatherv(prior.mean)
         white = gain.whitened(innovation)
-        evidence = Evidence(len(white), 2 * np.log(gain.L.diagonal()).sum(), white @ white)
+        evidence = Evidence(len(white), 2 * np.log(gain.L.diagonal()).sum(), float(white @ white))
         return prior.mean + white @ gain.W[:, self._own_columns], evidence
 
     def _update_covariance(self, model: Model, seen: Ints, variance: Floats) -> bool:
