@@ -79,10 +79,12 @@ class KalmanRecursion(Method[Gaussian]):
     predicts_E_x = True
     #: whether `_assimilate` makes the forecast too, from the dynamics of the model that it is given
     forecasts_in_update = False
+    #: how many times the usual its covariance's rounding is, for the pause
+    rounding = 1.0
 
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
-        self.steady = SteadyState(self.team)
+        self.steady = SteadyState(self.team, self.rounding)
         self.propagators(self.system.model)  # a singular E is refused before the first step
         self._latest: Gaussian | None = None
         self._revision = self.system.model.revision

@@ -13,6 +13,8 @@ from dkf_mpi.filters.tiled.families import Families
 from dkf_mpi.kernels.windows import NUGGETS
 from dkf_mpi.models.model import Model
 
+KNOT_ROUNDING = 100.0  # a knot is nearly a sum of its family's states, which costs digits
+
 
 class FamilyRecursion(TwoFilterRecursion):
     """A family is predicted while the inverse that holds it is at hand, so each update leaves a forecast."""

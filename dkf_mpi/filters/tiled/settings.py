@@ -54,7 +54,7 @@ def level_widths(settings: TiledSettings, extent: Extent) -> LevelWidths:
     usual = _LEVEL_DEFAULTS[extent.dimension]
     tile = settings.tile or usual.tile
     block = settings.block or max(2, min(usual.block, tile // 4))
-    if block > tile:
+    if settings.block and block > tile:
         raise InputError(
             f"filter.block: {block} states do not fit in a tile of {tile}. Lower it, or raise filter.tile."
         )

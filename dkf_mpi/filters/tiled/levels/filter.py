@@ -29,7 +29,7 @@ from dkf_mpi.filters.recursion import Gaussian
 from dkf_mpi.filters.tiled.hindsight import Later
 from dkf_mpi.filters.tiled.levels.backward import Arrays, BackwardInversion
 from dkf_mpi.filters.tiled.levels.inversion import Inversion, Stage
-from dkf_mpi.filters.tiled.recursion import FamilyRecursion
+from dkf_mpi.filters.tiled.recursion import KNOT_ROUNDING, FamilyRecursion
 from dkf_mpi.kernels.levels import KNOT_NOISE
 from dkf_mpi.models.covariance import PINNED_VARIANCE, Covariance, Diagonal
 from dkf_mpi.models.layers import within_fields
@@ -53,6 +53,7 @@ class _Stages(NamedTuple):
 
 class LevelsFilter(FamilyRecursion):
     predicts_E_x = False
+    rounding = KNOT_ROUNDING
 
     def __init__(self, plan: "LevelsPlan") -> None:
         self._inversion = Inversion(plan.team, plan.subsystem, plan.dissection, plan.unknowns, self._state_under)

@@ -19,6 +19,7 @@ from dkf_mpi.filters.recursion import Gaussian
 from dkf_mpi.filters.tiled.messages.coarse import CoarseLevels
 from dkf_mpi.filters.tiled.messages.knots import KnotForecasts, Regressed
 from dkf_mpi.filters.tiled.messages.readings import Messenger
+from dkf_mpi.filters.tiled.recursion import KNOT_ROUNDING
 from dkf_mpi.filters.tiled.windows.filter import WindowsFilter
 from dkf_mpi.kernels.levels import KNOT_NOISE
 from dkf_mpi.models.covariance import Covariance
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 
 
 class MessagesFilter(WindowsFilter):
+    rounding = KNOT_ROUNDING
     _plan: "MessagesPlan"
 
     def __init__(self, plan: "MessagesPlan") -> None:
