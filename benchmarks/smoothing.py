@@ -43,7 +43,7 @@ def beside_statsmodels(side: int, steps: int) -> None:
     case = field([side, side], 4.0, 0.1, steps) | {"twin": None, "filter": {"method": "exact"}}
     F, H, Q, S = dense_model(case)
     rng = np.random.default_rng(0)
-    rows = np.where(rng.random((steps, len(H))) < 0.2, np.nan, rng.normal(0, 0.35, size=(steps, len(H))))
+    rows = np.where(rng.random((steps, len(H))) < 0.2, np.nan, rng.normal(0, 0.28, size=(steps, len(H))))
     case |= {
         "observations": {"H": H, "variance": NOISE, "values": rows},
         "output": {"covariance": False, "smooth": True},

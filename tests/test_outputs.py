@@ -85,6 +85,7 @@ def test_a_last_step_off_the_schedule_gets_its_summaries():
     np.testing.assert_allclose(found.smoothed.variance, expected.smoothed.variance)
 
 
+@pytest.mark.slow
 def test_killed_in_the_backward_pass(tmp_path, monkeypatch):
     case = changed(PLATE, output__checkpoint_every=3)
     run(case, "unbroken")

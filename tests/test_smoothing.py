@@ -48,6 +48,7 @@ def test_any_drawn_system_equals_dense(ranks, seed, n, count, implicit):
     assert_summaries(result.forecast.summaries, W, longer, slice(-2, None))
 
 
+@pytest.mark.slow
 def test_a_settled_backward_pass_pauses_and_goes_on(monkeypatch):
     system = random_system(5, 4, steps=150)
     system["y"] = np.nan_to_num(system["y"])
@@ -112,6 +113,7 @@ def kfas_system(name):
     return system | {"y": y}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["smoothing", "smoothing2", "intercepts"])
 def test_kfas(name):
     table = np.genfromtxt(shared(f"data/kfas/results_{name}_R.csv"), delimiter=",", names=True)
@@ -139,6 +141,7 @@ def test_samples_have_the_joint_covariance(kind):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["", "vague"])
 def test_samples_do_not_depend_on_the_ranks_or_their_number(ranks, kind):
     system = hard_system(kind)

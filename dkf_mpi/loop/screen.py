@@ -102,7 +102,7 @@ class Screen:
         if self._validates:
             model = self._readings.model
             mean: Floats = self._readings.of(self._method.mean(belief)) + self._level
-            variance = self._method.reading_variance(belief, self._readings) + self._noise(model)
+            variance: Floats = self._method.reading_variance(belief, self._readings) + self._noise(model)
             if self._shared is not None:
                 self._shared(model).correct(belief, self.sensors, self.sensors[~np.isnan(self._admitted)], variance)
             if self._case.baseline:
