@@ -1,6 +1,8 @@
 """The extended filter."""
 
+import re
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from support import dense, varying
-from support.cases import assert_near_optimal, assert_same, changed
+from support.cases import ROOT, assert_near_optimal, assert_same, changed
 
 import dkf_mpi
 from dkf_mpi import InputError, NumericalError
@@ -135,6 +137,21 @@ def test_a_twin_and_an_ensemble_take_a_local_model(ranks):
     case = changed(case, observations__values=None, twin={"steps": 3}, filter__members=6, output=None)
     local = changed(case, model__step=react_locally, model__local=True)
     assert_same(ranks(2, dkf_mpi.run, local), dkf_mpi.run(case), 1e-10)
+
+
+def test_the_manual_s_local_model(ranks):
+    Path("ring.py").write_text(re.search("```python\n(.*?)```", (ROOT / "docs/changing.md").read_text(), re.DOTALL)[1])
+    case = {
+        "model": {"kind": "python", "step": str(Path("ring.py").absolute()), "shape": 30, "periodic": True}
+        | {"reach": 1, "local": True, "parameters": {"cells": 30}},
+        "process_noise": {"variance": 0.01},
+        "initial": {"mean": 0.5, "variance": 0.1},
+        "observations": {"fraction": 0.1, "variance": 1.0, "values": np.full((2, 3), np.nan)},
+        "filter": {"bandwidth": 6},
+    }
+    result = ranks(2, dkf_mpi.run, case)
+    np.testing.assert_allclose(result.mean[1], 0.525)
+    np.testing.assert_allclose(result.variance[1], 0.1 * (0.6**2 + 2 * 0.2**2) + 0.01)
 
 
 def test_the_calls_do_not_grow_with_the_states():

@@ -143,6 +143,12 @@ def test_rows_can_still_be_steps_and_absent_rows_stay_steps():
     assert_same(dkf_mpi.run(case), reference(np.insert(y, 2, np.nan, axis=0), lambda k: STILL), 1e-10)
 
 
+def test_times_closer_than_dt_are_no_finer_axis():
+    times = np.array([0, 0.25, 0.5, 1, 1.25, 2])
+    case, y = plate(times, diffusion=0.1, dt=0.5)
+    assert_same(dkf_mpi.run(case), reference(y, lambda k: STILL, np.diff(times), dt=0.5), 1e-10)
+
+
 def test_an_interval_too_long_for_an_explicit_step_is_refused():
     with pytest.raises(InputError, match=r"step 2: model.dt: the explicit step 7.5 is unstable.*theta = 1"):
         dkf_mpi.run(plate([0, 1, 2, 9.5], diffusion=0.1)[0])

@@ -29,9 +29,9 @@ class ModelSection(Section):
     petsc: str = ""
 
     @property
-    def is_continuous(self) -> bool:
-        """Whether it can take a step of any length."""
-        return isinstance(self, GridModel | FemModel) or (getattr(self, "dt", None) is not None and hasattr(self, "A"))
+    def usual_step(self) -> float | None:
+        """The dt of a model that can take a step of any length."""
+        return self.dt if isinstance(self, MatrixModel | GridModel | FemModel) else None
 
     @model_validator(mode="after")
     def _inputs_need_a_matrix(self) -> Self:

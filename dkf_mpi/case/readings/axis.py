@@ -28,8 +28,11 @@ class Axis(NamedTuple):
     uneven: bool = False
 
 
-def regular_axis(name: str, times: Times, step: float | str | None, continuous: bool = False) -> Axis:
-    """The times must be sorted and distinct. Those that fit no axis stay as they are, for a `continuous` model."""
+def regular_axis(name: str, times: Times, step: float | str | None, dt: float | None = None) -> Axis:
+    """The times must be sorted and distinct.
+
+    A model that can take a step of any length has a `dt`. Times that fit no axis then stay as they are.
+    """
     values = times.values
     count = len(times.values)
     if count < 2 or step == "row":
@@ -44,9 +47,12 @@ def regular_axis(name: str, times: Times, step: float | str | None, continuous: 
     if step is None and not monthly:  # rounded labels give the step only roughly
         refined = gaps.sum() / multiples.sum()
         length = refined if np.all(np.abs(gaps / refined - multiples) <= _JITTER) else length
-    if (at := first_true(np.abs(gaps / length - multiples) > _JITTER)) is not None:
-        if continuous and not monthly:
-            return Axis(np.arange(count), times, None, uneven=True)
+    at = first_true(np.abs(gaps / length - multiples) > _JITTER)
+    # Times in the model's own units, of which some lie closer than dt, are no finer axis with absent rows.
+    finer = dt and step is None and not times.attributes and 1 != length < 0.9 * dt and np.isclose(gaps, dt).any()
+    if dt and not monthly and (at is not None or finer):
+        return Axis(np.arange(count), times, None, uneven=True)
+    if at is not None:
         fault = f"{name}: the time advances unevenly from {times.shown(values[at])} to {times.shown(values[at + 1])}"
         off = abs(gaps[at] - multiples[at] * length)
         hint = ZONE_ADVICE if times.are_dates and abs(off - HOUR) < 600 else ""
@@ -87,6 +93,8 @@ def continued(name: str, times: Times, count: int, step: float | str | None, zon
     if home is not None:
         times = Times(times.values, times.attributes, offsets_in(home, as_dates(times.values)))
     clock = _even_clock(times, stated)
+    if home is not None and times.ahead is not None and not np.ptp((times.values + times.ahead) % _DAY):
+        clock = Times(times.values + times.ahead, times.attributes)  # summer time may begin within the forecast
     length, monthly = stated or (None, _are_monthly(clock))
     gaps = np.diff(_month_numbers(clock) if monthly else clock.values).astype(float)
     usual = float(np.median(gaps))

@@ -31,7 +31,8 @@ def _length_of_dt(sources: Sources, settings: Settings, values: Series, times: T
     if (step := settings.observations.time_step) is not None:
         return stated_length(values.name, times, step)[0]
     gaps = np.diff(times.values)
-    dt = getattr(settings.model, "dt")  # noqa: B009
+    dt = settings.model.usual_step
+    assert dt is not None
     unset = "dt" not in settings.model.model_fields_set
     if not times.attributes and (unset or gaps.min() / _ALIKE <= dt <= gaps.max() * _ALIKE):
         length = dt

@@ -33,9 +33,12 @@ def read_series(
     missing: Sequence[float | str] | None,
     keys: Columns | None = None,
     known: Known | None = None,
-    continuous: bool = False,
+    dt: float | None = None,
 ) -> Series:
-    """Collective. With `missing` None, the series may have no gaps. `known` are the stations' names."""
+    """Collective. With `missing` None, the series may have no gaps. `known` are the stations' names.
+
+    `dt` is that of a model that can take a step of any length.
+    """
     words = [mark.strip() for mark in missing or () if isinstance(mark, str)]
     marks = [m for m in (parse_number(m) if isinstance(m, str) else m for m in missing or ()) if m is not None]
     name = sources.name(key, value)
@@ -57,7 +60,7 @@ def read_series(
         else:
             given = loaded if isinstance(loaded, Labelled) else Labelled(dense(loaded))
             entries = with_times_read(name, array_entries(name, given, keys, ids), keys, sources.options)
-        series = _arranged(name, team, entries, keys, marks, sources.warnings, continuous)
+        series = _arranged(name, team, entries, keys, marks, sources.warnings, dt)
         if isinstance(loaded, Labelled):
             series = replace(series, along=column_labels(loaded, ids))
         if keys.columns and (entries.sensor is not None or not isinstance(loaded, Sheet)):
@@ -74,7 +77,7 @@ def read_series(
 
 
 def _arranged(
-    name: str, team: Team, entries: Entries, keys: Columns, marks: list[float], notes: list[str], continuous: bool
+    name: str, team: Team, entries: Entries, keys: Columns, marks: list[float], notes: list[str], dt: float | None
 ) -> Series:
     """Sorts the entries by time, and gathers those of one time in one row."""
     notes += [f"{name}: {doubt}" for doubt in (entries.times.doubts if entries.times else ())]
@@ -105,7 +108,7 @@ def _arranged(
             _require_one_order(name, entries, moment[entries.when])
         else:
             _, first, moment = np.unique(times.values, return_index=True, return_inverse=True)
-            steps, times, remark, uneven = regular_axis(name, times.taken(first), keys.time_step, continuous)
+            steps, times, remark, uneven = regular_axis(name, times.taken(first), keys.time_step, dt)
             notes += [remark] if remark else []
         rows = np.full(len(times.values), -1)
         moment = moment[entries.when]
