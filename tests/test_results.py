@@ -81,6 +81,7 @@ def test_simulate_writes_what_a_twin_draws(tmp_path):
 
 
 SMALLER = {"heat-rod": [2000], "heated-plate": [48, 48], "block": [14, 14, 14], "plume": [48, 48]}
+SMALLER["shallow-water"] = [8, 8]
 
 
 @pytest.mark.slow
