@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import dense, varying
 from support.cases import ROOT, assert_near_optimal, assert_same, changed
+from support.commands import called, facts, write_case
 
 import dkf_mpi
 from dkf_mpi import InputError, NumericalError
@@ -102,6 +103,7 @@ LOCAL = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", LOCAL)
 def test_local_methods_and_a_local_model_on_any_ranks_and_across_a_resume(method, ranks, tmp_path):
     shape, keys = LOCAL[method]
@@ -190,10 +192,10 @@ def with_a_link(x, L, k):
     return new
 
 
-def failing(x, L, k, fault):
+def failing(x, L, k, fault, at=2):
     from mpi4py import MPI
 
-    return fault(x) if (k, MPI.COMM_WORLD.rank) == (2, 1) else react(x, L, k)
+    return fault(x) if (k, MPI.COMM_WORLD.rank) == (at, 1) else react(x, L, k)
 
 
 @pytest.mark.parametrize("keys", [{"method": "exact"}, LOCAL["windows"][1]])
@@ -210,6 +212,28 @@ def test_a_fault_is_named_with_its_step_and_the_finished_ones_are_kept(step, err
     with pytest.raises(error, match=message):
         ranks(2, dkf_mpi.run, changed(case, model__step=step), tmp_path / "out")
     assert_same(dkf_mpi.open_result(tmp_path / "out"), dkf_mpi.run(case, steps=3), 1e-8)
+
+
+def test_a_function_that_fails_at_once_on_one_rank_stops_all(ranks):
+    with pytest.raises(InputError, match=r"step 0, at the initial mean: model.step: .* raised TypeError"):
+        ranks(2, dkf_mpi.run, changed(reaction((4, 5))[0], model__step=partial(failing, fault=int, at=0)))
+
+
+@pytest.mark.slow
+def test_a_twin_with_a_function_for_sensors_is_calibrated_and_can_be_fitted():
+    Path("model.py").write_text("import numpy as np\nstep = lambda x: 0.9 * np.sin(x)\nread = lambda x: np.exp(x)\n")
+    case = {
+        "model": {"kind": "python", "step": "model.py", "shape": 8, "reach": 0},
+        "process_noise": {"variance": 0.01},
+        "initial": {"variance": 0.02},
+        "observations": {"function": "model.py:read", "pattern": np.eye(8).tolist(), "variance": 0.01},
+        "twin": {"steps": 40},
+    }
+    summary = dkf_mpi.run(case).summary
+    assert summary["rmse"] == pytest.approx(summary["spread"], rel=0.15)
+    write_case(Path("case.toml"), case)
+    fitted = facts(called("fit", "case.toml", "--free", "process_noise.variance", "--json"))
+    assert fitted["parameters"]["process_noise.variance"] == pytest.approx(0.01, rel=0.3)
 
 
 def test_a_kink_is_no_omission_and_a_wrong_jacobian_is_told(caplog):

@@ -68,6 +68,7 @@ def test_exact_equals_the_dense_filter():
     assert_same(dkf_mpi.run(case), by_definition(case), 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", LOCAL)
 def test_local_methods_are_near_optimal_in_any_units_and_on_any_ranks(method, ranks):
     """The unit is a power of two, since the levels magnify any other rounding to 1e-8."""

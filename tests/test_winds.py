@@ -67,6 +67,7 @@ def weather(times):
 HOURS = np.datetime64("2024-05-01T00:00", "ns") + np.arange(-2, 7) * np.timedelta64(1, "h")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("theta", "keys"), [(0.0, {}), (0.5, {"bandwidth": 11})])
 def test_a_wind_in_netcdf_is_taken_at_each_step_s_time(theta, keys, ranks):
     data, frames = weather(HOURS[::2])

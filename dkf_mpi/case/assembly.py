@@ -70,7 +70,7 @@ def read_draft(sources: Sources, settings: Settings, stations: Places | None) ->
     def read_transition() -> Parts:
         now = dynamics()
         matrices = {} if now.flow else {"F": now.F, "E": now.E, "forcing": now.forcing}
-        return matrices | {"B": B(), "Q": Q(), "patterned": bool(now.flow or now.patterns)}
+        return matrices | {"B": B(), "Q": Q()}
 
     transition = steps.stepwise(read_transition)
     transition()
@@ -82,7 +82,7 @@ def read_draft(sources: Sources, settings: Settings, stations: Places | None) ->
     initial = Initial(mean, prior)
     if total := getattr(settings.model, "total", None):
         summed, states, of_sum, initial = with_total(total, dynamics(), states, Q(), initial, driven=B() is not None)
-        # These rest on the fields' own only so that `completed` learns whether those change.
+        # It still reads the fields' own, so that a change in those is noticed, and refused.
         given = transition
         dynamics = steps.stepwise(lambda: summed)
         transition = steps.stepwise(lambda: given() | {"F": summed.F, "Q": of_sum})
@@ -109,8 +109,9 @@ def completed(
         flow=dynamics.flow,
         Q=transition["Q"],
         H=H(),
-        R=sensors()["R"],
+        R=R(),
     )
+    sensors()
     structure = Structure.of(geometry, model, draft.initial.covariance, settings.model.petsc)
     if dynamics.function or sensing:
         structure = replace(structure, differentiable=bool(dynamics.function) or structure.linear, linear=False)
@@ -118,10 +119,11 @@ def completed(
     if not (draft.transition.stamps or sensors.stamps):
         return System(structure, model, draft.initial), None
     if draft.transition.stamps and getattr(settings.model, "total", None):
-        raise InputError("model.total: it needs a model and a noise that do not change. Leave it out.")
+        raise InputError("model.total: it needs a model that does not change, and even times. Leave it out.")
     if settings.baseline is not None and H.stamps:
         raise InputError("[baseline] needs sensors that stay, and H changes. Give initial.mean instead.")
-    changes = Changes(steps, draft.transition, sensors, model, _horizon(sources, settings, values))
+    patterned = bool(dynamics.flow or dynamics.patterns)
+    changes = Changes(steps, draft.transition, sensors, model, _horizon(sources, settings, values), patterned)
     if dynamics.patterns and draft.dynamics.stamps:
         structure = replace(structure, F=dynamics.patterns[0], E=dynamics.patterns[1])
     structure = changes.covering(structure, draft.initial.covariance)

@@ -125,8 +125,16 @@ class Changes:
     """Nothing here is collective."""
 
     def __init__(
-        self, steps: Steps, dynamics: Stepwise[Parts], sensors: Stepwise[Parts], first: Model, horizon: Horizon
+        self,
+        steps: Steps,
+        dynamics: Stepwise[Parts],
+        sensors: Stepwise[Parts],
+        first: Model,
+        horizon: Horizon,
+        patterned: bool,
     ) -> None:
+        """If `patterned`, the patterns of F and E are known without a survey."""
+        self._patterned = patterned
         self._first = first
         self._unions = {name: _Union() for name in ("F", "E", "H", "R")}
         self._survey = SeatSurvey()
@@ -176,11 +184,10 @@ class Changes:
     def _model_at(self, step: int) -> Model:
         dynamics, of_dynamics = self.dynamics.parts(step)
         sensors, of_sensors = self.sensors.parts(step)
-        parts = {name: part for name, part in (dynamics | sensors).items() if name != "patterned"}
-        return replace(self._first, **parts, revision=Revision(of_dynamics, of_sensors), step=step)
+        return replace(self._first, **dynamics, **sensors, revision=Revision(of_dynamics, of_sensors), step=step)
 
     def _look_at_dynamics(self, parts: Parts) -> None:
-        for name in () if parts["patterned"] else ("F", "E"):
+        for name in () if self._patterned else ("F", "E"):
             self._unions[name].add(parts[name])
         Q = parts["Q"]
         if isinstance(Q, Diagonal) or Q.unloaded() is not None or (self._most_linked and Q is self._most_linked[1]):

@@ -25,8 +25,9 @@ from dkf_mpi.case.steps import Stepwise
 from dkf_mpi.errors import InputError
 from dkf_mpi.formats.limits import require_grid
 from dkf_mpi.models.dynamics import Dynamics
+from dkf_mpi.models.evaluator import Callee, Part
 from dkf_mpi.models.flows import Lorenz, NoMatrix, UserStep, described
-from dkf_mpi.models.functions import Callee, Part, UserFunction
+from dkf_mpi.models.functions import UserFunction
 from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.models.grid import Annulus, Grid
 from dkf_mpi.models.operators import Readout, whole

@@ -130,7 +130,7 @@ class Sources:
     def stamp(self, key: str, digest: str) -> None:
         """For a key that changes, the digest of its numbers at the current step."""
         self.steps.note({key: digest})
-        self.digests[key] = "for each step"
+        self.digests.setdefault(key, "for each step")
 
     def _varies(self, value: object) -> bool:
         """A file may have braces in its own name."""
@@ -155,7 +155,7 @@ class Sources:
     def _remember(self, key: str, value: object, digest: str) -> None:
         if self._varies(value):
             self.stamp(key, digest)
-        else:
+        elif not self.steps.current:  # or it comes from a key that has its stamp
             self.digests[key] = digest
 
     def matrix(self, key: str, value: object, rows: Roster, columns: Roster, defines: bool = False) -> Sparse:

@@ -4,16 +4,12 @@
     update    S⁻¹ = P⁻¹ + Hᵀ R⁻¹ H       x = x⁻ + S Hᵀ R⁻¹ (y − H x⁻)
 
 P is the prior covariance and S the posterior one. The methods differ in which of their entries they hold.
-In the extended filter (Jazwinski, 1970), H is a function's Jacobian at x⁻, and F is one at x.
 """
 
-import hashlib
 from abc import abstractmethod
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,10 +19,9 @@ from dkf_mpi.arrays import Array, Floats, Ints, Sparse, distinct, pieces
 from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.filters.belief import Belief, Packed
 from dkf_mpi.filters.evidence import Evidence
-from dkf_mpi.filters.method import Method
+from dkf_mpi.filters.extended import Linearising, dynamics_checksum
 from dkf_mpi.filters.plan import Plan
 from dkf_mpi.filters.steady import SteadyState
-from dkf_mpi.models.functions import Spread, Tangent
 from dkf_mpi.models.model import Derived, Model
 from dkf_mpi.models.readings import Readings
 from dkf_mpi.models.seats import Seating
@@ -52,23 +47,7 @@ class Gaussian(Belief):
         return Packed({"mean": self.mean, "covariance": self.covariance} | self.carried, shared)
 
 
-class _Linearised(NamedTuple):
-    """The revision of a model's dynamics at one point."""
-
-    of: Hashable
-    tangent: Tangent
-
-
-def _checksum(model: Model) -> int:
-    """A belief is always linearised at its own mean, so the point does not count."""
-    dynamics = model.revision.dynamics
-    dynamics = dynamics.of if isinstance(dynamics, _Linearised) else dynamics
-    if model.stepping is not None:
-        dynamics = "not linearised"
-    return 0 if dynamics == 0 else int(hashlib.sha256(repr(dynamics).encode()).hexdigest()[:16], 16)
-
-
-class KalmanRecursion(Method[Gaussian]):
+class KalmanRecursion(Linearising[Gaussian]):
     """The order of events, with the pause once the covariance is steady.
 
     A subclass works in arrays of its own for P and S. The beliefs that it returns are views of these, and any
@@ -121,7 +100,7 @@ class KalmanRecursion(Method[Gaussian]):
         if not belief.updated:
             belief, _ = self.update(belief, model, self.no_values())
         model = self.linearised(model, belief.mean)
-        if self.forecasts_in_update and belief.forecast_by[0] != _checksum(model):
+        if self.forecasts_in_update and belief.forecast_by[0] != dynamics_checksum(model):
             # The update did not know these dynamics. Its posterior serves as the prior of one that does.
             belief, _ = self.update(belief, model, self.no_values())
         self._take_up(belief, model)
@@ -150,25 +129,11 @@ class KalmanRecursion(Method[Gaussian]):
         else:
             mean, evidence = self._assimilate(belief, model, values, self.steady.reached)
         belief = self._posterior_belief(mean)
-        belief.forecast_by[0] = _checksum(model) if self.forecasts_in_update else 0
+        belief.forecast_by[0] = dynamics_checksum(model) if self.forecasts_in_update else 0
         if self.steady.watching:
             with self.team.meter.phase("watch"):
                 self.steady.see_variance(self._diagonal(belief), self._posterior_entries)
         return belief, evidence
-
-    def linearised(self, model: Model, mean: Floats) -> Model:
-        if model.stepping is None:
-            return model
-        F = self._stepping.tangent(mean, model.step)
-        revision = model.revision._replace(dynamics=_Linearised(model.revision.dynamics, F))
-        return replace(model, F=F, forcing=F.offset, flow=None, stepping=None, revision=revision)
-
-    def sensed(self, model: Model, mean: Floats) -> Model:
-        if model.sensing is None:
-            return model
-        H = self._sensing.tangent(mean, model.step)
-        revision = model.revision._replace(sensors=(model.revision.sensors, H))
-        return replace(model, H=H, offset=H.offset, sensing=None, revision=revision)
 
     def mean(self, belief: Gaussian) -> Floats:
         return belief.mean
@@ -219,17 +184,6 @@ class KalmanRecursion(Method[Gaussian]):
         self._assimilate(belief, *self._seated(belief.of_E_x, self.no_values()), steady=False)
         return Gaussian(mean=belief.mean, covariance=self._posterior(), updated=True)
 
-    @cached_property
-    def _stepping(self) -> Spread:
-        assert self.system.model.stepping is not None
-        return Spread(self.team, self.layout, self.system.model.stepping, self._rows_of_F())
-
-    @cached_property
-    def _sensing(self) -> Spread:
-        assert self.system.model.sensing is not None
-        rows = np.union1d(self.sensors, self.system.structure.readout.readers(self.layout.owned))
-        return Spread(self.team, self.layout, self.system.model.sensing, rows)
-
     def _seated(self, model: Model, values: Floats) -> tuple[Model, Floats]:
         if self._seatings is None:
             return model, values
@@ -269,10 +223,6 @@ class KalmanRecursion(Method[Gaussian]):
     @abstractmethod
     def _posterior(self) -> Floats:
         """The owned part of the work array for S."""
-
-    def _rows_of_F(self) -> Ints:
-        """All that this rank ever reads."""
-        return np.arange(self.system.states)
 
     def _corrected_mean(self, prior: Gaussian, model: Model, values: Floats) -> Floats:
         """What `_assimilate` would return, where that can be had for less."""

@@ -14,6 +14,7 @@ from dkf_mpi.filters.widths.policy import measure_widths
 from dkf_mpi.filters.widths.watch import WidthWatch
 from dkf_mpi.models.flows import UserStep
 from dkf_mpi.models.system import System
+from dkf_mpi.parallel.layout import even_runs
 from dkf_mpi.parallel.team import Team
 from dkf_mpi.store.gains import SavedGains
 
@@ -38,6 +39,8 @@ def choose(team: Team, case: Case, earlier: Mapping[str, Any] | None = None) -> 
     method, reason = _method(case, section)
     plan = METHODS[method]
     _require_suited(case.system, method, plan.can)
+    if plan.can.linearise and not case.system.structure.linear:
+        _try_functions(team, case.system)
     settings = settings_for(method, case, section)
     if earlier:
         reason = "as before the checkpoint"
@@ -60,6 +63,13 @@ def _require_suited(system: System, method: str, can: Abilities) -> None:
         raise InputError(f'{start} needs a linear model. Set it to "ensemble", or leave it out{other}.')
     if structure.changes and not can.take_changing_models:
         raise InputError(f"{start} needs a model that does not change from step to step. Leave it out.")
+
+
+def _try_functions(team: Team, system: System) -> None:
+    """Ranks plan by themselves, on the Jacobians at the initial mean. A fault there must first be met together."""
+    with team.together():
+        for operator in (system.model.F, system.model.H):
+            operator.rows(even_runs(team, operator.shape[0]).owned)
 
 
 def width_watch(team: Team, case: Case, choice: Choice) -> WidthWatch:

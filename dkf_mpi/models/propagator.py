@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 import scipy.sparse as sp
 
-from dkf_mpi.arrays import Floats, Ints, Sparse, compress_columns, entry_rows, listing, restricted
+from dkf_mpi.arrays import Floats, Ints, Sparse, compress_columns, listing, restricted
 from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.models.draws import uniform
 from dkf_mpi.models.flows import Advance, member_name
@@ -148,9 +148,10 @@ def _checked_solver(team: Team, layout: Layout, structure: Structure, E: Operato
     solver = earlier or Solver(team, layout, rows, options, layout.size <= _FACTORED_UP_TO[structure.geometry.solid])
     if earlier is not None:
         solver.refill(rows)
+    compact, columns = compress_columns(rows)
     known = 1 + uniform(0, owned)
     try:
-        found = solver(np.bincount(entry_rows(rows), rows.data * (1 + uniform(0, rows.indices)), len(owned)))
+        found = solver(compact @ (1 + uniform(0, columns)))
     except NumericalError as error:
         if not solver.direct:
             raise

@@ -45,4 +45,6 @@ def linear(F, Q, H, R, mean, S, y, E=None, drive=lambda k: 0):
 
 def _moments(beliefs, **more):
     variance = np.array([S.diagonal() for _, S in beliefs])
-    return SimpleNamespace(mean=np.array([mean for mean, _ in beliefs]), variance=variance, **more)
+    return SimpleNamespace(
+        mean=np.array([mean for mean, _ in beliefs]), variance=variance, covariance=[S for _, S in beliefs], **more
+    )

@@ -63,7 +63,7 @@ class LevelsFilter(FamilyRecursion):
         self._sensors = plan.level_sensors
         self._mean_halo = Halo(self.team, self.layout, self._sensors.groups.states)
         self._H = Derived(lambda model: restricted(model.H.rows(self._seats), self._sensors.groups.states), "sensors")
-        self._noises: dict[str, tuple[Floats | None, Entries]] = {}
+        self._noises: dict[tuple[str, bool], tuple[Floats, Entries]] = {}
         self._nothing = Diagonal(np.full(self.system.states, 1e-12 * PINNED_VARIANCE))
         self._stages = Derived(self._stages_of, "dynamics")
         self._stages(self.system.model)
@@ -110,12 +110,12 @@ class LevelsFilter(FamilyRecursion):
 
     def _noise_entries(self, stage: str, thinly: bool, weights: Floats | None) -> Entries:
         """Of the families, for a noise on states with these weights. They are kept while the weights stay."""
-        kept = self._noises.get(stage)
-        if kept is None or (weights is not None and not np.allclose(kept[0], weights, 1e-14, 0)):
-            nodes = self._plan.hierarchy.from_states(thinly)
-            of = nodes if weights is None else nodes @ sp.diags_array(weights)
+        weights = np.ones(self.system.states) if weights is None else weights
+        kept = self._noises.get((stage, thinly))
+        if kept is None or not np.allclose(kept[0], weights, 1e-14, 0):
+            of = (self._plan.hierarchy.from_states(thinly) @ sp.diags_array(weights)).sorted_indices()
             entries = Entries(lambda Q: self._families.evaluate_sums(Q, of, np.empty(self._families.own_entries)))
-            kept = self._noises[stage] = weights, entries
+            kept = self._noises[stage, thinly] = weights, entries
         return kept[1]
 
     def _evaluate_initial(self) -> None:
