@@ -59,7 +59,8 @@ def _contents(result: Result) -> dict[str, Any]:
     network = fields.network(result, canvas, notes, innovations.given if innovations else None) if done else None
     stored = len(result.step) > 0
     plan = METHODS.get(result.method, Plan)
-    mapped = map_section(result.path.parent)
+    if mapped := map_section(result.path.parent):  # the other fields are only parts of the first
+        canvases = {"": canvas}
     return {
         "map": mapped,
         "title": result.path.parent.name,

@@ -202,6 +202,8 @@ def read_part(result: Result, name: str, rows: Ints | slice, columns: Ints | Non
         dataset = file[name]
         if columns is None:
             return dataset[rows]
+        if dataset.nbytes <= _READ_AT_ONCE:
+            return dataset[()][rows][:, columns]
         few = len(columns) < 10 and np.all(np.diff(columns) > 0)  # HDF5 is slow to pick many
         return np.array([dataset[row, columns] if few else dataset[row][columns] for row in np.r_[rows]])
 
