@@ -173,16 +173,16 @@ def test_a_resume_notices_a_change_in_the_steps_done_only():
 
 @pytest.mark.slow
 def test_a_twin_is_calibrated_and_simulate_and_fit_agree_with_it():
-    case, _ = turning((16,), steps=20)
+    case, _ = turning((16,), steps=60)
     np.save("nodes.npy", case["model"]["coordinates"])
-    case = changed(case, model__coordinates="nodes.npy", observations__values=None, twin={"steps": 20})
+    case = changed(case, model__coordinates="nodes.npy", observations__values=None, twin={"steps": 60})
     del case["observations"]["values"]
     twin = dkf_mpi.run(case)
-    assert twin.summary["rmse"] == pytest.approx(twin.summary["spread"], rel=0.15)
+    assert twin.summary["rmse"] == pytest.approx(twin.summary["spread"], rel=0.1)
     write_case(Path("case.toml"), case)
     assert "H" not in facts(called("simulate", "case.toml", "-o", "drawn", "--json"))["files"]
     assert_same(dkf_mpi.run(changed(case, observations__values="drawn/y.csv", twin=None)), twin, 1e-10)
-    fitted = facts(called("fit", "case.toml", "--free", "process_noise.variance", "--json"))
+    fitted = facts(called("fit", "case.toml", "--free", "process_noise.variance", "--steps", 12, "--json"))
     best = dkf_mpi.run(
         changed(
             case,
@@ -190,8 +190,8 @@ def test_a_twin_is_calibrated_and_simulate_and_fit_agree_with_it():
             process_noise__variance=fitted["parameters"]["process_noise.variance"],
         )
     )
-    assert fitted["loglikelihood"] == pytest.approx(best.loglikelihood.sum())
-    assert fitted["loglikelihood"] >= twin.loglikelihood.sum()
+    assert fitted["loglikelihood"] == pytest.approx(best.loglikelihood[:12].sum())
+    assert fitted["loglikelihood"] >= twin.loglikelihood[:12].sum()
 
 
 @pytest.mark.parametrize("keys", [{"method": "exact"}, {"bandwidth": 31}])

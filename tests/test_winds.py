@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from support import dense, varying
-from support.cases import assert_same, changed
+from support.cases import assert_near_optimal, assert_same, changed
 
 import dkf_mpi
 from dkf_mpi import InputError
@@ -153,3 +153,22 @@ def test_times_closer_than_dt_are_no_finer_axis():
 def test_an_interval_too_long_for_an_explicit_step_is_refused():
     with pytest.raises(InputError, match=r"step 2: model.dt: the explicit step 7.5 is unstable.*theta = 1"):
         dkf_mpi.run(plate([0, 1, 2, 9.5], diffusion=0.1)[0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("keys", [{"levels": 1, "tile": 8, "collar": 4, "halo": 9}, {"levels": 2, "tile": 16}])
+def test_tiled_follows_a_mesh_through_a_turning_wind_at_uneven_times(keys, ranks):
+    Path("y.csv").write_text("t,a,b\n0,1,0\n0.1,0.5,0.2\n0.17,0.4,\n0.4,0.1,0.6\n")
+    case = {
+        "model": {"kind": "fem", "mesh": {"rectangle": [[0, 1], [0, 1]], "cells": 7}, "dt": 0.1, "diffusion": 0.05}
+        | {"velocity": [np.cos, np.sin], "dirichlet": {"left": 0.5}},
+        "process_noise": {"variance": 0.05, "kernel": "exponential", "length": 0.2},
+        "initial": {"variance": 0.3},
+        "observations": {"stations": [[0.3, 0.4], [0.8, 0.7]], "variance": 0.05}
+        | {"values": str(Path("y.csv").absolute())},
+        "output": {"smooth": True},
+    }
+    exact = dkf_mpi.run(case)
+    tiled = ranks(2, dkf_mpi.run, changed(case, filter=keys))
+    assert_near_optimal(tiled, exact, 0.005, 0.02)
+    assert_near_optimal(tiled.smoothed, exact.smoothed, 0.005, 0.02)
