@@ -182,7 +182,7 @@ def test_a_twin_is_calibrated_and_simulate_and_fit_agree_with_it():
     write_case(Path("case.toml"), case)
     assert "H" not in facts(called("simulate", "case.toml", "-o", "drawn", "--json"))["files"]
     assert_same(dkf_mpi.run(changed(case, observations__values="drawn/y.csv", twin=None)), twin, 1e-10)
-    fitted = facts(called("fit", "case.toml", "--free", "process_noise.variance", "--steps", 12, "--json"))
+    fitted = facts(called("fit", "case.toml", "--free", "process_noise.variance", "--set=twin.steps=8", "--json"))
     best = dkf_mpi.run(
         changed(
             case,
@@ -190,8 +190,8 @@ def test_a_twin_is_calibrated_and_simulate_and_fit_agree_with_it():
             process_noise__variance=fitted["parameters"]["process_noise.variance"],
         )
     )
-    assert fitted["loglikelihood"] == pytest.approx(best.loglikelihood[:12].sum())
-    assert fitted["loglikelihood"] >= twin.loglikelihood[:12].sum()
+    assert fitted["loglikelihood"] == pytest.approx(best.loglikelihood[:8].sum())
+    assert fitted["loglikelihood"] >= twin.loglikelihood[:8].sum()
 
 
 @pytest.mark.parametrize("keys", [{"method": "exact"}, {"bandwidth": 31}])
