@@ -23,10 +23,13 @@ class Correlation:
     def __call__(self, distance: Floats) -> Floats:
         if self.name == "gaussian":
             return np.exp(-0.5 * (distance / self.length) ** 2)
-        r = distance * (math.sqrt(2 * self.smoothness) / self.length)
-        if self.name == "exponential":
-            return np.exp(-r)
-        return (1 + r if self.name == "matern32" else 1 + r + r * r / 3) * np.exp(-r)
+        minus_r = distance * (-math.sqrt(2 * self.smoothness) / self.length)
+        result = np.exp(minus_r)
+        if self.name == "matern32":
+            result *= 1 - minus_r
+        elif self.name == "matern52":
+            result *= 1 + minus_r * (minus_r * (1 / 3) - 1)
+        return result
 
     def reach(self, level: float) -> float:
         """A distance beyond which the correlation is below the level."""

@@ -35,6 +35,7 @@ from dkf_mpi.models.operators import Operator, whole
 ROUNDING = 1e-9
 #: That of a state which a boundary condition fixes. The information form could not invert zero.
 PINNED_VARIANCE = 1e-60
+_STRIP = 15_000  # entries
 
 
 class Covariance(ABC):
@@ -126,10 +127,23 @@ class Kernel(Covariance):
         self.nugget = nugget
 
     def block(self, rows: Ints, columns: Ints) -> Floats:
-        result = self.correlation(cdist(self.geometry.points(rows), self.geometry.points(columns)))
-        if self.nugget:
-            result = (1 - self.nugget) * result + self.nugget * (rows[:, None] == columns)
-        result *= np.outer(np.sqrt(self.variance[rows]), np.sqrt(self.variance[columns]))
+        """In strips that stay in the processor's cache; of a symmetric block, only one triangle is worked out."""
+        symmetric = np.array_equal(rows, columns)
+        starts = self.geometry.points(rows)
+        ends = starts if symmetric else self.geometry.points(columns)
+        left = np.sqrt(self.variance[rows])
+        right = np.sqrt(self.variance[columns])
+        result = np.empty((len(rows), len(columns)))
+        for part in pieces(len(rows), _STRIP // max(len(columns), 1) + 1):
+            rest = slice(part.start if symmetric else 0, None)
+            strip = self.correlation(cdist(starts[part], ends[rest]))
+            if self.nugget:
+                strip *= 1 - self.nugget
+                strip[rows[part, None] == columns[rest]] += self.nugget
+            strip *= np.outer(left[part], right[rest])
+            result[part, rest] = strip
+            if symmetric:
+                result[rest, part] = strip.T
         return result
 
     def band(self, index: Ints, width: int) -> Floats:
