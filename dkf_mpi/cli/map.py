@@ -9,7 +9,7 @@ from dkf_mpi.analysis.mapping.cases import CASE
 from dkf_mpi.analysis.mapping.choice import SCALES
 from dkf_mpi.analysis.mapping.files import MAP, POINTS
 from dkf_mpi.analysis.mapping.record import read_record
-from dkf_mpi.analysis.mapping.study import Voice, make_map
+from dkf_mpi.analysis.mapping.study import make_map
 from dkf_mpi.analysis.mapping.validation import RIVALS
 from dkf_mpi.cli.common import say, showing_progress, table
 from dkf_mpi.errors import InputError
@@ -27,7 +27,7 @@ def execute(team: Team, arguments: Namespace) -> dict[str, Any]:
     with claimed(team, folder):  # better to fail now than after the fit
         pass
     with CoreShare(team).held():
-        facts = make_map(team, record, folder, Voice(partial(say, team), partial(showing_progress, team)))
+        facts = make_map(team, record, folder, partial(say, team), partial(showing_progress, team))
     if record.wanted is None:
         team.on_leader(lambda: (folder / POINTS).unlink(missing_ok=True))  # of a map that this one replaces
     team.on_leader(lambda: write_report(folder))
@@ -68,6 +68,8 @@ def as_text(facts: dict[str, Any]) -> str:
         rows.append(("  map", "RMSE {rmse:.4g}, MAE {mae:.4g}, 95% coverage {coverage:.3f}".format(**checked["map"])))
         for key, name in RIVALS.items():
             rows.append((f"  {name}", "RMSE {rmse:.4g}, MAE {mae:.4g}".format(**checked[key])))
+    if gain := facts.get("gaps_gain"):
+        rows.append(("gaps", f"filled by a regression among the stations, with {gain:.0%} less error"))
     rows.append(("grid", " × ".join(f"{count} {axis}" for axis, count in facts["grid"].items())))
     rows.append(("files", f"{', '.join(facts['files'])} in {facts['output']}"))
     return table(rows)

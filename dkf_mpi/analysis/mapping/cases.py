@@ -41,6 +41,8 @@ def write_case(folder: Path, record: Record, chosen: Chosen, grid: tuple[dict[st
         sp.save_npz(folder / CELLS, sp.eye_array(len(states), format="csr")[states[record.cells]])
         content = {"model": keys | {"decay": 1 - part.persistence}} | _covariances(design, part)
         observations |= {"H": CELLS}
+    if len(record.values) == 1:  # no step is taken, and a kernel would be evaluated for nothing
+        content["process_noise"] = {"variance": design.parts[0].shared}
     content |= {"observations": observations, "baseline": _baseline(chosen)}
     content["output"] = {"smooth": len(record.values) > 1, "covariance": False}
     path = folder / CASE

@@ -9,7 +9,7 @@ import numpy as np
 
 from dkf_mpi.analysis.mapping.canvas import Canvas
 from dkf_mpi.analysis.mapping.record import Record
-from dkf_mpi.arrays import Floats, Ints
+from dkf_mpi.arrays import Floats
 from dkf_mpi.formats.times import Times
 from dkf_mpi.store.slabs import writing
 from dkf_mpi.version import __version__
@@ -35,9 +35,6 @@ class Estimate(NamedTuple):
     mean: Floats
     sd: Floats
     reading_sd: Floats
-
-    def at(self, columns: slice | Ints) -> "Estimate":
-        return Estimate._make(each[:, columns] for each in self)
 
 
 def write_map(path: Path, canvas: Canvas, times: Times, estimate: Estimate, facts: dict[str, str]) -> None:

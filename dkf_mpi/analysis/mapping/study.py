@@ -3,8 +3,9 @@
 import json
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from dkf_mpi.analysis.mapping.canvas import Canvas
 from dkf_mpi.analysis.mapping.cases import CASE, write_case
 from dkf_mpi.analysis.mapping.choice import Chosen, choose_model
 from dkf_mpi.analysis.mapping.files import MAP, POINTS, Estimate, write_map, write_points
-from dkf_mpi.analysis.mapping.record import Record
+from dkf_mpi.analysis.mapping.gaps import can_learn, filled
+from dkf_mpi.analysis.mapping.record import Record, Wanted
 from dkf_mpi.analysis.mapping.validation import cross_validate, doubts
 from dkf_mpi.analysis.mapping.windows import Targets, estimate_at, window_width
 from dkf_mpi.arrays import Floats, Ints
@@ -23,120 +25,155 @@ from dkf_mpi.parallel.team import Team
 from dkf_mpi.store.result import Result
 from dkf_mpi.store.slabs import writing
 
-_EFFORT = 5e11  # multiplications for the stations' smoother, and as many for the cells
+_EFFORT = 3e11  # multiplications for the stations' smoother, and as many for the cells
 _CELLS = (600, 2500, 40_000)  # the fewest, the usual number and the most
 _CELLS_A_STATION = 25
-_MOST_VALUES = 12_000_000  # of one of the map's fields
+_MOST_VALUES = 8_000_000  # of one of the map's fields
 _SMALL_GRID = 1500  # cells with readings, up to which they are taken as stations
 _OVERSHOOT = 0.25  # of the readings' range
-_KEPT = ("model", "validation")  # in the map's attributes
+
+Progress = Callable[[], AbstractContextManager[Callable[[int, int], None]]]
 
 
-class Voice(NamedTuple):
-    say: Callable[[str], None]
-    progress: Callable[[], AbstractContextManager[Callable[[int, int], None]]]
-
-
-def make_map(team: Team, record: Record, folder: Path, voice: Voice) -> dict[str, Any]:
+def make_map(
+    team: Team, record: Record, folder: Path, say: Callable[[str], None], progress: Progress
+) -> dict[str, Any]:
     """Collective."""
     steps, stations = record.values.shape
     grid = record.canvas.as_grid() if record.canvas and stations > _SMALL_GRID else None
-    chosen = choose_model(team, record, grid is not None, voice.say)
-    canvas = record.canvas or _canvas(record, chosen)
-    voice.say("cross-validating")
+    chosen = choose_model(team, record, grid is not None, say)
+    say("cross-validating")
     validation = cross_validate(team, record, chosen)
     team.warn(*doubts(validation))
-    facts = {"stations": stations, "steps": steps, "model": _described(chosen), "validation": validation}
-    facts["grid"] = dict(zip(canvas.names[::-1], canvas.shape, strict=True))
+    maker = _Maker(team, record, chosen, folder, say, progress, {"model": _described(chosen), "validation": validation})
+    maker.write(lambda: write_case(folder, record, chosen, grid))
+    result = maker.through_stations() if grid is None else maker.through_cells(grid[1])
+    return {"stations": stations, "steps": steps, **maker.facts, "method": result.method, "output": str(folder)}
 
-    def write(task: Callable[[], object]) -> None:
-        with team.together(), writing(folder):
-            if team.leads:
+
+@dataclass(frozen=True)
+class _Maker:
+    """Everything here is collective."""
+
+    team: Team
+    record: Record
+    chosen: Chosen
+    folder: Path
+    say: Callable[[str], None]
+    progress: Progress
+    facts: dict[str, Any] = field(default_factory=dict)
+
+    def through_stations(self) -> Result:
+        """One pass of the smoother serves the cells and the points."""
+        record = self.record
+        canvas = record.canvas or self._canvas()
+        places = canvas.places
+        sites = np.full(len(places), -1)
+        if record.cells is not None:
+            sites[record.cells] = np.arange(len(record.cells))
+        mean, variance = self._smoothed_with_points(places, sites)
+        self._write_map(canvas, self._in_units(mean, variance))
+        return self._run()
+
+    def through_cells(self, states: Ints) -> Result:
+        """The case's states are the cells, so its result is the map."""
+        assert self.record.canvas is not None
+        if self.record.wanted:
+            self._smoothed_with_points(np.zeros((0, 2)), states[:0])
+        result = self._run()
+        group = "smoothed/" * (len(self.record.values) > 1)
+        mean, variance = (result.dataset(group + name)[:, states] for name in ("mean", "variance"))
+        self._write_map(self.record.canvas, self._estimate(mean, variance))
+        return result
+
+    def write(self, task: Callable[[], object]) -> None:
+        with self.team.together(), writing(self.folder):
+            if self.team.leads:
                 task()
 
-    write(lambda: write_case(folder, record, chosen, grid))
-    places, sites = _targets(record, None if grid else canvas)
-    estimate = _in_station_space(team, record, chosen, places, sites, voice) if len(places) else None
-    if (wanted := record.wanted) and estimate:
-        write(lambda: write_points(folder / POINTS, wanted.ids, record.times, estimate.at(slice(len(wanted.ids)))))
+    @property
+    def _width(self) -> int:
+        steps, stations = self.record.values.shape
+        return window_width(stations, steps, len(self.chosen.design.parts), _EFFORT)
 
-    def write_cells(cells: Estimate) -> None:
-        team.warn(*_implausible(record, cells.mean))
-        write_map(folder / MAP, canvas, record.times, cells, {key: json.dumps(facts[key]) for key in _KEPT})
+    def _canvas(self) -> Canvas:
+        """Fine enough for the stations' spacing, as far as time and the file's size allow."""
+        record = self.record
+        steps, stations = record.values.shape
+        states = len(self.chosen.design.parts) * self._width
+        fewest, usual, most = _CELLS
+        cells = min(max(usual, _CELLS_A_STATION * stations), most, _MOST_VALUES / steps, _EFFORT / (steps * states**2))
+        places = record.places if record.wanted is None else np.vstack([record.places, record.wanted.places])
+        return Canvas.around(places, record.globe, max(int(cells), fewest, 2 * stations))
 
-    if grid is None and estimate:
-        write(lambda: write_cells(estimate.at(slice(len(places) - len(canvas.places), None))))
-    result = _run(team, folder, voice)
-    if grid is not None:
-        write(lambda: write_cells(_from_result(record, chosen, result).at(grid[1])))
-    return facts | {"method": result.method, "output": str(folder)}
-
-
-def _canvas(record: Record, chosen: Chosen) -> Canvas:
-    """Fine enough for the stations' spacing, as far as time and the file's size allow."""
-    steps, stations = record.values.shape
-    fields = len(chosen.design.parts)
-    states = fields * window_width(stations, steps, fields, _EFFORT)
-    fewest, usual, most = _CELLS
-    cells = min(max(usual, _CELLS_A_STATION * stations), most, _MOST_VALUES / steps, _EFFORT / (steps * states**2))
-    places = record.places if record.wanted is None else np.vstack([record.places, record.wanted.places])
-    return Canvas.around(places, record.globe, max(int(cells), fewest, 2 * stations))
-
-
-def _targets(record: Record, canvas: Canvas | None) -> tuple[Floats, Ints]:
-    """The places that were asked for, then the cells; and the station that each one is, or -1."""
-    places = [np.zeros((0, 2))]
-    sites = [np.zeros(0, np.int64)]
-    if record.wanted:
-        places.append(record.wanted.places)
-        sites.append(record.wanted.stations)
-    if canvas:
-        places.append(canvas.places)
-        sites.append(np.full(len(places[-1]), -1))
-        if record.cells is not None:
-            sites[-1][record.cells] = np.arange(len(record.cells))
-    return np.vstack(places), np.concatenate(sites)
-
-
-def _in_station_space(
-    team: Team, record: Record, chosen: Chosen, places: Floats, sites: Ints, voice: Voice
-) -> Estimate:
-    voice.say(f"smoothing, for {len(places)} places")
-    design = chosen.design
-    steps, stations = record.values.shape
-    width = window_width(stations, steps, len(design.parts), _EFFORT)
-    targets = Targets(record.as_points(places).coordinates, sites)
-    departures = chosen.departures(record.values)
-    with voice.progress() as progress:
-        mean, variance = estimate_at(
-            team, design, record.geometry.coordinates, np.arange(steps), departures, targets, width, progress
+    def _smoothed_with_points(self, places: Floats, sites: Ints) -> tuple[Floats, Floats]:
+        """The departures' mean and variance at these places. The points that were asked for are written on the way."""
+        record = self.record
+        wanted = record.wanted or Wanted([], places[:0], sites[:0])
+        values = self.chosen.departures(record.values)
+        points = record.geometry.coordinates
+        learning = can_learn(values) and np.isnan(values[:, wanted.stations[wanted.stations >= 0]]).any()
+        stations = np.arange(len(points) * learning)
+        targets = Targets(
+            record.as_points(np.vstack([places, wanted.places, record.places[stations]])).coordinates,
+            np.concatenate([sites, wanted.stations, stations]),
         )
-    return _estimate(record, chosen, *chosen.transform.of_field(mean + chosen.levels[:, None], variance))
+        self.say(f"smoothing, for {len(targets.points)} places")
+        with self.progress() as progress:
+            steps = np.arange(len(values))
+            moments = estimate_at(self.team, self.chosen.design, points, steps, values, targets, self._width, progress)
+        cuts = np.cumsum([len(places), len(wanted.ids)])
+        means, variances = (np.split(each, cuts, axis=1) for each in moments)
+        if learning:
+            self._fill_gaps(wanted.stations, values, means[2], means[1], variances[1])
+        if wanted.ids:
+            estimate = self._in_units(means[1], variances[1])
+            self.write(lambda: write_points(self.folder / POINTS, wanted.ids, record.times, estimate))
+        return means[0], variances[0]
 
+    def _fill_gaps(self, sites: Ints, values: Floats, at_stations: Floats, mean: Floats, variance: Floats) -> None:
+        """Changes the mean and variance in the gaps of those sites that are stations."""
+        self.say("learning how the stations follow each other")
+        design = self.chosen.design
+        with self.progress() as progress:
+            better = filled(self.team, design, self.record.geometry.coordinates, values, at_stations, progress)
+        if better is None:
+            return
+        self.facts["gaps_gain"] = better.gain
+        for own, station in enumerate(better.stations):
+            gaps = np.isnan(values[:, station])
+            of_reading = better.variance[gaps, own, None]
+            cells = np.ix_(gaps, sites == station)
+            mean[cells] = better.mean[gaps, own, None]
+            variance[cells] = np.maximum(of_reading - design.noise, of_reading / 4)
 
-def _run(team: Team, folder: Path, voice: Voice) -> Result:
-    with team.quiet():
-        case = load_case(team.on_leader(lambda: Document.read(folder / CASE)), team)
-    with voice.progress() as forward, voice.progress() as backward:
-        request = Request(
-            folder,
-            overwrite=True,
-            announce=lambda choice: voice.say(f"running the fitted case, by method {choice.method}"),
-            progress=forward,
-            backward_progress=backward,
-        )
-        return run_case(team, case, request)
+    def _in_units(self, mean: Floats, variance: Floats) -> Estimate:
+        return self._estimate(*self.chosen.transform.of_field(mean + self.chosen.levels[:, None], variance))
 
+    def _estimate(self, mean: Floats, variance: Floats) -> Estimate:
+        """From the field's moments in the readings' units."""
+        of_reading = variance + self.chosen.transform.scatter(mean, variance)
+        return Estimate(np.maximum(mean, self.record.floor), np.sqrt(variance), np.sqrt(of_reading))
 
-def _from_result(record: Record, chosen: Chosen, result: Result) -> Estimate:
-    group = "smoothed/" * (len(record.values) > 1)
-    return _estimate(record, chosen, result.dataset(f"{group}mean"), result.dataset(f"{group}variance"))
+    def _write_map(self, canvas: Canvas, estimate: Estimate) -> None:
+        self.team.warn(*_implausible(self.record, estimate.mean))
+        kept = {key: json.dumps(self.facts[key]) for key in ("model", "validation")}
+        self.write(lambda: write_map(self.folder / MAP, canvas, self.record.times, estimate, kept))
+        self.facts["grid"] = dict(zip(canvas.names[::-1], canvas.shape, strict=True))
 
-
-def _estimate(record: Record, chosen: Chosen, mean: Floats, variance: Floats) -> Estimate:
-    """From the field's moments in the readings' units."""
-    reading_variance = variance + chosen.transform.scatter(mean, variance)
-    return Estimate(np.maximum(mean, record.floor), np.sqrt(variance), np.sqrt(reading_variance))
+    def _run(self) -> Result:
+        team = self.team
+        with team.quiet():  # the readings have been remarked on already
+            case = load_case(team.on_leader(lambda: Document.read(self.folder / CASE)), team)
+        with self.progress() as forward, self.progress() as backward:
+            request = Request(
+                self.folder,
+                overwrite=True,
+                announce=lambda choice: self.say(f"running the fitted case, by method {choice.method}"),
+                progress=forward,
+                backward_progress=backward,
+            )
+            return run_case(team, case, request)
 
 
 def _implausible(record: Record, mean: Floats) -> Iterator[str]:
