@@ -2,27 +2,33 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from dkf_mpi.analysis.fitting.doubts import contradictions
 from dkf_mpi.analysis.fitting.parameters import Parameter
 from dkf_mpi.arrays import Flags, Floats
 from dkf_mpi.case.document import Document
-from dkf_mpi.case.load import Case, with_parameters
+from dkf_mpi.case.load import Case, load_case, with_parameters
 from dkf_mpi.case.readings.baseline import fit_baseline
 from dkf_mpi.errors import InputError, NumericalError
+from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.loop.choice import choose
-from dkf_mpi.loop.steps import Stepper
+from dkf_mpi.loop.feeds import with_drawn_values
+from dkf_mpi.loop.steps import Stepper, at_step, finite_loglikelihood
 from dkf_mpi.parallel.team import Team
+from dkf_mpi.parallel.turns import shared_out
 
 #: A baseline is fitted through the sensors and the states' places, which these keys can move.
 _PLACING = (
     *("observations.H", "observations.stations", "observations.integrals"),
     *("model.spacing", "model.origin", "model.bounds", "model.margin", "model.coordinates", "model.mesh"),
 )
+_SMALL = 500  # states
 
 
 class Exhausted(Exception):
@@ -30,7 +36,10 @@ class Exhausted(Exception):
 
 
 class Likelihood:
-    """Everything here is collective. The widths and the gate's verdicts are held, so that the function is smooth."""
+    """Everything here is collective. The widths and the gate's verdicts are held, so that the function is smooth.
+
+    A small case gains little from being split, so each rank holds all of it, and they share out the evaluations.
+    """
 
     def __init__(
         self,
@@ -42,16 +51,21 @@ class Likelihood:
         watch: Callable[[int, float, Floats], None],
     ) -> None:
         self._team = team
-        self._case = case
+        self._apart = team.size > 1 and case.system.states <= _SMALL
+        self._runners = Team.alone() if self._apart else team
+        with team.together() if self._apart else nullcontext():
+            case = load_case(case.document, self._runners) if self._apart else case
+        self._case = with_drawn_values(self._runners, case, steps)
         self._steps = steps
         self._budget = budget
         self._watch = watch
         self.parameters = parameters
         self.evaluations = 0
         self.values = 0  # the number that the filter used
+        self.innovation_ratio = math.nan  # where the function was last settled
         self._settings: dict[str, Any] = {}
         self._verdicts: dict[int, Flags] = {}
-        self._known: dict[bytes, float] = {}
+        self._known: dict[bytes, Floats] = {}  # each step's share
 
     @property
     def method(self) -> str:
@@ -60,7 +74,7 @@ class Likelihood:
     @property
     def best(self) -> Floats:
         """The best point since the function last changed."""
-        return np.frombuffer(max(self._known, key=self._known.__getitem__))
+        return np.frombuffer(max(self._known, key=lambda at: self._known[at].sum()))
 
     def document(self, at: Floats) -> Document:
         document = self._case.document
@@ -75,14 +89,17 @@ class Likelihood:
         """
         case = self._case_at(at)
         before = (self._settings, self._verdicts)
-        choice = choose(self._team, case)
+        choice = choose(self._runners, case)
         self._settings = choice.settings
         self._verdicts = {}
         self._known = {}
         if not choice.plan.can.fit:
             raise InputError(f'filter.method: fit needs "exact", "banded" or "tiled", not "{self.method}". Set one.')
         self.evaluations += 1
-        self._known[at.tobytes()] = self._evaluate(case, gross_only=not gating)
+        evidence = self._team.broadcast(self._evaluate(case, gross_only=not gating))
+        self._known[at.tobytes()] = np.array([each.loglikelihood for each in evidence])
+        self.values = sum(each.values for each in evidence)
+        self.innovation_ratio = sum(each.chi_square for each in evidence) / max(self.values, 1)
         flipped = any(
             flags.any() if step not in before[1] else (flags != before[1][step]).any()
             for step, flags in self._verdicts.items()
@@ -91,22 +108,37 @@ class Likelihood:
 
     def __call__(self, at: Floats) -> float:
         """Minus infinity where the case is invalid or the filter fails."""
-        if at.tobytes() not in self._known:
-            if self.evaluations >= self._budget:
-                raise Exhausted
+        shares = self.shares([at])
+        return -math.inf if shares is None else float(shares.sum())
+
+    def shares(self, points: Sequence[Floats]) -> Floats | None:
+        new = [at for at in points if at.tobytes() not in self._known]
+        allowed = new[: max(self._budget - self.evaluations, 0)]
+        found = shared_out(self._team, self._tried, allowed) if self._apart and allowed else map(self._tried, allowed)
+        for at, shares in zip(allowed, found, strict=True):
             self.evaluations += 1
-            try:
-                with self._team.quiet(), np.errstate(all="ignore"):
-                    value = self._evaluate(self._case_at(at))
-            except (InputError, NumericalError):
-                value = -math.inf
-            self._known[at.tobytes()] = value
+            self._known[at.tobytes()] = shares
             best = self.best
-            self._watch(self.evaluations, self._known[best.tobytes()], best)
-        return self._known[at.tobytes()]
+            self._watch(self.evaluations, self._known[best.tobytes()].sum(), best)
+        if len(allowed) < len(new):
+            raise Exhausted
+        rows = [self._known[at.tobytes()] for at in points]
+        return np.array(rows) if all(np.isfinite(row).all() for row in rows) else None
+
+    def contradictions(self, at: Floats) -> list[str]:
+        case = self._case_at(at)
+        with self._runners.quiet(), np.errstate(all="ignore"):
+            return contradictions(self._runners, case, choose(self._runners, case, self._settings), self._steps)
+
+    def _tried(self, at: Floats) -> Floats:
+        try:
+            with self._runners.quiet(), np.errstate(all="ignore"):
+                return np.array([each.loglikelihood for each in self._evaluate(self._case_at(at))])
+        except (InputError, NumericalError):
+            return np.array([-math.inf])
 
     def _case_at(self, at: Floats) -> Case:
-        with self._team.together():
+        with self._runners.together():
             case = with_parameters(self._case, self.document(at))
         section = case.settings.baseline
         if section and case.baseline and case.values and any(p.key.startswith(_PLACING) for p in self.parameters):
@@ -116,17 +148,20 @@ class Likelihood:
             return replace(case, baseline=baseline)
         return case
 
-    def _evaluate(self, case: Case, gross_only: bool = False) -> float:
-        stepper = Stepper(self._team, case, choose(self._team, case, self._settings), recording=False)
+    def _evaluate(self, case: Case, gross_only: bool = False) -> list[Evidence]:
+        stepper = Stepper(self._runners, case, choose(self._runners, case, self._settings), recording=False)
         screen = stepper.screen
         if gross_only and screen.gate and case.values:
             rows = np.array([case.values.row(step, screen.sensors) for step in range(self._steps)])
             rows = case.baseline.transform(rows) if case.baseline else rows
             self._verdicts = dict(enumerate(_gross_outliers(rows, screen.gate)))
         screen.verdicts = self._verdicts
-        evidence = stepper.run(self._steps)
-        self.values = evidence.values
-        return evidence.loglikelihood
+        evidence = []
+        for step in range(self._steps):
+            evidence.append(stepper.step(step))
+            with at_step(step):
+                finite_loglikelihood(evidence[-1])
+        return evidence
 
 
 def _gross_outliers(rows: Floats, gate: float) -> Flags:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from dkf_mpi.analysis.fitting.objective import CLOSE, NEGLIGIBLE, Objective
+from dkf_mpi.analysis.fitting.scoring import scored
 from dkf_mpi.arrays import Floats
 
 _UNIT_CHANGE = 5.0  # in log-likelihood, over the unit of a coordinate that has none: three standard errors
@@ -47,20 +48,23 @@ def units(objective: Objective) -> Floats:
 
 
 def nearest_maximum(objective: Objective, values: int) -> Maximum:
-    """COBYQA needs no gradient and steps back from invalid points. Newton's steps then check and polish its answer.
+    """Scoring is tried first. COBYQA is slower, but needs no gradient and steps back from invalid points. Newton's
+    steps then check and polish the answer.
 
     `values` is the number of data, which sets the likelihood's scale.
     """
     space = objective.space
-    for _ in range(8):
+    for attempt in range(8):
         before = objective.top
         if space.variances.any():
             objective.climb(space.variances * 1.0)
         for axis in np.flatnonzero(~space.logarithmic):
             objective.climb(units(objective)[axis] * objective.axes[axis])
         unit = units(objective)
-        # A logarithm's unit is many standard errors if the data are many, and the other coordinates must keep up.
-        _cobyqa(objective, np.where(space.logarithmic, 1, unit * max(1, math.sqrt(values) / 12)), max(values, 10))
+        quick = not attempt and scored(objective, unit)
+        if not quick:
+            # A logarithm's unit is many standard errors if the data are many, and the other coordinates must keep up.
+            _cobyqa(objective, np.where(space.logarithmic, 1, unit * max(1, math.sqrt(values) / 12)), max(values, 10))
         steps = np.where(space.logarithmic, 0.01, unit / 50)
         for _ in range(5):
             found = examined(objective, objective.best, steps)
@@ -68,7 +72,7 @@ def nearest_maximum(objective: Objective, values: int) -> Maximum:
             gain = objective.top - found.value
             if gain < 1e-7 or (found.converged and not found.ridge):
                 break
-        if found.converged or objective.top < before + CLOSE:
+        if found.converged or (objective.top < before + CLOSE and not quick):
             break
     return replace(found, at=objective.best, value=objective.top)
 
@@ -143,6 +147,8 @@ def _derivatives(objective: Objective, at: Floats, steps: Floats) -> tuple[Float
     def fall(step: Floats) -> float:
         return 2 * objective(at) - objective(at + step) - objective(at - step)
 
+    moves = [*steps, *(one + other for one, other in itertools.combinations(steps, 2))]
+    objective.shares([at + sign * move for move in moves for sign in (1, -1)])  # side by side, for what follows
     gradient = np.array([(objective(at + step) - objective(at - step)) / 2 for step in steps])
     falls = [fall(step) for step in steps]
     curvature = np.diag(np.array(falls, float))

@@ -1,8 +1,9 @@
 """A log-likelihood within bounds, and what can be learnt along one line through it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -21,6 +22,14 @@ class Space:
     high: Floats
     logarithmic: Flags
     variances: Flags  # among the logarithmic ones; they grow together when the values' unit changes
+
+
+@runtime_checkable
+class Stepwise(Protocol):
+    """A log-likelihood that is a sum over steps."""
+
+    def shares(self, points: Sequence[Floats]) -> Floats | None:
+        """A row for each point and a column for each step; None if the function fails at any."""
 
 
 class Objective:
@@ -42,6 +51,11 @@ class Objective:
             self.best = at.copy()
             self.top = value
         return value
+
+    def shares(self, points: Sequence[Floats]) -> Floats | None:
+        """Those of a stepwise function, which may evaluate the points side by side, and remembers them."""
+        inside = all(np.array_equal(at, self.within(at)) for at in points)
+        return self._function.shares(points) if inside and isinstance(self._function, Stepwise) else None
 
     def within(self, at: Floats) -> Floats:
         return np.clip(at, self.space.low, self.space.high)

@@ -12,11 +12,12 @@ from dkf_mpi.analysis.fitting.maximum import Maximum, examined, nearest_maximum
 from dkf_mpi.analysis.fitting.objective import Objective
 from dkf_mpi.analysis.fitting.parameters import free_parameters, search_space
 from dkf_mpi.analysis.fitting.restarts import highest_maximum
+from dkf_mpi.analysis.fitting.starts import informed_start
 from dkf_mpi.arrays import Floats
 from dkf_mpi.case.document import Document
 from dkf_mpi.case.load import Case, with_parameters
 from dkf_mpi.errors import InputError
-from dkf_mpi.loop.feeds import with_drawn_values
+from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.parallel.team import Team
 
 _ROUNDS = 12  # of fitting, between which the widths and the gate's verdicts are renewed
@@ -50,7 +51,6 @@ def fit_case(
 
     with team.together():
         parameters = free_parameters(case.document, keys, bounds, valid)
-    case = with_drawn_values(team, case, steps)
     start = np.array([parameter.position(parameter.start) for parameter in parameters])
 
     def values(at: Floats) -> dict[str, float]:
@@ -65,7 +65,7 @@ def fit_case(
     if not likelihood.values:
         raise InputError(f"observations.values: the first {steps} rows hold no value to fit to. Take more rows.")
     with team.quiet():
-        maximum = _as_written(likelihood, start)
+        maximum = _as_written(likelihood, start, case.system.geometry)
     at = maximum.at
     at_bound = maximum.bound != 0
     errors = [p.slope(x) * error for p, x, error in zip(parameters, at, maximum.errors, strict=True)]
@@ -79,6 +79,7 @@ def fit_case(
         "converged": maximum.converged,
         "at_bounds": names[at_bound].tolist(),
         "undetermined": names[~known & ~at_bound].tolist() if maximum.converged else [],
+        "contradictions": likelihood.contradictions(at) if maximum.converged else [],
         "evaluations": likelihood.evaluations,
         "method": likelihood.method,
         "steps": steps,
@@ -87,11 +88,11 @@ def fit_case(
     return facts
 
 
-def _as_written(likelihood: Likelihood, start: Floats) -> Maximum:
+def _as_written(likelihood: Likelihood, start: Floats, geometry: Geometry) -> Maximum:
     """A maximum under the very widths and verdicts that a run has there, so that the run gives the same likelihood."""
     space = search_space(likelihood.parameters)
-    at = start
     try:
+        at = informed_start(likelihood, space, start, geometry)
         for done in range(_ROUNDS):
             if done < 2:
                 found = highest_maximum(likelihood, space, at, likelihood.values)
@@ -119,5 +120,6 @@ def _warn(team: Team, facts: dict[str, Any]) -> None:
             f"{key} ends at a bound, or at the edge of what is valid ({facts['parameters'][key]:.6g}), so it has no "
             "standard error. The model may lack something that it makes up for."
         )
+    team.warn(*(f"the data contradict the fitted model: {sign}" for sign in facts["contradictions"]))
     if facts["undetermined"]:
         team.warn(f"the data do not determine {' and '.join(facts['undetermined'])}. Fix one, or give more data.")

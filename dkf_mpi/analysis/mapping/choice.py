@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from dkf_mpi.analysis.mapping.design import Design, Part, Term
-from dkf_mpi.analysis.mapping.estimate import Fit, Fitter, shared_out
+from dkf_mpi.analysis.mapping.estimate import Fit, Fitter
 from dkf_mpi.analysis.mapping.levels import cycle_periods, levels, row_means
 from dkf_mpi.analysis.mapping.record import Record
 from dkf_mpi.analysis.mapping.sample import Block, blocks, spacing_and_extent
@@ -16,6 +16,7 @@ from dkf_mpi.arrays import Floats
 from dkf_mpi.models.anisotropy import compass
 from dkf_mpi.models.transform import Transform
 from dkf_mpi.parallel.team import Team
+from dkf_mpi.parallel.turns import shared_out
 
 COMPARED = 6_000  # readings on which rivals are compared
 _FITTED = 24_000  # and on which the winner is fitted

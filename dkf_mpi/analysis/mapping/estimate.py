@@ -4,10 +4,10 @@ The likelihood and its gradient are exact. The information is Whittle's approxim
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,9 +16,7 @@ from dkf_mpi.analysis.mapping.design import Design
 from dkf_mpi.analysis.mapping.sample import Block
 from dkf_mpi.arrays import Flags, Floats
 from dkf_mpi.parallel.team import Team
-
-T = TypeVar("T")
-U = TypeVar("U")
+from dkf_mpi.parallel.turns import shared_out
 
 #: A weak prior about the start holds what the data leave open. These are its standard deviations.
 _LEEWAY = {"variance": 3.0, "length": 1.5, "time": 2.0, "skew": 0.5}
@@ -37,14 +35,6 @@ class _Score(NamedTuple):
     value: float
     gradient: Floats
     information: Floats
-
-
-def shared_out(team: Team, task: Callable[[T], U], items: Sequence[T]) -> list[U]:
-    """Collective. The ranks take turns, and each gets all the answers, in order."""
-    with team.together():
-        own = [task(item) for item in items[team.rank :: team.size]]
-    answers = team.allgather(own)
-    return [answers[at % team.size][at // team.size] for at in range(len(items))]
 
 
 @dataclass(frozen=True)

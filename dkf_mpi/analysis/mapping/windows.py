@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dkf_mpi.analysis.mapping.design import Design
-from dkf_mpi.analysis.mapping.estimate import shared_out
 from dkf_mpi.arrays import Floats, Ints
 from dkf_mpi.parallel.team import Team
+from dkf_mpi.parallel.turns import shared_out
 
 _WIDTHS = (60, 600)  # the fewest and most stations of a window
 _NEAR = 0.75  # the share of those that are simply the nearest
