@@ -18,6 +18,9 @@ READINGS = "case-readings.nc"
 STATIONS = "case-stations.csv"
 CELLS = "case-cells.npz"
 _TOTAL = "total"
+#: In states cubed. The map of stations has been smoothed already, so their case is only if that takes some seconds.
+_SMOOTHED_WORK = 3e10
+_STEP_WORK = 2e7
 _HEADING = """\
 # The model that `dkf-mpi map` chose and fitted. [initial] is each field's lasting covariance, and [process_noise] is
 # the share of it that is renewed at each step. Lengths are in km on the globe.
@@ -44,7 +47,9 @@ def write_case(folder: Path, record: Record, chosen: Chosen, grid: tuple[dict[st
     if len(record.values) == 1:  # no step is taken, and a kernel would be evaluated for nothing
         content["process_noise"] = {"variance": design.parts[0].shared}
     content |= {"observations": observations, "baseline": _baseline(chosen)}
-    content["output"] = {"smooth": len(record.values) > 1, "covariance": False}
+    steps, stations = record.values.shape
+    cheap = steps * ((len(design.parts) * stations) ** 3 + _STEP_WORK) < _SMOOTHED_WORK
+    content["output"] = {"smooth": steps > 1 and (cheap or grid is not None), "covariance": False}
     path = folder / CASE
     path.write_text(_HEADING + tomlkit.dumps(content), encoding="utf-8")
     return path

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from dkf_mpi.analysis.mapping.design import Design, Part, Term
-from dkf_mpi.analysis.mapping.estimate import Fit, Fitter
+from dkf_mpi.analysis.mapping.estimate import Fitter
 from dkf_mpi.analysis.mapping.levels import cycle_periods, levels, row_means
 from dkf_mpi.analysis.mapping.record import Record
 from dkf_mpi.analysis.mapping.sample import Block, blocks, spacing_and_extent
@@ -18,11 +19,12 @@ from dkf_mpi.models.transform import Transform
 from dkf_mpi.parallel.team import Team
 from dkf_mpi.parallel.turns import shared_out
 
+SCALES = {"none": "readings as they are", "sqrt": "square roots", "log": "logarithms"}
 COMPARED = 6_000  # readings on which rivals are compared
 _FITTED = 24_000  # and on which the winner is fitted
 _SKEWED = 0.25
-_HANDICAP = 1.005  # by which a transform must score better than none
-_FOLDS = 3
+_TOLERANCE = 1.005  # a ratio of losses that is taken as a tie
+_FOLDS = 4
 _SMOOTHER = {"exponential": "matern32", "matern32": "matern52"}
 
 
@@ -42,30 +44,41 @@ def fitter_for(team: Team, record: Record, values: Floats, readings: int) -> Fit
     return Fitter(team, points, values, blocks(points, values, readings), *spacing_and_extent(points))
 
 
+class _Rival(NamedTuple):
+    chosen: Chosen
+    loglikelihood: float
+    loss: float  # at withheld stations
+
+
 def choose_model(team: Team, record: Record, single: bool, say: Callable[[str], None]) -> Chosen:
     """Collective. With `single`, one field stands for all."""
     periods = cycle_periods(record)
     rivals = []
-    transforms = list(_transforms(record.values))
-    for transform in transforms:
+    for transform in _transforms(record.values):
         say(f"fitting the {SCALES[transform.kind]}")
         level = levels(transform(record.values), record.times, periods)
         fitter = fitter_for(team, record, transform(record.values) - level[:, None], COMPARED)
-        fit = fitter.fit(_first_guess(fitter, compass(record.geometry), single))
-        chosen = Chosen(transform, periods, level, fit.design)
-        score = _withheld_score(fitter, chosen, record.values) if len(transforms) > 1 else 0.0
-        rivals.append((score * (1 if transform.kind == "none" else _HANDICAP), chosen, fit))
-    _, chosen, fit = min(rivals, key=lambda rival: rival[0])
+        guess = _first_guess(fitter, compass(record.geometry), single)
+        rivals.append(_entered(fitter, Chosen(transform, periods, level, guess), record))
+    best = min(rivals, key=lambda rival: rival.loss * (1 if rival.chosen.transform.kind == "none" else _TOLERANCE))
     say("trying smoother kernels and anisotropy")
-    fitter = fitter_for(team, record, chosen.departures(record.values), COMPARED)
-    design = _best_variant(fitter, fit, record.geometry.coordinates.shape[1] > 1)
+    fitter = fitter_for(team, record, best.chosen.departures(record.values), COMPARED)
+    # The likelihood is sharp, but looks mostly at the stations' own series; withheld stations have a veto.
+    for vary, penalty in ((_smoother, 0.0), (_skewed, math.log(fitter.readings))):
+        rival = _entered(fitter, replace(best.chosen, design=vary(best.chosen.design)), record)
+        if rival.loglikelihood > best.loglikelihood + penalty and rival.loss < _TOLERANCE * best.loss:
+            best = rival
+    design = best.chosen.design
     if np.sum(~np.isnan(record.values)) > fitter.readings:
         say("fitting the best to more readings")
         design = fitter_for(team, record, fitter.values, _FITTED).fit(design).design
-    return replace(chosen, transform=replace(chosen.transform, noise=design.noise), design=design)
+    return replace(best.chosen, transform=replace(best.chosen.transform, noise=design.noise), design=design)
 
 
-SCALES = {"none": "readings as they are", "sqrt": "square roots", "log": "logarithms"}
+def _entered(fitter: Fitter, start: Chosen, record: Record) -> _Rival:
+    fit = fitter.fit(start.design)
+    chosen = replace(start, design=fit.design)
+    return _Rival(chosen, fit.loglikelihood, _withheld_loss(fitter, chosen, record.values))
 
 
 def _transforms(values: Floats) -> Iterator[Transform]:
@@ -110,20 +123,18 @@ def _persistence(values: Floats) -> float:
     return float(np.clip(np.nanmean(products) / np.nanmean(values**2), 0.2, 0.99))
 
 
-def _best_variant(fitter: Fitter, fit: Fit, planar: bool) -> Design:
-    """By the likelihood, less Schwarz's penalty for each further number."""
-    parts = [
-        replace(part, terms=tuple(replace(t, kernel=_SMOOTHER[t.kernel], length=t.length / 1.5) for t in part.terms))
-        for part in fit.design.parts
-    ]
-    fit = max(fit, fitter.fit(replace(fit.design, parts=tuple(parts))), key=lambda each: each.loglikelihood)
-    if not planar:
-        return fit.design
-    skewed = fitter.fit(replace(fit.design, skew=(0.0, 0.0)))
-    return skewed.design if skewed.loglikelihood > fit.loglikelihood + math.log(fitter.readings) else fit.design
+def _smoother(design: Design) -> Design:
+    def smoother(term: Term) -> Term:
+        return Term(term.variance, _SMOOTHER[term.kernel], term.length / 1.5)
+
+    return replace(design, parts=tuple(replace(part, terms=tuple(map(smoother, part.terms))) for part in design.parts))
 
 
-def _withheld_score(fitter: Fitter, chosen: Chosen, readings: Floats) -> float:
+def _skewed(design: Design) -> Design:
+    return replace(design, skew=(0.0, 0.0))
+
+
+def _withheld_loss(fitter: Fitter, chosen: Chosen, readings: Floats) -> float:
     """The CRPS at withheld stations, in the readings' units, as the mean loss of ten quantiles."""
     shares = np.arange(0.05, 1, 0.1)[:, None, None]
 

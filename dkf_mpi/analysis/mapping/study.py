@@ -73,7 +73,8 @@ class _Maker:
             sites[record.cells] = np.arange(len(record.cells))
         mean, variance = self._smoothed_with_points(places, sites)
         self._write_map(canvas, self._in_units(mean, variance))
-        return self._run()
+        with self.team.quiet():  # its remedies are for a case of the user's own, and the map has had its checks
+            return self._run()
 
     def through_cells(self, states: Ints) -> Result:
         """The case's states are the cells, so its result is the map."""
