@@ -14,10 +14,9 @@ from support.commands import assert_refused, called, facts
 
 import dkf_mpi
 from dkf_mpi.analysis.mapping import chain as chains
-from dkf_mpi.analysis.mapping import study
+from dkf_mpi.analysis.mapping import gaps, study
 from dkf_mpi.analysis.mapping.design import Design, Part, Term
 from dkf_mpi.analysis.mapping.estimate import Fitter
-from dkf_mpi.analysis.mapping.gaps import filled
 from dkf_mpi.analysis.mapping.record import read_record
 from dkf_mpi.analysis.mapping.sample import blocks
 from dkf_mpi.analysis.mapping.validation import doubts
@@ -96,9 +95,9 @@ def test_windows_lose_little_on_a_large_network():
 
 
 def fitted(comm):
-    points, values = drawn(70, 40)
+    points, values = drawn(64, 30)
     start = DESIGN.at(np.array([value for _, value in DESIGN.coordinates()]) + 1)
-    return Fitter(Team(comm), points, values, blocks(points, values, 4000), 0.5, 14).fit(start)
+    return Fitter(Team(comm), points, values, blocks(points, values, 2500), 0.5, 14).fit(start)
 
 
 @pytest.mark.slow
@@ -110,14 +109,30 @@ def test_a_fit_to_blocks_finds_the_truth_on_any_number_of_ranks(ranks):
     assert alone.design.noise == pytest.approx(0.1, rel=0.2)
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize("steps", [1, 6, 9])
+def test_the_regressions_gaps_are_those_of_a_dense_one(steps):
+    random = np.random.default_rng(steps)
+    F = np.vstack([0.25 * random.normal(size=(2, 4)), np.eye(2, 4)])
+    Q = np.pad([[1.0, 0.4], [0.4, 0.7]], (0, 2))
+    values = np.where(random.random((steps, 2)) < 0.5, np.nan, random.normal(size=(steps, 2)))
+    power = np.linalg.matrix_power
+    lasting = sum(power(F, k) @ Q @ power(F.T, k) for k in range(200))
+    lagged = [(power(F, k) @ lasting)[:2, :2] for k in range(steps)]
+    K = np.block([[lagged[i - j] if i >= j else lagged[j - i].T for j in range(steps)] for i in range(steps)])
+    seen = ~np.isnan(values.ravel())
+    gain = np.linalg.solve(K[seen][:, seen], K[seen]).T
+    mean, variance = gaps._smoothed(F, Q, values)
+    assert mean.ravel() == pytest.approx(gain @ values.ravel()[seen])
+    assert variance.ravel() == pytest.approx((K - gain @ K[seen]).diagonal(), abs=1e-10)
+
+
 def test_gaps_are_filled_from_a_station_that_leads():
     random = np.random.default_rng(0)
     points = random.uniform(0, 10, (3, 2))
     wave = random.normal(size=402)
     truth = np.column_stack([wave[2:], wave[1:-1], wave[:-2]]) + 0.1 * random.normal(size=(400, 3))
     values = np.where(random.random(truth.shape) < 0.05, np.nan, truth)
-    better = filled(Team.alone(), DESIGN, points, values, np.zeros_like(values), lambda done, total: None)
+    better = gaps.filled(Team.alone(), DESIGN, points, values, np.zeros_like(values))
     error = (better.mean - truth)[np.isnan(values)]
     assert np.sqrt(np.mean(error**2)) < 0.4
     assert np.mean(error**2 < 4 * better.variance[np.isnan(values)]) > 0.9

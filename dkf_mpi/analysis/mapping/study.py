@@ -136,8 +136,7 @@ class _Maker:
         """Changes the mean and variance in the gaps of those sites that are stations."""
         self.say("learning how the stations follow each other")
         design = self.chosen.design
-        with self.progress() as progress:
-            better = filled(self.team, design, self.record.geometry.coordinates, values, at_stations, progress)
+        better = filled(self.team, design, self.record.geometry.coordinates, values, at_stations)
         if better is None:
             return
         self.facts["gaps_gain"] = better.gain
