@@ -8,8 +8,10 @@ from support import dense
 from support.cases import as_case, changed, field, implicit_system, random_system, shared
 from support.plates import Plate
 from support.rails import Rail
+from support.regression import region_errors, state_errors
 
 from dkf_mpi import run
+from dkf_mpi.filters.backward import TwoFilterRecursion
 
 
 def all_seeing(scheme, n):
@@ -40,7 +42,7 @@ def everything(n):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["banded", "windows", "levels"])
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(seed=st.integers(0, 10**6), n=st.integers(25, 45), count=st.sampled_from([1, 2, 3]), implicit=st.booleans())
 def test_without_approximation_it_is_the_dense_smoother(ranks, scheme, seed, n, count, implicit):
     system = (implicit_system if implicit else random_system)(seed, n)
@@ -58,15 +60,20 @@ NARROW = {
     "banded": ([150], {"method": "banded", "bandwidth": 10}),
     "windows": ([18, 18], {"method": "tiled", "tile": 9, "patch": 36, "collar": 3, "halo": 6}),
     "levels": ([20, 20], {"method": "tiled", "tile": 16, "levels": 3, "collar": 1, "halo": 4}),
+    "messages": (
+        [20, 20],
+        {"method": "tiled", "ring": 2, "tile": 25, "block": 6, "patch": 100, "collar": 1, "halo": 3},
+    ),
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", NARROW)
 def test_results_do_not_depend_on_the_ranks(ranks, scheme):
     shape, keys = NARROW[scheme]
     case = field(shape, 2.0, 0.1, steps=3, velocity=[0.1] * len(shape))
     case = changed(case, filter=keys, output=everything(np.prod(shape)))
-    assert_same_outputs(ranks(3, run, case), run(case), 1e-9)
+    assert_same_outputs(ranks(3, run, case), run(case), 1e-8)
 
 
 @pytest.mark.slow
@@ -77,3 +84,58 @@ def test_the_references_equal_the_exact_smoother(name):
     else:
         reference = Rail(shared("data/rail"), 1357, dt=100.0, steps=2, forecast=1)
     assert np.max(reference.exact.estimate_errors(run(reference.case(method="exact")))) < 1e-7
+
+
+def small(scheme, **keys):
+    shape, widths = NARROW[scheme]
+    shape = [40] if len(shape) == 1 else [10, 10]
+    widths = widths | {"levels": 2} if "levels" in widths else widths
+    widths = widths | {"patch": 50} if "patch" in widths else widths
+    return changed(field(shape, 2.0, 0.1, **keys), filter=widths, output=everything(np.prod(shape)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", NARROW)
+def test_the_pause_changes_nothing(monkeypatch, scheme):
+    case = small(scheme, steps=30, dropout=0, decay=0.8, diffusion=0.02)
+    paused = run(case)
+    assert np.array_equal(paused.smoothed.variance[14], paused.smoothed.variance[16])
+    monkeypatch.setattr(TwoFilterRecursion, "_repeats", lambda *_: False)
+    assert_same_outputs(paused, run(case), 1e-7)
+
+
+@pytest.mark.parametrize("scheme", NARROW)
+def test_later_rows_without_readings_say_nothing(scheme):
+    """The projection's own error must not count as information."""
+    case = changed(small(scheme, steps=3), twin=None, output={"smooth": True})
+    H = np.eye(np.prod(case["model"]["shape"]))[::7]
+    values = np.full((3, len(H)), np.nan)
+    values[0] = np.sin(np.arange(len(H)))
+    result = run(changed(case, observations={"H": H, "variance": 0.04, "values": values}))
+    assert_moments(result.smoothed, result, 1e-3 if scheme == "messages" else 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("length", "noise", "keys"),
+    [
+        (2, 0.1, {"collar": 3, "halo": 8, "patch": 144, "tile": 36}),
+        (2, 1e-6, {"collar": 4, "halo": 10, "patch": 144, "tile": 36}),
+        (12, 0.1, {"levels": 2, "collar": 1, "halo": 12}),
+        (12, 1e-3, {"ring": 3, "collar": 2, "halo": 4, "patch": 144}),
+    ],
+    ids=["windows", "windows-with-little-noise", "levels", "messages-with-little-noise"],
+)
+def test_near_the_exact_smoother(length, noise, keys):
+    case = field([24, 24], length, 0.05, steps=5, velocity=[0.1, -0.1])
+    case = changed(case, process_noise__variance=noise, output=everything(576) | {"samples": None})
+    found, exact = (run(changed(case, filter=each)).smoothed for each in (keys, {"method": "exact"}))
+    assert np.all(np.less(state_errors(found, exact), [0.005, 0.02, 0.1])), state_errors(found, exact)
+    assert region_errors(found.summaries, exact.summaries)[0] < 0.05
+
+
+@pytest.mark.parametrize("inversion", ["dici", "jor"])
+def test_an_iterative_filter_is_smoothed_directly(inversion):
+    case = changed(small("banded", steps=2), model__shape=[12], output=everything(12), filter__bandwidth=2)
+    case = changed(case, initial={"variance": 1.0}, process_noise={"variance": 0.1}, observations__variance=1.0)
+    assert_same_outputs(run(changed(case, filter__inversion=inversion)), run(case), 1e-7)

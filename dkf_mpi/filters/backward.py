@@ -60,7 +60,7 @@ class Row(NamedTuple):
 class TwoFilterRecursion(KalmanRecursion):
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
-        self._steady_backwards = SteadyState(self.team, _SLACK)
+        self._steady_backwards = SteadyState(self.team, _SLACK * self.rounding)
         self._times_E = Derived(self._product_with_E, "E")
         #: the latest smoothed belief, its hindsight, and the revisions of the models that made them
         self._smoothed: Gaussian | None = None

@@ -10,6 +10,10 @@ on it with the force η:
 A tile's term is its family's less that of the members it is given. Their matrix is a part of the family's, so the
 difference comes from the last rows of one inverse factor, as in the projection. With the given members first,
 the four blocks of pivots alternate in sign. Neither Q nor P − S need be regular.
+
+A window's edge may cut a family. The tile then just loses members. But on the given ones S differs from P by the
+projection's error too, which cancels only while all are there. So a given member whose forecast lies outside stays,
+and its forecast is regressed on the others', with the residual as more noise.
 """
 
 import numpy as np
@@ -21,15 +25,17 @@ from libc.string cimport memcpy, memset
 include "fronts.pxi"
 include "families.pxi"
 
+cdef double LEAST_FORECAST = 1e-7  # of a member's variance; it keeps the covariance of the forecasts regular
+
 
 cdef class Engine:
-    """A rank's families. A member is a row of the forecast's map, or -1 to leave it out."""
+    """A rank's families. Their members stand end to end, and each has its *place* among them."""
 
     cdef const int64_t[::1] starts, packed_starts, tile_sizes
     cdef const int[::1] members, everyone, row_starts, row_columns, unknowns
     cdef const double[::1] row_values, prior, smoothed, noise
-    cdef double[::1] pair, rows, gram, vector, nugget_of
-    cdef int[::1] slot_of, kept
+    cdef double[::1] pair, rows, regression, gram, vector, nugget_of
+    cdef int[::1] slot_of, kept, order
     #: a family whose matrix rounding has spoilt, or -1
     cdef readonly int spoilt
 
@@ -39,10 +45,11 @@ cdef class Engine:
         largest = int(families.family_sizes.max(initial=1))
         self.everyone, self.kept = np.arange(largest, dtype=np.intc), np.empty(largest, np.intc)
         self.pair, self.rows, self.vector = np.empty(4 * largest**2), np.empty(4 * largest**2), np.empty(largest)
+        self.regression, self.order = np.empty(largest**2), np.empty(largest, np.intc)
         self.slot_of, self.gram = np.zeros(unknowns + 1, np.intc), np.empty(0)
 
     def use(self, members, wanted, prior, smoothed, noise):
-        """`wanted` has a row for each member, with its forecast in terms of the unknowns."""
+        """For each place, `members` has an unknown, or -1 to leave it out, and `wanted` a row with its forecast."""
         self.members = np.asarray(members, np.intc)
         self.row_starts, self.row_columns = np.asarray(wanted.indptr, np.intc), np.asarray(wanted.indices, np.intc)
         self.row_values, self.prior, self.smoothed, self.noise = wanted.data, prior, smoothed, noise
@@ -55,37 +62,47 @@ cdef class Engine:
             self.slot_of[unknowns[i]] = i
 
     def add(self, int family, double[:, ::1] front):
-        """Adds a tile's information to the entered front, without the members whose forecast lies outside it.
+        """Adds a tile's information to the entered front.
 
         Returns its force in parts: slots of the front, places among all families' members, and U and Y with
         U Yᵀ δ. The information is U s Uᵀ, where s negates the later half. None if the tile has no term.
         """
-        cdef int size = self.starts[family + 1] - self.starts[family], n = 0, t = 0, i
-        cdef const int* members = &self.members[self.starts[family]]
+        cdef int size = self.starts[family + 1] - self.starts[family], given = size - self.tile_sizes[family]
+        cdef int n = 0, inside = 0, outside = 0, i
         for i in range(size):
-            if self.within(members[i]):
-                self.kept[n] = i
-                n += 1
-                t += i >= size - self.tile_sizes[family]
-        if not t:
+            if self.within(self.starts[family] + i):
+                self.order[inside] = n
+                inside += 1
+            elif i >= given:
+                continue
+            self.kept[n] = i
+            n += 1
+        if n == given:
             return None
+        for i in range(given):
+            if not self.within(self.starts[family] + i):
+                self.order[inside + outside] = i
+                outside += 1
         if isnan(self.nugget_of[family]):  # the projection's, which counts as noise
             self.nugget_of[family] = family_root(&self.prior[self.packed_starts[family]], &self.everyone[0], size,
                                                  &self.pair[0], &self.vector[0])
-        self.fill(family, n, n - t)
-        if not last_rows(&self.pair[0], n - t, t, &self.rows[0]):
+        self.fill(family, n, given)
+        if not (self.regress(family, inside, outside, given) and last_rows(&self.pair[0], given, n - given, &self.rows[0])):
             self.spoilt = family if self.spoilt < 0 else self.spoilt
             return None
-        return self.spread(np.add(self.kept[:n], self.starts[family], dtype=np.int64), t, front)
+        places = np.add(self.kept[:n], self.starts[family], dtype=np.int64)
+        Y = self.weights_of_shifts(n, given)
+        slots, U = self.spread(places, inside, given, front)
+        return (slots, places, U, Y) if len(slots) else None
 
     cdef inline bint holds(self, int unknown) noexcept:
         return self.slot_of[unknown] < self.unknowns.shape[0] and self.unknowns[self.slot_of[unknown]] == unknown
 
-    cdef bint within(self, int member) noexcept:
+    cdef bint within(self, idx place) noexcept:
         cdef idx e
-        if member < 0 or not self.holds(member):
+        if self.members[place] < 0 or not self.holds(self.members[place]):
             return False
-        for e in range(self.row_starts[member], self.row_starts[member + 1]):
+        for e in range(self.row_starts[place], self.row_starts[place + 1]):
             if not self.holds(self.row_columns[e]):
                 return False
         return True
@@ -107,39 +124,72 @@ cdef class Engine:
             C[upper_i * (ld + 1)] += nugget
             C[lower_i * (ld + 1)] -= nugget
 
-    cdef tuple spread(self, const int64_t[::1] places, int t, double[:, ::1] front):
-        """Takes the factor's rows from the members to the unknowns of their forecasts."""
-        cdef const int[::1] members = np.take(self.members, places)
-        cdef idx n = members.shape[0], i, j, e
+    cdef bint regress(self, int family, int inside, int outside, idx given) noexcept:
+        """Leaves the coefficients below the factor in `regression`, and adds the residuals' covariance to the noise."""
+        cdef idx n = inside + outside, i, j, row, column, at
+        cdef double* M = &self.regression[0]
+        if not outside:
+            return True
+        for j in range(n):
+            for i in range(j, n):
+                row, column = self.kept[max(self.order[i], self.order[j])], self.kept[min(self.order[i], self.order[j])]
+                at = self.packed_starts[family] + row * (row + 1) // 2 + column
+                M[j * n + i] = self.prior[at] * (1 + (i == j < inside) * LEAST_FORECAST) - self.noise[at]
+        if not eliminate(M, n, inside, outside):
+            return False
+        trmm(b"R", b"N", outside, inside, 1, M, n, M + inside, n)
+        for j in range(inside, n):
+            for i in range(j, n):
+                self.pair[self.order[j] * 2 * n + self.order[i]] += M[j * n + i]
+        return True
+
+    cdef object weights_of_shifts(self, idx n, idx given):
+        cdef idx t = n - given, i, j
+        cdef double[:, ::1] Y = np.empty((n, 2 * t))
         cdef double* first
         cdef double* second
+        for j in range(n):
+            first, second = &self.rows[upper(j, given) * 2 * t], &self.rows[lower(j, given, n) * 2 * t]
+            for i in range(t):
+                Y[j, i], Y[j, t + i] = first[i] - second[i], second[t + i] - first[t + i]
+        return Y.base
+
+    cdef tuple spread(self, const int64_t[::1] places, int inside, idx given, double[:, ::1] front):
+        """Takes the factor's rows from the members to the unknowns of their forecasts."""
+        cdef int n = places.shape[0], t = n - given
+        cdef idx i, j, e, place
+        cdef double* X = &self.pair[0]
         cdef double* target
         cdef double weight
-        cdef int[::1] column_of = np.zeros(front.shape[0], np.intc)
         for j in range(n):
-            for e in range(self.row_starts[members[j]], self.row_starts[members[j] + 1]):
+            memcpy(X + j * 2 * t, &self.rows[upper(self.order[j], given) * 2 * t], 2 * t * sizeof(double))
+        if inside < n:
+            gemm(b"N", b"N", 2 * t, inside, n - inside, 1, X + inside * 2 * t, 2 * t, &self.regression[inside], n, 1,
+                 X, 2 * t)
+        cdef int[::1] column_of = np.zeros(front.shape[0], np.intc)
+        for j in range(inside):
+            place = places[self.order[j]]
+            for e in range(self.row_starts[place], self.row_starts[place + 1]):
                 column_of[self.slot_of[self.row_columns[e]]] = 1
         cdef int[::1] slots = np.flatnonzero(column_of).astype(np.intc)
         cdef int count = slots.shape[0]
         if not count:
-            return None
+            return slots.base, None
         for i in range(count):
             column_of[slots[i]] = i
-        cdef double[:, ::1] U = np.zeros((count, 2 * t)), Y = np.empty((n, 2 * t))
-        for j in range(n):
-            first, second = &self.rows[upper(j, n - t) * 2 * t], &self.rows[lower(j, n - t, n) * 2 * t]
-            for i in range(t):
-                Y[j, i], Y[j, t + i] = first[i] - second[i], second[t + i] - first[t + i]
-            for e in range(self.row_starts[members[j]], self.row_starts[members[j] + 1]):
+        cdef double[:, ::1] U = np.zeros((count, 2 * t))
+        for j in range(inside):
+            place = places[self.order[j]]
+            for e in range(self.row_starts[place], self.row_starts[place + 1]):
                 target, weight = &U[column_of[self.slot_of[self.row_columns[e]]], 0], self.row_values[e]
                 for i in range(2 * t):
-                    target[i] += weight * first[i]
+                    target[i] += weight * X[j * 2 * t + i]
         if self.gram.shape[0] < <idx>count * count:
             self.gram = np.empty(<idx>count * count)
         syrk(b"T", count, t, 1, &U[0, 0], 2 * t, 0, &self.gram[0], count)
         syrk(b"T", count, t, -1, &U[0, t], 2 * t, 1, &self.gram[0], count)
         extend_add(&self.gram[0], count, count, &slots[0], &front[0, 0], front.shape[0])
-        return slots.base, places.base, U.base, Y.base
+        return slots.base, U.base
 
 
 cdef inline idx upper(idx member, idx given) noexcept:

@@ -48,6 +48,8 @@ class Families:
         tile, row, member = self._members()
         owned = (row >= self._collars[tile]) & (member < self._states)
         self._tile_of_owned = tile[owned]
+        #: where the owned states stand among all families' members
+        self.owned_places = np.flatnonzero(owned)
         #: where the owned states' variances lie
         self.diagonal = self.starts[tile[owned]] + row[owned] * (row[owned] + 3) // 2
         #: the owned tiles of states

@@ -51,15 +51,15 @@ class LaterTerms:
         return self._engine.spoilt if self._engine.spoilt >= 0 else None
 
     def use(self, members: Ints, wanted: Sparse, later: Later) -> None:
-        """`members` numbers all families' members as unknowns, or -1. `wanted` has their forecasts in its rows."""
+        """For all families' members, end to end: their numbers as unknowns, or -1, and rows with their forecasts."""
         self._engine.use(members, wanted, *later)
 
     def add(self, families: Iterable[int], unknowns: Ints, front: Floats) -> list[Pull]:
-        """Adds the families' information to a front. A member is left out unless it and its forecast lie in it."""
+        """Adds the families' information to a front. A family is cut where a member or its forecast is not in it."""
         self._engine.enter(unknowns)
         terms = (self._engine.add(family, front) for family in families)
         return [Pull(*term) for term in terms if term]
 
 
 def lost_in_tiles(state: int) -> NumericalError:
-    return lost_hindsight(state, "Raise filter.collar and filter.halo")
+    return lost_hindsight(state, "Give filter.levels = 2 or more without filter.ring, raise filter.collar")

@@ -29,8 +29,6 @@ class TiledPlan(Plan):
         self.sensors = self._scheme.sensors
         self.keys = self._scheme.keys
         self.memory = self._scheme.memory
-        if isinstance(self._scheme, MessagesPlan):
-            self.can = replace(self.can, smooth=False, summarise=False)
 
     def describe(self) -> Share:
         return self._scheme.describe()

@@ -61,10 +61,17 @@ class BackwardInversion:
         self.keeps = False
 
     def __call__(
-        self, stage: Stage, sensors: Visit | None, arrays: Arrays, later: Later, shifts: Floats, keep: bool = False
+        self,
+        stage: Stage,
+        sensors: Visit | None,
+        arrays: Arrays,
+        later: Later,
+        shifts: Floats,
+        keep: bool = False,
+        read: Visit | None = None,
     ) -> Floats:
         """Fills the arrays, and returns (Zˢ)⁻¹ Fᵀ η. That and the next step's `shifts` are on the finest level."""
-        self._terms.use(self._subsystem.family_states, stage.forecast, later)
+        self._terms.use(self._subsystem.family_states, stage.forecast[self._subsystem.family_states], later)
         values = self._values(stage.thinly)(shifts)
         forces = {}
         self._kept = {}
@@ -83,7 +90,7 @@ class BackwardInversion:
         with self._team.together():
             if (tile := self._terms.spoilt) is not None:
                 raise lost_in_tiles(self._inversion.state_under(self._subsystem.family(tile)[-1:])[0])
-        self._inversion.invert_given(stage)
+        self._inversion.invert_given(stage, read)
         return self._solve(forces, shifts.shape[1])
 
     def again(self, stage: Stage, shifts: Floats) -> Floats:

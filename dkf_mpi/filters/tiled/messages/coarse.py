@@ -7,7 +7,8 @@ import scipy.sparse as sp
 
 from dkf_mpi.arrays import Floats, Ints
 from dkf_mpi.decomposition.dissection import Front
-from dkf_mpi.filters.tiled.levels.inversion import Inversion
+from dkf_mpi.filters.tiled.levels.inversion import Inversion, Stage
+from dkf_mpi.filters.tiled.levels.solver import Visit
 from dkf_mpi.filters.tiled.messages.knots import Regressed
 from dkf_mpi.filters.tiled.messages.readings import Messages
 from dkf_mpi.kernels.levels import KNOT_NOISE
@@ -48,11 +49,21 @@ class CoarseLevels:
     def predict(self) -> None:
         self.prior, self.forecast = self.forecast, self.prior
 
-    def assimilate(self, messages: Messages, model: Regressed, Q: Floats) -> tuple[float, list[Floats]]:
-        """Returns this rank's share of the rise in log det Z that the messages bring, and the posterior covariances."""
+    def stage(self, model: Regressed, Q: Floats) -> Stage:
+        """Not collective."""
         noise = Q.copy()
         noise[model.places] += model.noise
-        stage = self._plan.unknowns.stage(sp.eye_array(model.B.shape[0], format="csr"), model.B, noise, thinly=True)
+        return self._plan.unknowns.stage(sp.eye_array(model.B.shape[0], format="csr"), model.B, noise, thinly=True)
+
+    def assimilate(self, messages: Messages, stage: Stage) -> tuple[float, list[Floats]]:
+        """Returns this rank's share of the rise in log det Z that the messages bring, and the posterior covariances."""
+        add_information, keep, covariances = self.visits(messages)
+        rise = self.inversion.factor(stage, add_information, self.prior, self.posterior, self.forecast)
+        self.inversion.invert(keep)
+        return rise, covariances
+
+    def visits(self, messages: Messages) -> tuple[Visit, Visit, list[Floats]]:
+        """One adds the messages to a front, and the other reads the inverse into the list. Not collective."""
         covariances = [np.zeros(0)] * len(self._leaves)
 
         def add_information(front: Front, A: Floats) -> None:
@@ -67,9 +78,7 @@ class CoarseLevels:
                 patch, slots = self._leaves[front.number]
                 covariances[patch] = S[np.ix_(slots, slots)]
 
-        rise = self.inversion.factor(stage, add_information, self.prior, self.posterior, self.forecast)
-        self.inversion.invert(keep)
-        return rise, covariances
+        return add_information, keep, covariances
 
     def solve(self, right_sides: list[Floats], columns: int | None = None) -> tuple[float, list[Floats]]:
         """Solves Z x = b, where b is the sum of the right sides. Returns this rank's share of bᵀ x, and x."""

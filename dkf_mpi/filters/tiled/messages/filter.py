@@ -96,7 +96,8 @@ class MessagesFilter(WindowsFilter):
             white, right_sides = self._messages.about(innovation)
         with phase("fronts"):
             if factor:
-                rise, covariances = self._coarse.assimilate(self._messages, coarse, self._coarse_Q(model.Q))
+                stage = self._coarse.stage(coarse, self._coarse_Q(model.Q))
+                rise, covariances = self._coarse.assimilate(self._messages, stage)
                 self._log_determinant += rise + self._messages.log_determinant
             explained, increments = self._coarse.solve(right_sides)
         mean = prior.mean.copy()

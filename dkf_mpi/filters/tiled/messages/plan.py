@@ -10,8 +10,8 @@ from dkf_mpi.filters.plan import Plan, Share
 from dkf_mpi.filters.problem import Problem
 from dkf_mpi.filters.tiled.levels.inversion import Unknowns, inversion_entries
 from dkf_mpi.filters.tiled.levels.subsystem import LevelSubsystem
-from dkf_mpi.filters.tiled.messages.filter import MessagesFilter
 from dkf_mpi.filters.tiled.messages.levels import Levels, too_wide
+from dkf_mpi.filters.tiled.messages.smoother import MessagesSmoother
 from dkf_mpi.filters.tiled.settings import TiledSettings, message_widths
 from dkf_mpi.filters.tiled.windows.plan import WindowsPlan
 from dkf_mpi.filters.tiled.windows.symbolic import WindowSensors
@@ -74,5 +74,5 @@ class MessagesPlan(WindowsPlan):
         details = {**share.details, "largest front": self.dissection.largest_front}
         return Share(share.sensors, sorted({*share.neighbors, *self.dissection.neighbors}), details)
 
-    def build(self) -> MessagesFilter:
-        return MessagesFilter(self)
+    def build(self) -> MessagesSmoother:
+        return MessagesSmoother(self)

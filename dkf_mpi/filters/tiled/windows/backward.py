@@ -8,11 +8,12 @@ and a window solves for the whole of the smoothed mean less the predicted one:
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from dkf_mpi.arrays import Floats, Ints, Sparse, pattern, restricted
+from dkf_mpi.arrays import Floats, Ints, Sparse, offsets, pattern, restricted
 from dkf_mpi.filters.tiled.families import Families
 from dkf_mpi.filters.tiled.hindsight import Later, LaterTerms, Pull, lost_in_tiles
 from dkf_mpi.filters.tiled.windows.symbolic import Patch, plan_patches
@@ -24,19 +25,29 @@ if TYPE_CHECKING:
     from dkf_mpi.filters.tiled.windows.plan import WindowsPlan
 
 
+class Knots(NamedTuple):
+    """Smoothed already. The columns have a row for each local knot, and there is a covariance for each patch."""
+
+    increments: Floats
+    shifts: Floats
+    covariances: list[Floats]
+
+
 class BackwardWindows:
-    """Making one is collective, and so is `look_back`."""
+    """Making one is collective, and so are `use_later` and `look_back`."""
 
     def __init__(self, plan: "WindowsPlan", families: Families) -> None:
         self._team = plan.team
         subsystem = self._subsystem = plan.subsystem
         structure = plan.system.structure
         reads = pattern(restricted(structure.F.rows(subsystem.states), subsystem.states))
+        reads.resize((len(subsystem.local_nodes),) * 2)
         loads = reads if subsystem.load_pattern is None else subsystem.load_pattern
         widest_row = int(np.diff(loads.indptr).max(initial=1))
         self._patches = plan_patches(subsystem, plan.window_sensors, reads)
         windows = [patch.window for patch in self._patches]
         self.engine = Engine(windows, subsystem, families.starts, widest_row)
+        self.engine.use_knots(sp.csr_array((int(subsystem.knot_counts.sum()), 1)))
         self._terms = LaterTerms(subsystem, families.starts, len(subsystem.local_nodes))
         self._shared_panels = np.empty(max((window.panel_size for window in windows), default=0))
         # The pulls have about twice as many entries as the grams.
@@ -49,6 +60,11 @@ class BackwardWindows:
         #: of what the prior is of, for each member of each owned family
         self.family_shifts = np.zeros((0, 0))
 
+    @property
+    def keeps(self) -> bool:
+        """Whether a steady step needs no factorisation."""
+        return bool(self._kept) or not self._patches
+
     def use_model(self, given: Sparse, E: Sparse | None, H: Sparse) -> None:
         """The prior is of `given` times x. In place of a forecast, the windows write its smoothed covariance."""
         self.engine.use_model(given, E, self._no_noise, H)
@@ -56,16 +72,18 @@ class BackwardWindows:
         bounds = [subsystem.family_starts[[patch.window.first_tile, patch.window.last_tile]] for patch in self._patches]
         self._members = [(slice(*ends), given[subsystem.family_members[slice(*ends)]]) for ends in bounds]
 
-    def use_later(self, F: Sparse, later: Later | None) -> None:
-        """F has the local states' rows, with global columns."""
+    def use_later(self, forecasts: Sparse, later: Later | None) -> None:
+        """`forecasts` has a row for each member of each owned family, over the local nodes."""
         self._has_later = later is not None
         if later is not None:
-            members = self._subsystem.family_members
-            local = restricted(F, self._subsystem.states)
-            whole = np.diff(local.indptr) == np.diff(F.indptr)
-            self._terms.use(np.where(whole[members], members, -1), local, later)
+            rows = self._with_ghosts(forecasts)
+            local = restricted(rows, self._subsystem.local_nodes)
+            whole = np.diff(local.indptr) == np.diff(rows.indptr)
+            self._terms.use(np.where(whole, self._subsystem.family_members, -1), local, later)
 
-    def look_back(self, innovations: Floats, increments: Floats, later: Floats | None, steady: bool) -> Floats:
+    def look_back(
+        self, innovations: Floats, increments: Floats, later: Floats | None, steady: bool, knots: Knots | None
+    ) -> Floats:
         """Writes the smoothed families, and returns the owned states' shifts.
 
         The innovations are whitened, the increments on the local states, and `later` the next step's `family_shifts`.
@@ -80,15 +98,18 @@ class BackwardWindows:
         again = bool(self._kept)
         self.family_shifts = np.empty_like(shifts[: subsystem.family_starts[subsystem.own_tiles]])
         result = np.empty((len(subsystem.owned), increments.shape[1]))
+        if knots is not None:
+            increments = np.vstack([increments, knots.increments])
         x = np.empty(increments.shape)
         with self._team.together():
             for number, (patch, panels, pulls) in enumerate(self._factored(keep=steady and self._can_keep)):
                 if not again:
-                    self.engine.emit(patch.window)
+                    self.engine.emit(patch.window, None if knots is None else knots.covariances[number])
                 self.engine.load_readings(patch.window, innovations, x)
                 for pull in pulls:
                     x[pull.slots] += pull.force(shifts, increments[pull.slots])
-                result[patch.owned] = _solved(self.engine, patch, panels, x)[subsystem.owned[patch.owned]]
+                of_knots = None if knots is None else knots.shifts[patch.knots - len(subsystem.states)]
+                result[patch.owned] = _solved(self.engine, patch, panels, x, of_knots)[subsystem.owned[patch.owned]]
                 places, given = self._members[number]
                 self.family_shifts[places] = given @ x
         return result
@@ -96,6 +117,20 @@ class BackwardWindows:
     def factors(self) -> Iterator[tuple[Patch, Floats]]:
         """Those of the latest step."""
         return ((patch, panels) for patch, panels, _ in self._factored(keep=False))
+
+    def _with_ghosts(self, owned: Sparse) -> Sparse:
+        """The rows of all local families' members, over all nodes."""
+        subsystem = self._subsystem
+        counts = np.resize(np.diff(owned.indptr).astype(np.int64), subsystem.family_starts[-1])
+        self._exchange.start(counts).finish()
+        starts = offsets(counts)
+        entries = np.empty((starts[-1], 2))
+        entries[: owned.nnz] = np.column_stack([owned.data, subsystem.local_nodes[owned.indices]])
+        exchange = RaggedHalo(self._team, subsystem.tile_halo, starts[subsystem.family_starts], subsystem.own_tiles)
+        exchange.start(entries).finish()
+        return sp.csr_array(
+            (entries[:, 0], entries[:, 1].astype(np.int64), starts), shape=(len(counts), subsystem.nodes)
+        )
 
     def _factored(self, keep: bool) -> Iterator[tuple[Patch, Floats, list[Pull]]]:
         if self._kept:
@@ -119,24 +154,35 @@ class BackwardWindows:
         try:
             self.engine.factorise(patch.window, panels, add if self._has_later else None)
         except SingularWindow as failure:
-            raise lost_in_tiles(self._subsystem.states[failure.args[0]]) from None
+            raise lost_in_tiles(self._subsystem.local_nodes[failure.args[0]]) from None
         if self._has_later and (tile := self._terms.spoilt) is not None:
             raise lost_in_tiles(self._subsystem.family(tile)[-1])
         return pulls
 
 
 def solve_in_windows(
-    engine: Engine, factors: Iterable[tuple[Patch, Floats]], load: Callable[[Patch], Floats], owned: Ints, columns: int
+    engine: Engine,
+    factors: Iterable[tuple[Patch, Floats]],
+    load: Callable[[Patch], Floats],
+    owned: Ints,
+    columns: int,
+    knots: list[Floats] | None = None,
 ) -> Floats:
-    """Each patch's part of its window's solution. `load` gives the right side, in an array over the local states."""
+    """Each patch's part of its window's solution. `load` gives the right side, in an array over the local states.
+
+    `knots` has the solution at each window's knots.
+    """
     result = np.empty((len(owned), columns))
     with blas_threads(1):
-        for patch, panels in factors:
-            result[patch.owned] = _solved(engine, patch, panels, load(patch))[owned[patch.owned]]
+        for number, (patch, panels) in enumerate(factors):
+            x = _solved(engine, patch, panels, load(patch), None if knots is None else knots[number])
+            result[patch.owned] = x[owned[patch.owned]]
     return result
 
 
-def _solved(engine: Engine, patch: Patch, panels: Floats, x: Floats) -> Floats:
+def _solved(engine: Engine, patch: Patch, panels: Floats, x: Floats, knots: Floats | None) -> Floats:
     engine.substitute(patch.window, panels, x, True)
+    if knots is not None:
+        x[patch.knots] = knots
     engine.substitute(patch.window, panels, x, False)
     return x

@@ -7,7 +7,7 @@ solve     x = x⁻ + Z⁻¹ Hᵀ R⁻¹ (y − H x⁻)
 predict   P = the families' blocks of F S Fᵀ + Q
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -22,7 +22,7 @@ from dkf_mpi.filters.recursion import Gaussian
 from dkf_mpi.filters.tiled.families import Families
 from dkf_mpi.filters.tiled.hindsight import Later
 from dkf_mpi.filters.tiled.recursion import FamilyRecursion, singular_family, singular_information
-from dkf_mpi.filters.tiled.windows.backward import BackwardWindows, solve_in_windows
+from dkf_mpi.filters.tiled.windows.backward import BackwardWindows, Knots, solve_in_windows
 from dkf_mpi.filters.tiled.windows.symbolic import Patch
 from dkf_mpi.kernels.windows import Engine, SingularFamily, SingularWindow
 from dkf_mpi.models.covariance import Covariance
@@ -84,11 +84,8 @@ class WindowsFilter(FamilyRecursion):
             x[patch.states] = near[patch.states]
             return x
 
-        if belief is self._smoothed:
-            engine, factors = self._backward.engine, self._backward.factors()
-        else:
-            engine, factors = self._engine, self._factors()
-        return solve_in_windows(engine, factors, load, self._subsystem.owned, x.shape[1])
+        engine, factors = self._factored(belief)
+        return solve_in_windows(engine, factors(), load, self._subsystem.owned, x.shape[1])
 
     def _local(self, operator: Operator) -> Sparse:
         return restricted(operator.rows(self._subsystem.states), self._subsystem.states)
@@ -182,6 +179,12 @@ class WindowsFilter(FamilyRecursion):
             self._tell_of_nugget(nugget)
         return Evidence(int(count), log_determinant, chi_square)
 
+    def _factored(self, belief: Gaussian) -> tuple[Engine, Callable[[], Iterable[tuple[Patch, Floats]]]]:
+        """The engine that made the latest belief, and what gives its windows' factors."""
+        if belief is self._smoothed:
+            return self._backward.engine, self._backward.factors
+        return self._engine, self._factors
+
     def _factors(self) -> Iterator[tuple[Patch, Floats]]:
         """Those of the latest update, made again unless they were kept."""
         for number, patch in enumerate(self._patches):
@@ -202,18 +205,28 @@ class WindowsFilter(FamilyRecursion):
             innovation = self._whitening(row.values - self._H(model) @ self._mean_halo.gather(prior.mean))
             innovations = np.ascontiguousarray(np.column_stack([innovation, self._whitening.T @ row.twins]))
             increments = self._mean_halo.gather(row.increments)
+        with self.team.meter.phase("fronts"):
+            knots = self._smooth_knots(row, steady)
         with self.team.meter.phase("windows"), blas_threads(1):
-            return backward.look_back(innovations, increments, self._later_shifts, steady)
+            return backward.look_back(innovations, increments, self._later_shifts, steady, knots)
+
+    def _smooth_knots(self, row: Row, steady: bool) -> Knots | None:
+        return None
+
+    def _forecast_of_members(self, model: Model) -> tuple[Sparse, Floats]:
+        """A row for each member of each owned family, and the noise that joins them."""
+        members = self._subsystem.family_members[: self._shift_count()]
+        return self._F(model)[members], self._Q(model)
 
     def _load_backward(self, prior: Gaussian, model: Model, present: Flags) -> None:
-        states = self._subsystem.states
-        later = None if self._later_shifts is None else Later(self._later_P, self._later_S, self._Q(model))
+        forecasts, noise = self._forecast_of_members(model)
+        later = None if self._later_shifts is None else Later(self._later_P, self._later_S, noise)
         for packed in (self._P, *(later or ())):
             self._exchange.start(packed).finish()
-        self._backward.use_later(model.F.rows(states), later)
+        self._backward.use_later(forecasts, later)
         E = None if prior.of_E_x is None else self._E(prior.of_E_x)
         self._whitening = self._noise(model).whitening(present)
-        given = sp.eye_array(len(states), format="csr") if E is None else E
+        given = sp.eye_array(len(self._subsystem.local_nodes), format="csr") if E is None else E
         self._backward.use_model(given, E, self._whitening.T @ self._H(model))
         self._backward.engine.use_covariances(self._P, self._S, self._S if E is None else self._of_E_x)
 
