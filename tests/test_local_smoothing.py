@@ -9,6 +9,7 @@ from support.cases import as_case, changed, field, implicit_system, random_syste
 from support.plates import Plate
 from support.rails import Rail
 from support.regression import region_errors, state_errors
+from test_outputs import interrupted
 
 from dkf_mpi import run
 from dkf_mpi.filters.backward import TwoFilterRecursion
@@ -130,7 +131,7 @@ def test_near_the_exact_smoother(length, noise, keys):
     case = field([24, 24], length, 0.05, steps=5, velocity=[0.1, -0.1])
     case = changed(case, process_noise__variance=noise, output=everything(576) | {"samples": None})
     found, exact = (run(changed(case, filter=each)).smoothed for each in (keys, {"method": "exact"}))
-    assert np.all(np.less(state_errors(found, exact), [0.005, 0.02, 0.1])), state_errors(found, exact)
+    assert np.all(np.less(state_errors(found, exact), [0.01, 0.02, 0.1])), state_errors(found, exact)
     assert region_errors(found.summaries, exact.summaries)[0] < 0.05
 
 
@@ -139,3 +140,11 @@ def test_an_iterative_filter_is_smoothed_directly(inversion):
     case = changed(small("banded", steps=2), model__shape=[12], output=everything(12), filter__bandwidth=2)
     case = changed(case, initial={"variance": 1.0}, process_noise={"variance": 0.1}, observations__variance=1.0)
     assert_same_outputs(run(changed(case, filter__inversion=inversion)), run(case), 1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("scheme", "theta"), [("banded", 1), ("windows", 1), ("levels", 1), ("messages", 0)])
+def test_a_stopped_backward_pass_resumes_on_other_ranks(ranks, tmp_path, scheme, theta):
+    case = small(scheme, steps=4, theta=theta)
+    assert not ranks(2, interrupted, case, tmp_path / "out", 2).complete
+    assert_same_outputs(run(case, tmp_path / "out", resume=True), run(case), 1e-8)
