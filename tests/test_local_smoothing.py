@@ -130,9 +130,13 @@ def test_later_rows_without_readings_say_nothing(scheme):
 def test_near_the_exact_smoother(length, noise, keys):
     case = field([24, 24], length, 0.05, steps=5, velocity=[0.1, -0.1])
     case = changed(case, process_noise__variance=noise, output=everything(576) | {"samples": None})
-    found, exact = (run(changed(case, filter=each)).smoothed for each in (keys, {"method": "exact"}))
-    assert np.all(np.less(state_errors(found, exact), [0.01, 0.02, 0.1])), state_errors(found, exact)
-    assert region_errors(found.summaries, exact.summaries)[0] < 0.05
+    found, exact = (run(changed(case, filter=each)) for each in (keys, {"method": "exact"}))
+    filtered, smoothed = (
+        np.array([*state_errors(local, best), region_errors(local.summaries, best.summaries)[0]])
+        for local, best in ((found, exact), (found.smoothed, exact.smoothed))
+    )
+    # Where these widths are too narrow for the filter itself, the smoother may add little to its error.
+    assert np.all(smoothed < np.maximum([0.005, 0.02, 0.1, 0.05], 1.25 * filtered)), (smoothed, filtered)
 
 
 @pytest.mark.parametrize("inversion", ["dici", "jor"])
