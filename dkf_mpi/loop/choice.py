@@ -86,6 +86,7 @@ def settings_for(method: str, case: Case, section: FilterSection) -> Any:
         "gains": None if section.gains is None else partial(_saved_gains, case, method),
         "lag": min(case.settings.output.lag, case.steps) * case.settings.output.smooth,
         "trial_seed": case.twin.seed,
+        "ring_is_given": case.settings.filter.ring is not None,
         "halo_is_given": case.settings.filter.halo is not None,
     }
     record = METHODS[method].settings_type

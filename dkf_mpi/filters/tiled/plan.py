@@ -39,9 +39,14 @@ class TiledPlan(Plan):
 
 def _scheme(team: Team, problem: Problem, settings: TiledSettings) -> Plan:
     if settings.has_knots and settings.ring:
-        return MessagesPlan(
-            team, problem, replace(settings, levels=settings.levels or max(2, most_levels(problem, settings)))
-        )
+        settings = replace(settings, levels=settings.levels or max(2, most_levels(problem, settings)))
+        try:
+            return MessagesPlan(team, problem, settings)
+        except SensorTooWide:
+            if settings.ring_is_given:
+                raise
+        # The sample that chose the ring held no such sensor.
+        settings = replace(settings, tile=None, block=None, collar=None, halo=None, ring=None)
     if settings.has_knots:
         return LevelsPlan(team, problem, settings)
     try:

@@ -5,18 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from dkf_mpi.arrays import Ints, distinct
+from dkf_mpi.arrays import Ints
 from dkf_mpi.decomposition.neighborhood import Extent
+from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.filters.tiled.levels.size import likely_memory, most_levels
-from dkf_mpi.filters.tiled.settings import TiledSettings, guessed_widths, level_widths
+from dkf_mpi.filters.tiled.messages.search import MessagesSearch, may_serve
+from dkf_mpi.filters.tiled.needs import is_uniform, needs_knots
+from dkf_mpi.filters.tiled.settings import TiledSettings, guessed_widths, level_widths, message_widths
 from dkf_mpi.filters.widths.excerpt import surroundings
 from dkf_mpi.filters.widths.sample import Sample
 from dkf_mpi.filters.widths.search import LARGEST_SAMPLE, Outcome, Search
 from dkf_mpi.models.grid import Grid
-from dkf_mpi.models.layers import within_fields
-from dkf_mpi.models.operators import RandomSites
-from dkf_mpi.models.sensors import SensorGroups
-from dkf_mpi.models.system import System
 from dkf_mpi.parallel.resources import has_memory, in_units
 
 #: Collars and halos by dimension: with one level, and with knots.
@@ -28,9 +27,6 @@ _WINDOWS = {
 _KNOTS = {1: [(8, 32), (32, 64)], 2: [(1, 12), (2, 12), (3, 16)], 3: [(1, 2), (1, 4)]}
 #: Beyond these, knots cost less than a wider window, and a sample is too small to show a window's error.
 _WIDEST_HALO = {1: 192, 2: 12, 3: 6}
-_LONGEST_RANGE = {1: 24, 2: 5.5, 3: 3}  # hops
-_STIFFEST = 2  # hops that E⁻¹ reaches; a window's edge cuts that reach off
-_WIDEST_SENSOR = 64  # states
 _STEPS_WITH_KNOTS = 12  # their error depends little on the range, so a short sample shows it
 _TO_GO_NARROWER = 0.4  # of the allowed error, for widths below the rule of thumb
 _MOST_STATES = 0.99  # wider families do not mend the few states next to a sensor that reads distant ones
@@ -38,7 +34,7 @@ _ONE_TILE = 4000  # states that a last resort may hold as one dense tile
 
 
 class TiledSearch(Search):
-    keys = ("collar", "halo")
+    keys = ("collar", "halo", "ring")
     remedy = "Leave them and filter.levels out, so that the filter gets coarse levels."
     steps = 40
     fewest_steps = 9
@@ -49,26 +45,23 @@ class TiledSearch(Search):
         if self.settings.has_knots or (measuring and not self.settings.levels and self._needs_knots):
             self.steps = _STEPS_WITH_KNOTS
             self.most_samples = 1
+        open_widths = replace(self.settings, collar=None, halo=None)
         if self.settings.has_knots:
-            usual = level_widths(replace(self.settings, collar=None, halo=None), self._extent)
-            self.guess = {"collar": usual.fine.collar, "halo": usual.halo}
+            usual = level_widths(open_widths, self._extent)
+            halo = message_widths(open_widths, self._extent).halo if self.settings.ring else usual.halo
+            self.guess = {"collar": usual.fine.collar, "halo": halo}
         else:
-            guess = guessed_widths(replace(self.settings, collar=None, halo=None), self._extent)
+            guess = guessed_widths(open_widths, self._extent)
             self.guess = {"collar": guess.collar, "halo": guess.halo}
         return LARGEST_SAMPLE
 
     @cached_property
     def one_sample_serves(self) -> bool:
-        structure = self.problem.system.structure
-        grid = structure.geometry.of_nodes.lattice
-        return grid is not None and grid.mask is None and isinstance(structure.readout, RandomSites)
+        return is_uniform(self.problem)
 
     @property
     def errors_build_up(self) -> bool:
         return not self.settings.has_knots and (self.settings.tile or 0) < self.problem.system.states
-
-    def can_judge(self, given: bool) -> bool:
-        return self.settings.ring is None
 
     def unmeasured(self) -> dict[str, int]:
         return {"levels": self._levels} if self.settings.levels is None and self._needs_knots else {}
@@ -83,6 +76,9 @@ class TiledSearch(Search):
             settles = not self.greatest(lambda sample: not sample.settles())
             if narrow and settles and (outcome := self._cheapest_windows(narrow)).met:
                 return outcome
+        in_windows = self._cheapest_with_windows()
+        if in_windows is not None and (in_windows.met or not has_memory(self.team, self._memory_for_knots)):
+            return in_windows
         if self.settings.levels is None and not self._knots_fit():
             return self._cheapest_windows(self._window_ladder())
         return self._cheapest_knots()
@@ -97,20 +93,26 @@ class TiledSearch(Search):
 
     @cached_property
     def _needs_knots(self) -> bool:
-        """For a reason that a sample cannot show."""
-        system = self.problem.system
-        near = self.problem.tight_neighborhood
-        states = distinct(np.linspace(0, system.states - 1, 500).astype(np.int64))
-        widest = np.diff(SensorGroups.reading(system.structure, states).support.indptr).max(initial=0)
-        return self._levels > 1 and bool(
-            near.longest_range > _LONGEST_RANGE[near.extent.dimension]
-            or _implicit_reach(system, states, near.extent.dimension) > _STIFFEST
-            or widest > _WIDEST_SENSOR
-        )
+        return self._levels > 1 and needs_knots(self.problem)
+
+    @property
+    def _memory_for_knots(self) -> float:
+        """On a rank, under one nested dissection."""
+        return likely_memory(self.problem) / self.team.size
+
+    def _cheapest_with_windows(self) -> Outcome | None:
+        """Of the scheme whose states are in windows under the knots, where it can run."""
+        if not may_serve(self.problem, self.settings):
+            return None
+        try:
+            outcome = MessagesSearch(self.team, self.problem, self._plan, self.settings).cheapest()
+        except (InputError, NumericalError):
+            return None
+        return outcome if np.isfinite(outcome.miss) else None
 
     def _knots_fit(self) -> bool:
-        needed = likely_memory(self.problem)
-        if not (fits := has_memory(self.team, needed / self.team.size)):
+        if not (fits := has_memory(self.team, self._memory_for_knots)):
+            needed = likely_memory(self.problem)
             self.team.warn(
                 f"this case needs coarse levels, but they would take about {in_units(needed)} of memory in all. With "
                 "one level, the error bars may be too small by more than a sample shows. Use more nodes."
@@ -178,13 +180,3 @@ def _rungs(table: list[tuple[int, int]]) -> list[dict[str, int]]:
 
 def _suffices(outcome: Outcome, usual_collar: int) -> bool:
     return outcome.miss <= (_TO_GO_NARROWER if outcome.widths["collar"] < usual_collar else 1)
-
-
-def _implicit_reach(system: System, states: Ints, dimension: int) -> float:
-    """In hops, where it is long: for E = I − c Δ it is √c, and a row's entries cancel to 1 part in 1 + 4 d c."""
-    if system.model.E is None:
-        return 0.0
-    rows = within_fields(system.model.E.rows(states), states, system.geometry)
-    sizes = abs(rows).sum(axis=1)
-    cancellation = sizes / np.maximum(abs(rows.sum(axis=1)), 1e-12 * sizes + 1e-300)
-    return float(np.sqrt(max(np.quantile(cancellation, 0.9) - 1, 0) / (4 * dimension)))

@@ -22,6 +22,7 @@ class TiledSettings:
     block: int | None
     #: whether the case itself sets the halo; any other may grow to take in wide sensors
     halo_is_given: bool
+    ring_is_given: bool
 
     @property
     def has_knots(self) -> bool:

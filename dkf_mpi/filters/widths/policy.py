@@ -62,7 +62,8 @@ def _warn_if_too_small(search: Search, given: dict[str, int]) -> None:
     problem = search.problem
     near = problem.neighborhood
     share = 0.75 if near.longest_range <= near.extent.correlation_hops else float("inf")  # rules know only the noise
-    if all(value >= min(search.guess[key] * share, problem.system.states - 1) for key, value in given.items()):
+    usual = {key: search.guess.get(key, float("inf")) * share for key in given}
+    if all(value >= min(usual[key], problem.system.states - 1) for key, value in given.items()):
         return
     search.steps = search.fewest_steps  # the run itself watches for what builds up later
     accuracy = search.attempt(given, _clearly(problem)).accuracy

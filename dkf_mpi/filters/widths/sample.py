@@ -1,6 +1,6 @@
 """A twin experiment on an excerpt of a problem, on one rank, against which widths are tried."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -62,7 +62,7 @@ class _Reference:
     """The twin's rows, and what the exact filter makes of them. Each is worked out when it is first asked for."""
 
     def __init__(self, sample: "Sample") -> None:
-        exact = ExactPlan(sample.team, sample.problem).build()
+        exact = sample.reference(sample.team, sample.problem).build()
         # Keeping the sample itself would make a cycle, and its dense arrays would outlive the search.
         self._present = sample.present
         self._fewest_steps = sample.fewest_steps
@@ -93,6 +93,8 @@ class Sample:
     centre: int  # the state round which it was taken
     miniature: bool  # whether it is a small part that stands for the whole
     team: Team = field(default_factory=Team.alone)
+    #: the exact filter, or one that may stand for it
+    reference: Callable[[Team, Problem], Plan] = ExactPlan
 
     def steps(self) -> int:
         return len(self._mean_variances())

@@ -47,7 +47,7 @@ class WidthWatch:
             return
         if accuracy.excess > target.excess or accuracy.calibration > target.calibration:
             self._watching = False
-            keys = " and ".join(f"filter.{key}" for key in search.keys)
+            keys = " and ".join(f"filter.{key}" for key in search.keys if getattr(self._settings, key) is not None)
             self._team.warn(
                 f"by step {done} the errors have outgrown {keys}. On a sample, the squared error is "
                 f"{accuracy.excess:.1%} too large and the variances are off by {accuracy.calibration:.1%}, or worse. "

@@ -21,7 +21,7 @@ from dkf_mpi.parallel.team import Team
 
 _SMALLER = "Lower filter.collar, filter.ring or filter.halo, or use more nodes."
 _TILES_A_PATCH = 16
-WIDEST_HALO = 6  # to which one grows, to take in sensors that read several states
+_WIDEST_HALO = 6  # to which one grows, to take in sensors that read several states
 
 
 class MessagesPlan(WindowsPlan):
@@ -33,7 +33,7 @@ class MessagesPlan(WindowsPlan):
         near = problem.tight_neighborhood
         widths = message_widths(settings, near.extent)
         patch = settings.patch or widths.tile * _TILES_A_PATCH
-        widest_halo = widths.halo if settings.halo_is_given else max(widths.halo, WIDEST_HALO)
+        widest_halo = widths.halo if settings.halo_is_given else max(widths.halo, _WIDEST_HALO)
         self.levels = levels = team.on_leader(lambda: Levels.of(near, widths, patch, widest_halo))
         halo = max(widths.halo, levels.read_within + 1)
         n = structure.states
