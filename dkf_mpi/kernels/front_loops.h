@@ -58,19 +58,49 @@ VECTORISED void mirror(double *A, idx ld, idx n, idx columns) {
             for (idx j = block; j < LESSER(LESSER(block + LANES, columns), i); j++) A[i * ld + j] = A[j * ld + i];
 }
 
-/* The packed lower triangle of F S Fᵀ + Q for a family. F's rows come with their columns as slots of S. */
+/* out = start + Σ values[e] × the column slots[e] of A, on the first n rows; without `start`, from zero. */
+INLINE void combine(const double *A, idx ld, idx n, const int *slots, const double *values, idx count,
+                    const double *start, double *out) {
+    idx i = 0;
+    IN_NATIVE_LANES(
+        for (; i + 4 * LANES <= n; i += 4 * LANES) {
+            lanes sums[4] = {{0}};
+            if (start)
+                for (int p = 0; p < 4; p++) sums[p] = AT(start + i + p * LANES);
+            for (idx e = 0; e < count; e++)
+                for (int p = 0; p < 4; p++) sums[p] += values[e] * AT(A + slots[e] * ld + i + p * LANES);
+            for (int p = 0; p < 4; p++) AT(out + i + p * LANES) = sums[p];
+        }
+        for (; i + LANES <= n; i += LANES) {
+            lanes sum = start ? AT(start + i) : (lanes){0};
+            for (idx e = 0; e < count; e++) sum += values[e] * AT(A + slots[e] * ld + i);
+            AT(out + i) = sum;
+        }
+    )
+    for (; i < n; i++) {
+        double sum = start ? start[i] : 0;
+        for (idx e = 0; e < count; e++) sum += values[e] * A[slots[e] * ld + i];
+        out[i] = sum;
+    }
+}
+
+/* The packed lower triangle of F S Fᵀ + Q for a family. F's rows come with their columns as slots of S.
+ * The scratch holds F S between two passes along columns, and needs size × (n + 2 × STRIP) entries. */
+enum { STRIP = 4 };
 VECTORISED void predict_family(const double *S, idx size, idx n, const int *starts, const int *slots,
-                               const double *values, const double *Q, double *out, double *restrict row) {
-    for (idx r = 0; r < n; r++) {
-        memset(row, 0, size * sizeof(double));
-        for (idx e = starts[r]; e < starts[r + 1]; e++) {
-            const double f = values[e], *restrict column = S + slots[e] * size;
-            for (idx i = 0; i < size; i++) row[i] += f * column[i];
+                               const double *values, const double *Q, double *out, double *scratch) {
+    const idx ld = (n + STRIP - 1) / STRIP * STRIP;
+    double *restrict rows = scratch, *restrict FS = scratch + STRIP * size;
+    for (idx first = 0; first < n; first += STRIP) {
+        for (idx k = 0; k < STRIP; k++) {
+            const idx r = LESSER(first + k, n - 1), e = starts[r];
+            combine(S, size, size, slots + e, values + e, starts[r + 1] - e, NULL, rows + k * size);
         }
-        for (idx c = 0; c <= r; c++) {
-            double sum = *Q++;
-            for (idx e = starts[c]; e < starts[c + 1]; e++) sum += values[e] * row[slots[e]];
-            *out++ = sum;
-        }
+        for (idx i = 0; i < size; i++)
+            for (idx k = 0; k < STRIP; k++) FS[i * ld + first + k] = rows[k * size + i];
+    }
+    for (idx r = 0, at = 0; r < n; at += ++r) {
+        const idx e = starts[r];
+        combine(FS, ld, r + 1, slots + e, values + e, starts[r + 1] - e, Q + at, out + at);
     }
 }

@@ -5,7 +5,7 @@ from scipy.linalg.cython_blas cimport dgemm, dgemv, dsyrk, dtrmm, dtrmv
 ctypedef Py_ssize_t idx
 
 cdef extern from "front_loops.h" nogil:
-    int SMALL
+    int SMALL, STRIP
     int small_inverse_root(double*, idx, idx)
     void extend_add(const double*, idx, idx, const int*, double*, idx)
     void extract(const double*, idx, const int*, idx, double*, idx)

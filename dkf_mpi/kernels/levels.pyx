@@ -38,7 +38,7 @@ cdef class Engine:
     cdef const int[::1] nodes, everyone
     cdef Rows given, wanted, ties
     cdef const double[::1] noise, prior
-    cdef double[::1] posterior, forecast, root, W, gram, vector, row_values
+    cdef double[::1] posterior, forecast, root, W, gram, vector, scratch, row_values
     cdef int[::1] slot_of, column_of, slots, row_starts, row_slots
     cdef idx largest, states
     cdef readonly double nugget  # the largest used so far
@@ -52,6 +52,7 @@ cdef class Engine:
         self.everyone, self.row_starts = np.arange(self.largest, dtype=np.intc), np.empty(self.largest + 1, np.intc)
         self.slot_of, self.vector = np.zeros(unknowns, np.intc), np.empty(largest_front + 1)
         self.column_of, self.slots = np.empty(largest_front + 1, np.intc), np.empty(largest_front + 1, np.intc)
+        self.scratch = np.empty((largest_front + 1) * (self.largest + 2 * STRIP))
         self.root, self.W, self.gram = np.empty(self.largest**2), np.empty(0), np.empty(0)
 
     def use_maps(self, Rows given, Rows wanted, Rows ties, noise):
@@ -92,7 +93,7 @@ cdef class Engine:
                     count += 1
             self.row_starts[n] = count
             predict_family(&S[0, 0], S.shape[0], n, &self.row_starts[0], &self.row_slots[0], &self.row_values[0],
-                           &self.noise[at], &self.forecast[at], &self.vector[0])
+                           &self.noise[at], &self.forecast[at], &self.scratch[0])
 
     cdef void enter(self, const int[::1] unknowns) noexcept:
         cdef idx i

@@ -98,7 +98,7 @@ cdef class Engine:
         self.first_knots = np.concatenate([[0], np.cumsum(subsystem.knot_counts)]).astype(np.int64)
         largest = most("largest")
         self.stack, self.grams = np.empty(most("stack_size")), np.empty(most("gram_size"))
-        self.scratch, self.vector, self.rhs = np.empty(2 * largest**2), np.empty(largest), np.zeros(states + 1)
+        self.scratch, self.vector, self.rhs = np.empty(2 * largest * (largest + STRIP)), np.empty(largest), np.zeros(states + 1)
         self.slot_of, self.gram_slots = np.zeros(states + 1, np.intc), np.empty(most("slot_count"), np.intc)
         self.slots, self.kept, self.family_rows = (np.empty(largest + 1, np.intc) for _ in range(3))
         self.responses = np.empty(most("path_size") * FEW_SENSORS)
@@ -459,4 +459,4 @@ cdef class Engine:
                 count += 1
         self.family_rows[n] = count
         predict_family(S, size, n, &self.family_rows[0], &self.family_slots[0], &self.family_values[0],
-                       &self.Q[first], &self.forecast[first], &self.vector[0])
+                       &self.Q[first], &self.forecast[first], &self.scratch[0])
