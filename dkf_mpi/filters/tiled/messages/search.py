@@ -31,20 +31,15 @@ _LADDER = [
 _SAMPLE = 72**2  # nodes
 _FEWEST_NODES = 24_000  # below these, one nested dissection costs no more than the widest rung
 _SPACINGS_A_RANGE = 2.5  # with fewer, a narrow rung is not worth trying
-#: Of what a sample is allowed, since the reference has errors too.
-_NARROW, _WIDEST = 0.33, 0.6
+_TO_GO_NARROWER = 0.33  # of the allowed error, since the reference has errors too
 _MOST_STATES = 0.99
 
 
 def may_serve(problem: Problem, settings: TiledSettings) -> bool:
-    """The knots' model is rough, so their variance must come mostly from the noise, and not build up from it."""
     system = problem.system
-    extent = problem.tight_neighborhood.extent
     return (
         system.structure.E is None
-        and system.model.Q.correlation is not None
-        and extent.dimension == 2
-        and extent.correlation_hops > 2
+        and problem.tight_neighborhood.extent.dimension == 2
         and system.geometry.of_nodes.size >= _FEWEST_NODES
         and not (settings.tile or settings.block)
     )
@@ -60,13 +55,15 @@ class MessagesSearch(Search):
         return _SAMPLE * self.problem.system.geometry.layers
 
     def cheapest(self) -> Outcome:
-        """An outcome that is met has a margin to spare."""
         hops = self.problem.tight_neighborhood.extent.correlation_hops
         *narrow, widest = _LADDER
         for rung in narrow:
-            if hops >= _SPACINGS_A_RANGE * rung["block"] ** 0.5 and (outcome := self._within(rung, _NARROW)).met:
+            if (
+                hops >= _SPACINGS_A_RANGE * rung["block"] ** 0.5
+                and (outcome := self._within(rung, _TO_GO_NARROWER)).met
+            ):
                 return outcome
-        return self._within(widest, _WIDEST)
+        return self._within(widest, 1)
 
     def adapted(self, settings: TiledSettings, sample: Sample) -> TiledSettings:
         return replace(settings, levels=max(2, min(settings.levels or 2, most_levels(sample.problem, settings))))
