@@ -21,7 +21,7 @@ from dkf_mpi.parallel.resources import require_memory
 from dkf_mpi.parallel.team import Team
 
 _TILES_A_LEAF = 2  # a front for each tile would move more numbers than it eliminates
-_SMALLER = "Lower filter.collar or filter.halo, set filter.levels = 1, or use more nodes."
+_SMALLER = "Lower filter.collar or filter.halo, set filter.ring = 3 or filter.levels = 1, or use more nodes."
 
 
 class LevelsPlan(Plan):
