@@ -21,6 +21,7 @@ Communicator: TypeAlias = MPI.Intracomm
 
 _PLAN_TAG = 1
 _DATA_TAG = 2
+_SPIN, _LONGEST_NAP = 1e-4, 2e-3  # seconds
 
 
 def _free(_comm: MPI.Comm, _key: int, private: tuple[Roll, tuple[MPI.Comm, ...]]) -> None:
@@ -40,6 +41,15 @@ def usable_cores() -> set[int]:
     return set(range(os.cpu_count() or 1))
 
 
+def _give_way(since: float) -> None:
+    """Spinning would starve the rank that we wait for. A yield still spins, so a wait that lasts goes to sleep."""
+    waited = time.perf_counter() - since
+    if waited < _SPIN:
+        os.sched_yield()
+    else:
+        time.sleep(min(waited / 16, _LONGEST_NAP))
+
+
 class Transfer:
     """Messages under way between neighbours."""
 
@@ -54,8 +64,9 @@ class Transfer:
 
     def finish(self) -> None:
         with self._team.meter.wait():
+            since = time.perf_counter()
             while self._team.crowded and not MPI.Request.Testall(self._requests):
-                os.sched_yield()  # spinning would starve the rank that we wait for
+                _give_way(since)
             MPI.Request.Waitall(self._requests)
 
 
@@ -112,36 +123,37 @@ class Team:
 
     def integer_sum(self, count: int) -> int:
         """An exact sum of integers of any size."""
-        with self.meter.wait(1):
+        with self._collective():
             return self._comm.allreduce(count)
 
     def allreduce(self, part: Array) -> Array:
         """Elementwise; unsigned integers wrap around."""
         total = part.copy()
-        with self.meter.wait(1):
-            self._comm.Allreduce(MPI.IN_PLACE, total)
+        self.meter.collectives += 1
+        Transfer(self, [self._comm.Iallreduce(MPI.IN_PLACE, total)]).finish()
         return total
 
     def exclusive_scan(self, count: int) -> int:
         """The sum over the ranks below this one."""
-        with self.meter.wait(1):
+        with self._collective():
             return self._comm.exscan(count) or 0
 
     def broadcast(self, value: T, root: int = 0) -> T:
-        with self.meter.wait(1):
+        with self._collective():
             return self._comm.bcast(value, root)
 
     def allgather(self, value: T) -> list[T]:
         """Every rank's value, on every rank."""
-        with self.meter.wait(1):
+        with self._collective():
             return self._comm.allgather(value)
 
     def allgatherv(self, part: Array) -> Array:
         """The ranks' arrays, joined along the first axis, on every rank."""
         lengths, counts = zip(*self.allgather((len(part), part.size)), strict=True)
         whole = np.empty((sum(lengths), *part.shape[1:]), part.dtype)
-        with self.meter.wait(1):
-            self._comm.Allgatherv(np.ascontiguousarray(part), (whole, list(counts)))
+        self.meter.collectives += 1
+        part = np.ascontiguousarray(part)
+        Transfer(self, [self._comm.Iallgatherv(part, (whole, list(counts)))]).finish()
         return whole
 
     def allgather_on_node(self, value: T) -> list[T]:
@@ -163,14 +175,16 @@ class Team:
         received = {}
         status = MPI.Status()
         barrier = None
+        since = time.perf_counter()
         while barrier is None or not barrier.Test():
-            os.sched_yield()
+            if self.crowded:
+                _give_way(since)
             message = self._comm.improbe(MPI.ANY_SOURCE, _PLAN_TAG, status)
             if message is not None:
                 received[status.source] = message.recv()
             if barrier is None and MPI.Request.Testall(sends):
                 barrier = self._comm.Ibarrier()
-        self._comm.Barrier()  # or a quick rank's next letters could arrive in this round
+        self._meet()  # or a quick rank's next letters could arrive in this round
         return dict(sorted(received.items()))
 
     def transfer(self, sends: Mapping[int, Array], receives: Mapping[int, Array]) -> Transfer:
@@ -229,6 +243,17 @@ class Team:
             if self.size > 1:
                 abort(f"dkf-mpi: rank {self.rank} failed:\n{traceback.format_exc()}", 1)
             raise
+
+    def _meet(self) -> None:
+        Transfer(self, [self._comm.Ibarrier()]).finish()
+
+    @contextmanager
+    def _collective(self) -> Iterator[None]:
+        """For a call that spins until all ranks have made it."""
+        if self.crowded:
+            self._meet()
+        with self.meter.wait(1):
+            yield
 
     def _all_arrive(self) -> bool:
         barrier = self._failures.Ibarrier()
