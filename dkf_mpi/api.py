@@ -92,6 +92,7 @@ class Filter:
             with team.together():
                 document = Document.read(case)
             loaded = load_case(document, team)
+            loaded.require_sensors("a filter that is stepped by hand")
             if loaded.baseline or loaded.settings.validation or loaded.settings.observations.gate:
                 raise InputError("[baseline], [validation] and observations.gate belong to run. Leave them out here.")
             self._outside = loaded.roles.outside

@@ -72,12 +72,18 @@ def offsets(sizes: Array) -> Ints:
     return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
 
 
+def spans(starts: Ints, ends: Ints) -> Ints:
+    """The ranges between these limits, one after another."""
+    sizes = ends - starts
+    return np.arange(sizes.sum()) + np.repeat(starts - offsets(sizes)[:-1], sizes)
+
+
 def pairs_in_rows(matrix: Sparse, entries: Ints) -> tuple[Ints, Ints]:
     """Each of these stored entries beside every entry of its row, itself included."""
     rows = entry_rows(matrix)[entries]
-    sizes = np.diff(matrix.indptr)[rows]
-    first = np.repeat(entries, sizes)
-    return first, np.arange(len(first)) + np.repeat(matrix.indptr[rows] - offsets(sizes)[:-1], sizes)
+    starts = matrix.indptr[rows]
+    ends = matrix.indptr[rows + 1]
+    return np.repeat(entries, ends - starts), spans(starts, ends)
 
 
 def as_slice(index: Ints) -> slice | Ints:

@@ -23,6 +23,7 @@ from dkf_mpi.errors import InputError
 from dkf_mpi.models.covariance import Covariance, Loaded, Pinned
 from dkf_mpi.models.dynamics import Dynamics
 from dkf_mpi.models.functions import StartingTangent, UserFunction
+from dkf_mpi.models.geometry import Points
 from dkf_mpi.models.model import Model
 from dkf_mpi.models.scaled import scaled
 from dkf_mpi.models.structure import Structure
@@ -51,9 +52,10 @@ class Draft(NamedTuple):
     rosters: Rosters
 
 
-def read_draft(sources: Sources, settings: Settings, stations: Places | None) -> Draft:
+def read_draft(sources: Sources, settings: Settings, stations: Places | None, extent: Points | None = None) -> Draft:
+    """A grid may be laid around the stations, or around the `extent` of readings that carry their places."""
     steps = sources.steps
-    dynamics, states = read_dynamics(sources, settings.model, stations and stations.in_named_axes)
+    dynamics, states = read_dynamics(sources, settings.model, stations.in_named_axes if stations else extent)
     space = states.geometry.elements
     inputs = sources.roster("columns of model.B")
     B = steps.stepwise(lambda: read_input_matrix(sources, settings.model, states, inputs))

@@ -72,7 +72,7 @@ def read_place_table(sheet: Sheet, name: str, warnings: list[str], beside_axes: 
         raise InputError(f"{name}: the header is missing. Start with a line such as id,x,y or id,lon,lat.")
     header = sheet.header
     names = [plain(heading) for heading in header]
-    axes, globe = _named_axes(sheet, name, warnings)
+    axes, globe = named_axes(sheet, name, warnings)
     variance = [names.index("variance")] if "variance" in names else []
     field = [names.index("field")] if "field" in names[1:] else []
     ids = [names.index(known) for known in STATION_NAMES if known in names][:1]
@@ -100,7 +100,7 @@ def read_place_table(sheet: Sheet, name: str, warnings: list[str], beside_axes: 
     return PlaceTable(sheet, columns, ids[0] if ids else None, table.lines, places)
 
 
-def _named_axes(sheet: Sheet, name: str, warnings: list[str]) -> tuple[list[int], bool]:
+def named_axes(sheet: Sheet, name: str, warnings: list[str]) -> tuple[list[int], bool]:
     """The columns that are called coordinates, in the axes' order, and whether they are degrees."""
     header = sheet.header or []
     lon, lat, x, y, z = (axis_columns(header, axis) for axis in ("lon", "lat", "x", "y", "z"))

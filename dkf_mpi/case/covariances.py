@@ -91,9 +91,9 @@ def _plain(
                 f"{name}: the grid is periodic but the kernel's distances stop at its edges. "
                 f"Set {name}.wrap to true to measure them around, or to false to keep this."
             )
-    elif section.wrap:
+    elif section.wrap and not geometry.globe:  # where chords go the short way anyhow
         raise InputError(f'{name}.wrap: it needs a grid with boundary = "periodic". Leave it out.')
-    geometry = geometry.for_kernel(bool(section.wrap))
+    geometry = geometry.for_kernel(bool(section.wrap) and not geometry.globe)
     if section.aspect != 1:
         if len(geometry.periods) < 2:
             raise InputError(f"{name}.aspect: it needs places with two axes or more. Leave it out.")

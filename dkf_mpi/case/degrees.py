@@ -20,6 +20,18 @@ def is_unplaced(cell: str) -> bool:
     return not any(map(str.isdigit, cell)) or bool(_FILL.fullmatch(cell.strip()))
 
 
+def are_decimal(sheet: Sheet, columns: list[int]) -> bool:
+    """Whether plain numbers in the columns of longitude and latitude are all that there is to them."""
+    header = sheet.header or []
+    return not any(
+        counts_backwards(header[at])
+        or in_radians(header[at])
+        or set(angle_parts(header, axis)) - set(columns)
+        or _hemisphere_column(sheet, at, axis, sides) is not None
+        for at, (axis, sides, _) in zip(columns, _AXES, strict=True)
+    )
+
+
 def read_degrees(sheet: Sheet, columns: list[int]) -> list[Floats]:
     """From the columns of longitude and latitude, with any that hold their minutes, seconds or hemispheres."""
     header = sheet.header or []

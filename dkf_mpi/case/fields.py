@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from dkf_mpi.arrays import Floats, Sparse, listing
+from dkf_mpi.arrays import Array, Floats, Sparse, listing
 from dkf_mpi.case.covariances import read_covariance
 from dkf_mpi.case.document import Document
 from dkf_mpi.case.formulas import evaluate
@@ -82,7 +82,7 @@ def overlaid(sources: Sources, where: str, section: Section, keys: dict[str, Any
     return Document({}, sources.folder, where).validated(kind, common | respelt(keys, [kind]))
 
 
-def on_fields(key: str, weights: Sparse, names: Sequence[str], geometry: Geometry) -> Sparse:
+def on_fields(key: str, weights: Sparse, names: Sequence[str] | Array, geometry: Geometry) -> Sparse:
     """Moves each row from the first field to the one that it names, or to several, as in "a + b"."""
     fields = geometry.fields
     spellings, spelling = np.unique(names, return_inverse=True)

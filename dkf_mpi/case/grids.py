@@ -13,6 +13,8 @@ from dkf_mpi.formats.limits import require_grid
 from dkf_mpi.models.geometry import Points, in_one_stretch
 from dkf_mpi.models.grid import GlobeGrid, Grid
 
+_CLOSING = 0.01  # of a cell, by which rounded degrees may miss the full turn
+
 
 def read_grid(sources: Sources, model: GridModel, stations: Points | None) -> Grid:
     globe = bool(stations and stations.globe) if model.lonlat is None else model.lonlat
@@ -21,8 +23,10 @@ def read_grid(sources: Sources, model: GridModel, stations: Points | None) -> Gr
     for key in ("spacing", "diffusion", "velocity", "origin"):
         if len(getattr(model, key) or [0]) not in (1, axes):
             raise InputError(f"[model]: {key} needs one number, or one for each of the {axes} axes")
-    if globe and (axes != 2 or model.boundary == "periodic"):
-        raise InputError("[model]: a grid in lon,lat has two axes, and is not periodic. Correct it, or give x,y.")
+    if globe and axes != 2:
+        raise InputError("[model]: a grid in lon,lat has two axes. Correct it, or give x,y.")
+    if model.wrap is not None and not globe:
+        raise InputError('model.wrap: it belongs to a grid in lon,lat. Set lonlat = true, or boundary = "periodic".')
     steps = np.resize(model.spacing, axes)
     origin = np.resize(model.origin or 0.0, axes)
     counts = np.array(model.shape or [], float)
@@ -35,6 +39,8 @@ def read_grid(sources: Sources, model: GridModel, stations: Points | None) -> Gr
         elif "spacing" not in model.model_fields_set:
             steps = np.where(extent > 0, extent / np.maximum(counts - 1, 1), extent.max() / counts.max() or 1)
         origin = bounds.mean(axis=1) - steps * (counts - 1) / 2
+        if globe and steps[0] * (counts[0] - 1) >= 360 - _CLOSING * steps[0]:  # the last meridian is the first again
+            counts[0], steps[0], origin[0] = _once_round(model, counts[0], steps[0], bounds[0, 0])
     require_grid(shape := [int(count) for count in counts])
     if not globe:
         placed = tuple(origin.tolist()) if origin.any() else ()
@@ -46,8 +52,32 @@ def read_grid(sources: Sources, model: GridModel, stations: Points | None) -> Gr
             f"[model]: the grid reaches from latitude {origin[1]:g} to {north:g}, over {steps[0] * shape[0]:g} degrees "
             "of longitude. Its first axis is the longitude; keep it off the poles, and within one turn."
         )
+    wraps = _wraps(model, shape[0], steps[0])
+    if wraps:
+        steps[0] = 360 / shape[0]
+        sources.digests["model.wrap"] = "round the globe"
     grid = GlobeGrid.of(tuple(shape), tuple(steps.tolist()), None, tuple(origin.tolist()))
-    return _masked(sources, model, grid, stations)
+    return _masked(sources, model, replace(grid, wraps=wraps), stations)
+
+
+def _once_round(model: GridModel, count: float, step: float, west: float) -> tuple[float, float, float]:
+    """The number of meridians, their spacing and the first of them."""
+    if "spacing" not in model.model_fields_set:
+        return count, 360 / count, west
+    if model.shape:
+        return count, step, west
+    count = np.ceil(360 / step - _CLOSING)
+    return count, 360 / count, west
+
+
+def _wraps(model: GridModel, count: int, step: float) -> bool:
+    closes = abs(count * step - 360) <= _CLOSING * step
+    if (model.wrap or model.boundary == "periodic") and (not closes or model.wrap is False):
+        raise InputError(
+            f"[model]: a grid in lon,lat is periodic only if it wraps round the globe, and {count} cells of {step:g} "
+            "degrees do not. Make them 360 degrees in all, or leave out boundary and wrap."
+        )
+    return bool(closes) and model.wrap is not False
 
 
 def is_anchored(model: GridModel, stations: Points | None) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dkf_mpi.arrays import Flags, Ints
 from dkf_mpi.case.agents import Agents, read_agents
-from dkf_mpi.case.assembly import Rosters, completed, read_draft
+from dkf_mpi.case.assembly import Draft, Rosters, completed, read_draft
 from dkf_mpi.case.basis import Basis, read_basis
 from dkf_mpi.case.changes import Changes
 from dkf_mpi.case.coordinates import Places, read_places
@@ -19,6 +19,8 @@ from dkf_mpi.case.readings.baseline import Baseline, fit_baseline, read_covariat
 from dkf_mpi.case.readings.quality import Roles
 from dkf_mpi.case.readings.record import matched_values, read_inputs, read_roles, read_values
 from dkf_mpi.case.readings.series import Series
+from dkf_mpi.case.scattered.record import Scattered, batch_of
+from dkf_mpi.case.scattered.survey import DOMAIN, Survey, places_digest
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.case.stations import read_stations, sensors_of
 from dkf_mpi.case.summaries import Summaries, read_summaries
@@ -47,6 +49,8 @@ class Case:
     rosters: Rosters
     summaries: Summaries | None
     changes: Changes | None
+    #: readings that carry their places; `values` then has only their steps, and the system's sensors are their seats
+    scattered: Scattered | None = None
 
     @property
     def sensor_names(self) -> list[str] | None:
@@ -62,6 +66,8 @@ class Case:
             chances = [uniform(key_for(0, Purpose.DROPOUT, step), sensors) for step in range(count)]
             return np.array(chances) >= self.twin.dropout
         rows = typical_steps(self.steps, count)
+        if self.scattered is not None:
+            return np.array([batch_of(self.system.model_at(int(row))).taken(sensors) for row in rows])
         return self.routine[sensors] & ~np.isnan([self.values.row(int(row), sensors) for row in rows])
 
     @cached_property
@@ -76,6 +82,18 @@ class Case:
     @property
     def steps(self) -> int:
         return self.twin.steps if self.values is None else self.values.steps
+
+    def sizes(self, steps: int) -> dict[str, int]:
+        """For a summary of so many steps."""
+        sensors = {"sensors": self.system.sensors} if self.scattered is None else self.scattered.sizes(steps)
+        return {"states": self.system.states} | sensors
+
+    def require_sensors(self, user: str) -> None:
+        if self.scattered is not None:
+            raise InputError(
+                f"observations.values: {user} needs sensors, and not readings that carry their places. "
+                "Give H, fraction or stations."
+            )
 
     def require_data(self) -> None:
         """A filter that is stepped by hand needs neither observations nor inputs; a run needs both."""
@@ -108,6 +126,8 @@ def load_case(document: Document, team: Team) -> Case:
         settings = document.settings()
         sources = Sources(document.folder, settings.tables, team.warn)
         listed = read_stations(sources, settings.observations)
+    if settings.observations.are_scattered:
+        return _with_scattered_readings(team, document, settings, sources)
     known = listed.known if listed else {}
     # The readings decide which sensors a table of stations gives. Otherwise they can wait until the model is checked.
     values = read_values(team, sources, settings, known) if known else None
@@ -116,22 +136,44 @@ def load_case(document: Document, team: Team) -> Case:
         draft = read_draft(sources, settings, stations)
         require_steps("twin.steps", (settings.twin or Twin()).steps)
     network = draft.network
-    rosters = draft.rosters
     values = values or read_values(team, sources, settings, {"id": network.ids} if network.ids else {})
-    values = values and matched_values(settings, values, rosters.sensors)
+    values = values and matched_values(settings, values, draft.rosters.sensors)
+    return _assembled(team, document, settings, sources, draft, values)
+
+
+def _with_scattered_readings(team: Team, document: Document, settings: Settings, sources: Sources) -> Case:
+    survey = Survey(team, sources, settings)
+    with team.together():
+        draft = read_draft(sources, settings, None, survey.extent)
+    scattered, steps = survey.placed_in(draft.rosters.states.geometry)
+    return _assembled(team, document, settings, sources, draft, steps, scattered)
+
+
+def _assembled(
+    team: Team,
+    document: Document,
+    settings: Settings,
+    sources: Sources,
+    draft: Draft,
+    values: Series | None,
+    scattered: Scattered | None = None,
+) -> Case:
+    network = draft.network
+    rosters = draft.rosters
     inputs = read_inputs(team, sources, settings, rosters.inputs, values)
     with team.together():
         system, changes = completed(sources, settings, draft, values)
+        system = system if scattered is None else scattered.read_by(system, settings.observations)
         basis = read_basis(sources, settings.filter, system, rosters.states)
     baseline = None
     names = network.ids or (values.columns if values else None)
-    roles = read_roles(team, sources, settings, network, values, names)
+    roles = Roles() if scattered else read_roles(team, sources, settings, network, values, names)
     if settings.baseline is not None:
         if values is None:
             raise InputError("[baseline] is taken out of observations.values, and there are none. Leave it out.")
         with team.together():
             covariates = read_covariates(sources, settings.baseline, rosters.states)
-        heard = roles.heard(system.sensors)
+        heard = scattered or roles.heard(system.sensors)
         gate = settings.observations.gate
         baseline = fit_baseline(settings.baseline, system, values, heard, gate, sources.warnings, covariates)
         sources.digests["baseline"] = settings.baseline.kind
@@ -150,10 +192,11 @@ def load_case(document: Document, team: Team) -> Case:
         basis,
         agents,
         sources,
-        stations,
+        draft.stations,
         rosters,
         summaries,
         changes,
+        scattered,
     )
 
 
@@ -165,11 +208,16 @@ def with_parameters(case: Case, document: Document) -> Case:
     stations = case.stations
     if isinstance(settings.observations.stations, list):
         stations = read_places(sources, "observations.stations", settings.observations.stations)
-    draft = read_draft(sources, settings, stations)
+    scattered = case.scattered
+    draft = read_draft(sources, settings, stations, scattered and scattered.extent)
     network = draft.network
     if case.rosters.sensors.names and not network.ids:
         network.sensors.adopt(case.rosters.sensors.source, case.rosters.sensors.names)
     system, changes = completed(sources, settings, draft, case.values)
+    if scattered is not None:
+        if places_digest(system.geometry) != case.sources.digests[DOMAIN]:
+            raise InputError("the states would move, and readings that carry their places are placed only once")
+        system = scattered.read_by(system, settings.observations)
     if (system.states, system.sensors) != (case.system.states, case.system.sensors) or not np.array_equal(
         network.outside, case.roles.outside
     ):

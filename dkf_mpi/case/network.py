@@ -17,7 +17,7 @@ from dkf_mpi.case.sites import named_by_row_numbers
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.case.steps import Stepwise
 from dkf_mpi.errors import InputError
-from dkf_mpi.models.covariance import Covariance, Kernel
+from dkf_mpi.models.covariance import Covariance, Diagonal, Kernel
 from dkf_mpi.models.draws import Purpose, key_for
 from dkf_mpi.models.fem.assembly import load_vector
 from dkf_mpi.models.geometry import Geometry, PeriodicPoints, Unplaced
@@ -46,7 +46,9 @@ def read_network(
     at_step = sources.steps.stepwise(lambda: H)
     sensors = sources.roster("sensors")
     outside = np.zeros(0, np.int64)
-    if section.fraction is not None:
+    if section.are_scattered:  # their seats are added once the states have places
+        H = StoredMatrix(sp.csr_array((0, states.size)))
+    elif section.fraction is not None:
         among = _states_of_field(section, states.geometry)
         H = RandomSites(max(1, round(section.fraction * len(among))), states.size, key_for(seed, Purpose.SITES), among)
     elif section.H is None and section.pattern is None:
@@ -77,6 +79,8 @@ def read_noise(
     """H, in the form that the filters need, and R."""
 
     def read_R() -> Covariance:
+        if section.are_scattered:
+            return Diagonal(np.zeros(0))
         own = section
         if stations is not None and section.matrix is None:
             own = section.model_copy(update={"variance": _by_station(sources, section, stations, network.sensors)})

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dkf_mpi.cli.common import method_line, read_case, table
+from dkf_mpi.cli.common import method_line, read_case, size_line, table
 from dkf_mpi.formats.times import Times
 from dkf_mpi.loop.choice import choose
 from dkf_mpi.loop.outputs import require_able, require_forecast_inputs
@@ -34,8 +34,7 @@ def execute(team: Team, arguments: Namespace) -> dict[str, Any]:
         "method": choice.method,
         "reason": choice.reason,
         "filter": choice.settings,
-        "states": case.system.states,
-        "sensors": case.system.sensors,
+        **case.sizes(case.steps),
         "steps": case.steps,
         "ranks": team.size,
         "subsystems": team.allgather(subsystem),
@@ -69,7 +68,7 @@ def as_text(facts: dict[str, Any]) -> str:
     rows = [[*(key.replace("_", " ") for key in columns), "memory", "neighbours"]]
     rows += [[*(s[key] for key in columns), in_units(s["memory"]), _runs(s["neighbors"])] for s in subsystems]
     lines = [
-        f"The case is valid: {facts['states']} states, {facts['sensors']} sensors, {facts['steps']} steps.",
+        f"The case is valid: {size_line(facts)}.",
         f"Method {method_line(facts['filter'])}: {facts['reason']}.",
         *(
             f"{axis}: {count} cells, from {start:.6g} to {start + step * (count - 1):.6g}"

@@ -66,6 +66,11 @@ def showing_progress(team: Team, unit: str = "step") -> Iterator[Callable[[int, 
             bar.close()
 
 
+def size_line(facts: Mapping[str, Any]) -> str:
+    read = "readings" if "readings" in facts else "sensors"
+    return f"{facts['states']} states, {facts[read]} {read}, {facts['steps']} steps"
+
+
 def method_line(settings: Mapping[str, Any]) -> str:
     details = ", ".join(f"{key} {value}" for key, value in settings.items() if key != "method")
     return f"{settings['method']} ({details})" if details else settings["method"]

@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from dkf_mpi.cli.common import method_line, read_case, say, showing_progress, table
+from dkf_mpi.cli.common import method_line, read_case, say, showing_progress, size_line, table
 from dkf_mpi.loop.run import Request, run_case
 from dkf_mpi.parallel.team import Team
 from dkf_mpi.store.folder import RESULT, default_folder
@@ -33,7 +33,7 @@ def execute(team: Team, arguments: Namespace) -> dict[str, Any]:
 
 def as_text(facts: dict[str, Any]) -> str:
     rows = [
-        ("size", f"{facts['states']} states, {facts['sensors']} sensors, {facts['steps']} steps"),
+        ("size", size_line(facts)),
         ("method", method_line(facts["filter"])),
         ("log-likelihood", f"{facts['loglikelihood']:.4f}"),
     ]
@@ -50,7 +50,8 @@ def as_text(facts: dict[str, Any]) -> str:
             if (beyond := withheld.get("beyond_gate"))
             else ""
         )
-        rows.append(("withheld", f"{len(withheld['stations'])} stations, {withheld['values']} values{wild}"))
+        stations = f"{len(withheld['stations'])} stations, " * bool(withheld["stations"])
+        rows.append(("withheld", f"{stations}{withheld['values']} values{wild}"))
         rows += [(f"  {name}", _SCORES.format(**scores)) for name, scores in contenders(withheld).items()]
     if trials := facts.get("monte_carlo"):
         error = f"{trials['empirical']:.4g} ± {trials['standard_error']:.2g}"

@@ -13,6 +13,7 @@ from dkf_mpi.filters.belief import Belief, Packed
 from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.models.extras import Extra
 from dkf_mpi.models.model import Model
+from dkf_mpi.models.probes import Probes
 from dkf_mpi.models.propagator import Propagators
 from dkf_mpi.models.readings import Readings
 
@@ -124,6 +125,10 @@ class Method(ABC, Generic[B]):
     def reading_variance(self, belief: B, readings: Readings) -> Floats:
         """The diagonal of H S Hᵀ; by default a bound, which is exact for a sensor of one state."""
         return readings.variance(self.variance(belief))
+
+    def probed(self, belief: B, probes: Probes, insist: bool = True) -> Floats:
+        """The same for readings that are no sensors of the model. Before an update, as `predicted` gives it."""
+        return probes.variance(self.variance(belief))
 
     def covariance_places(self) -> Iterator[tuple[Ints, Ints]]:
         """The pairs of states whose covariance this rank holds, in pieces; by default the diagonal.

@@ -23,6 +23,7 @@ from dkf_mpi.filters.extended import Linearising, dynamics_checksum
 from dkf_mpi.filters.plan import Plan
 from dkf_mpi.filters.steady import SteadyState
 from dkf_mpi.models.model import Derived, Model
+from dkf_mpi.models.probes import Probes
 from dkf_mpi.models.readings import Readings
 from dkf_mpi.models.seats import Seating
 
@@ -149,6 +150,12 @@ class KalmanRecursion(Linearising[Gaussian]):
     def reading_variance(self, belief: Gaussian, readings: Readings) -> Floats:
         of_x = self._of_x(belief)
         return readings.variance(self._diagonal(of_x), lambda first, second: self._held(of_x, first, second))
+
+    def probed(self, belief: Gaussian, probes: Probes, insist: bool = True) -> Floats:
+        if belief.of_E_x is not None and not insist:
+            return np.full(1, np.nan)
+        of_x = self._of_x(belief)
+        return probes.variance(self._diagonal(of_x), lambda first, second: self._held(of_x, first, second))
 
     def covariance_among(self, belief: Gaussian, states: Ints) -> Floats:
         """The maximum-entropy completion of what the belief holds; the cost is global."""

@@ -111,6 +111,7 @@ class Smoother:
         prior = self._method.restore_prior(partial(self._file.read, step), self._led_by(step))
         model = self._linearised(step, prior, leads_on=later is not None)
         values = screen.readmit(step, model, admitted)
+        model = screen.model
         innovations = self._twins.innovations(step, model, values)
         smoothed = self._method.smooth(prior, model, values, later, innovations, self._increments)
 
@@ -118,7 +119,7 @@ class Smoother:
             estimates.record("smoothed", row, step, smoothed.belief)
             if self._twins.count:
                 estimates.record_samples(row, step, smoothed.belief, self._twins.errors - smoothed.corrections)
-        if len(self._case.roles.withheld):
+        if screen.validates:
             screen.validate(smoothed.belief)
             runs = screen.rows()
             recorder.record_runs(step, {f"smoothed/validation/{name}": runs[f"validation/{name}"] for name in MOMENTS})

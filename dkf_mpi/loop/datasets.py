@@ -50,7 +50,7 @@ def contents_of(case: Case, choice: Choice, stepper: Stepper, run: Run) -> Conte
 
 def _extras(case: Case, stepper: Stepper, with_gains: bool) -> dict[str, Extra]:
     extras = {name: e for name, e in stepper.method.extras().items() if with_gains or not name.startswith("gains/")}
-    if case.system.geometry.placed:
+    if case.system.geometry.placed and case.scattered is None:
         extras["sensors/place"] = Extra("once", (case.system.sensors, len(case.system.geometry.axis_names)))
     return extras | stepper.screen.extras()
 
@@ -64,7 +64,7 @@ def _closing_datasets(case: Case) -> dict[str, tuple[str, ...]]:
             groups[group] = along, "state"
         if asked and case.summaries is not None:
             groups[f"{group}/summaries"] = along, "summary"
-    if output.backward_pass and len(case.roles.withheld):
-        groups["smoothed/validation"] = "all_steps", "withheld"
+    if output.backward_pass and case.settings.validation is not None:
+        groups["smoothed/validation"] = ("withheld",) if case.scattered else ("all_steps", "withheld")
     samples: dict[str, tuple[str, ...]] = {"samples": ("sample", "step", "state")} if output.samples else {}
     return {f"{group}/{name}": axes for group, axes in groups.items() for name in MOMENTS} | samples

@@ -38,6 +38,11 @@ def require_able(case: Case, choice: Choice) -> None:
             "output.summaries do not go with baseline.transform, under which a sum is not linear in the states. "
             "Ask for output.samples, and sum those."
         )
+    if case.scattered and case.settings.observations.gate and output.smooth and choice.plan.can.lagged:
+        raise InputError(
+            "observations.gate: an ensemble cannot both gate and smooth readings that carry their places. "
+            "Leave out either it or output.smooth."
+        )
     if output.forecast and not choice.plan.can.forecast:
         raise InputError("output.forecast: saved gains end with their rows. Leave out either it or filter.gains.")
     if "lag" in output.model_fields_set and not (output.smooth and choice.plan.can.lagged):

@@ -203,6 +203,7 @@ class _Run:
         self.stepper.restore(read)
         if self.smoother is not None:
             read(self.smoother.carried())
+            self.stepper.screen.recall(earlier.path.parent / RESULT, self.done)
         set_aside_damaged(self.team, earlier)
 
     def _smoother(self, contents: Contents) -> Smoother:
@@ -228,14 +229,12 @@ class _Run:
 
     def _summary(self, meter: Meter, stopped: bool) -> dict[str, Any]:
         figures = scores(self.recorder.series, self.done)
-        system = self.case.system
         folder = self.request.folder
         return {
             "method": self.choice.method,
             "reason": self.choice.reason,
             "filter": self.choice.settings,
-            "states": system.states,
-            "sensors": system.sensors,
+            **self.case.sizes(self.done),
             "steps": self.done,
             "first_step": self.first,
             "complete": self.done == self.case.steps and not stopped,

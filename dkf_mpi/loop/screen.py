@@ -1,14 +1,17 @@
 """What happens to a row between the data and the filter: the baseline, the outlier gate and withholding."""
 
-from enum import IntEnum
+import warnings
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dkf_mpi.arrays import Array, Flags, Floats
 from dkf_mpi.case.load import Case
+from dkf_mpi.case.readings.quality import Status, gross_outliers
 from dkf_mpi.filters.belief import Belief
+from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.filters.method import Method
 from dkf_mpi.loop.shared_noise import SharedNoise
 from dkf_mpi.models.extras import Extra
@@ -18,16 +21,11 @@ from dkf_mpi.parallel.halo import Halo
 from dkf_mpi.parallel.layout import even_runs
 from dkf_mpi.parallel.team import Team
 
-
-class Status(IntEnum):
-    USED = 0
-    MISSING = 1
-    REJECTED = 2
-    WITHHELD = 3
-    OUTSIDE = 4
+FLAGS = {"flag_values": np.array(list(Status), np.int8), "flag_meanings": " ".join(s.name.lower() for s in Status)}
 
 
-_FLAGS = {"flag_values": np.array(list(Status), np.int8), "flag_meanings": " ".join(s.name.lower() for s in Status)}
+def beyond_gate(gate: float, innovation: Floats, variance: Floats, mean: Floats) -> Flags:
+    return np.abs(innovation) > gate * np.sqrt(variance) + 1e-9 * abs(mean)
 
 
 class Screen:
@@ -47,15 +45,20 @@ class Screen:
         self._role[np.isin(own, case.roles.withheld)] = Status.WITHHELD
         self._role[np.isin(own, case.roles.outside)] = Status.OUTSIDE
         self._keeps_innovations = recording and settings.output.innovations
-        self._validates = recording and len(case.roles.withheld) > 0
+        self.validates = recording and len(case.roles.withheld) > 0
         self._shared: Derived[SharedNoise] | None = None
-        if self._validates and (groups := case.system.structure.sensor_groups) is not None:
+        if self.validates and (groups := case.system.structure.sensor_groups) is not None:
             self._shared = Derived(lambda model: SharedNoise(method, model, groups, case.roles.withheld), "sensors")
         self._shapes = case.baseline.on_sensors(own) if case.baseline else np.zeros(0)
         self._row: dict[str, Array] = {}
         self._admitted: Floats = np.full(len(own), np.nan)
         #: by step; where an entry is there already, it takes the gate's place
         self.verdicts: dict[int, Flags] | None = None
+
+    @property
+    def model(self) -> Model:
+        """The one through which the latest row's values are to be read."""
+        return self._readings.model
 
     def admit(self, step: int, model: Model, belief: Belief, values: Floats) -> Floats:
         """After the prediction. Takes the own sensors' values, and returns those that the filter is to use."""
@@ -72,15 +75,18 @@ class Screen:
             variance = variance + self._noise(model)
             self._row |= {"innovation": innovation, "innovation_variance": variance}
             if gating:
-                rejected = (status == Status.USED) & (
-                    np.abs(innovation) > self.gate * np.sqrt(variance) + 1e-9 * abs(mean)
-                )
+                assert self.gate is not None
+                rejected = (status == Status.USED) & beyond_gate(self.gate, innovation, variance, mean)
         if rejected is not None:
             status[rejected] = Status.REJECTED
             if self.verdicts is not None:
                 self.verdicts[step] = rejected
         self._admitted = np.where(status == Status.USED, values, np.nan)
         return self._deliver.gather(self._admitted)
+
+    def completed(self, evidence: Evidence) -> Evidence:
+        """That of the whole row, from the filter's."""
+        return evidence
 
     def admitted(self) -> Floats:
         """The latest row as the filter got it, on an even run of the sensors."""
@@ -92,6 +98,19 @@ class Screen:
         self._turn_to(step, model)
         return self._deliver.gather(self._admitted)
 
+    def recall(self, result: Path, steps: int) -> None:
+        """Before a resumed run: learns from its result what `readmit` needs beside its arguments."""
+
+    def gross_outliers(self, steps: int, gate: float) -> dict[int, Flags]:
+        """As `verdicts` on the first steps, the values that no model could explain."""
+        case = self._case
+        assert case.values is not None
+        rows = np.array([case.values.row(step, self.sensors) for step in range(steps)])
+        rows = case.baseline.transform(rows) if case.baseline else rows
+        with warnings.catch_warnings(action="ignore"):  # of sensors without values
+            low, high = np.nanquantile(rows, [0.1, 0.9], axis=0, method="nearest").reshape(2, rows.shape[1])
+        return dict(enumerate(gross_outliers(rows, low, high, gate)))
+
     def review(self, belief: Belief) -> dict[str, float]:
         """After the update. Returns the row's own series."""
         self.validate(belief)
@@ -99,7 +118,7 @@ class Screen:
 
     def validate(self, belief: Belief) -> None:
         """Adds an updated or smoothed belief's estimates of the withheld readings to the row."""
-        if self._validates:
+        if self.validates:
             model = self._readings.model
             mean: Floats = self._readings.of(self._method.mean(belief)) + self._level
             variance: Floats = self._method.reading_variance(belief, self._readings) + self._noise(model)
@@ -116,8 +135,8 @@ class Screen:
         extras = {}
         if self._keeps_innovations:
             extras = dict.fromkeys(("innovation", "innovation_variance"), Extra("each", every, axes=("sensor",)))
-            extras["status"] = Extra("each", every, axes=("sensor",), dtype=np.int8, attributes=_FLAGS)
-        for name in ("value", "mean", "variance", "baseline") if self._validates else ():
+            extras["status"] = Extra("each", every, axes=("sensor",), dtype=np.int8, attributes=FLAGS)
+        for name in ("value", "mean", "variance", "baseline") if self.validates else ():
             extras[f"validation/{name}"] = Extra("each", withheld, axes=("withheld",))
         return extras
 

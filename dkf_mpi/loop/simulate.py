@@ -28,6 +28,7 @@ def simulate_case(
     team: Team, case: Case, folder: Path, overwrite: bool, progress: Callable[[int, int], None]
 ) -> dict[str, Any]:
     """Collective. The draws are those that `run` makes in a twin with the same seed."""
+    case.require_sensors("simulate")
     steps = case.steps if case.settings.twin is None else case.twin.steps
     case.require_inputs(steps)
     system = case.system

@@ -14,6 +14,7 @@ from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.loop.choice import Choice
 from dkf_mpi.loop.feeds import inputs_into, open_feed
 from dkf_mpi.loop.screen import Screen
+from dkf_mpi.loop.sieve import Sieve
 from dkf_mpi.models.model import Model
 from dkf_mpi.parallel.team import Team
 
@@ -42,7 +43,11 @@ class Stepper:
         #: the models that read the latest step and that led to it, as the method has linearised them
         self.model = case.system.model
         self.led_by: Model | None = None
-        self.screen = Screen(team, case, self.method, recording)
+        self.screen: Screen | Sieve = (
+            Sieve(team, case, case.scattered, self.method, recording)
+            if case.scattered
+            else Screen(team, case, self.method, recording)
+        )
         self.feed = open_feed(case, self.method.propagators, self.screen.sensors)
 
     def step(self, step: int) -> Evidence:
@@ -59,12 +64,14 @@ class Stepper:
                 self._predict(step, inputs)
             self._read_by(step)
             with self._team.meter.phase("screen"):
-                return self.screen.admit(step, self.model, self.belief, values)
+                values = self.screen.admit(step, self.model, self.belief, values)
+        self.model = self.screen.model
+        return values
 
     def update(self, step: int, values: Floats) -> Evidence:
         with at_step(step), np.errstate(over="ignore", invalid="ignore"):
             self.belief, evidence = self.method.update(self.belief, self.model, values)
-        return evidence
+        return self.screen.completed(evidence)
 
     def coast(self, step: int) -> None:
         """A step without readings."""

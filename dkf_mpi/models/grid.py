@@ -29,6 +29,11 @@ class Grid(Geometry):
         return tuple(n * h if self.periodic else math.inf for n, h in zip(self.shape, self.spacing, strict=True))
 
     @property
+    def rings(self) -> Flags:
+        """Which axes close on themselves."""
+        return np.isfinite(self.periods)
+
+    @property
     def steps(self) -> tuple[float, ...]:
         """The spacing in the user's coordinates."""
         return self.spacing
@@ -76,7 +81,7 @@ class Grid(Geometry):
         shape = np.array(self.shape)
         if self.globe:
             at[:, 0] = (at[:, 0] + 0.5) % (360 / self.steps[0]) - 0.5
-        ring = np.isfinite(self.periods[: len(shape)])
+        ring = self.rings
         at = np.where(ring, at % shape, at)
         inside = np.all(ring | ((at >= -0.5) & (at <= shape - 0.5)), axis=1)
         below = np.floor(np.where(inside[:, None], at, 0)).astype(np.int64)
@@ -134,7 +139,7 @@ class Grid(Geometry):
         here = cells // stride % count
         there = (here + steps) % count
         found = self.states(cells + (there - here) * stride)
-        return found if self.periods[axis] < math.inf else np.where(there == here + steps, found, -1)
+        return found if self.rings[axis] else np.where(there == here + steps, found, -1)
 
     @cached_property
     def _kept(self) -> Ints:
@@ -169,6 +174,7 @@ class GlobeGrid(Grid):
     """The axes are longitude and latitude. `spacing` is in km, at the middle latitude."""
 
     degrees: tuple[float, ...]
+    wraps: bool = False  # round the globe
     globe = True
 
     @classmethod
@@ -182,6 +188,10 @@ class GlobeGrid(Grid):
     @property
     def periods(self) -> tuple[float, ...]:
         return (math.inf,) * 3
+
+    @property
+    def rings(self) -> Flags:
+        return np.array([self.wraps, False])
 
     @property
     def steps(self) -> tuple[float, ...]:

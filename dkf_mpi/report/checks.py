@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from dkf_mpi.arrays import Floats, Ints, pieces
-from dkf_mpi.loop.screen import Status
+from dkf_mpi.case.readings.quality import Status
 from dkf_mpi.report.pictures import ALERT, ESTIMATE, FAINT, TRUTH, panels
-from dkf_mpi.store.result import Result, read_part
+from dkf_mpi.store.result import Result, read_part, readings_done
+from dkf_mpi.store.validation import withheld_table
 
 _BINS = np.linspace(-5, 5, 51)
 _POINTS = 400  # in a curve over the steps
@@ -19,7 +20,7 @@ _POINTS = 400  # in a curve over the steps
 
 @dataclass
 class Innovations:
-    """Sums over the steps done, for each sensor."""
+    """Sums over the steps done, for each sensor. Readings that carry their places count as one sensor's."""
 
     by_status: Ints  # statuses × sensors
     total: Floats
@@ -29,9 +30,10 @@ class Innovations:
 
     @classmethod
     def of(cls, result: Result) -> "Innovations | None":
-        if "status" not in result.datasets:
+        if "innovation" not in result.datasets:
             return None
-        count = read_part(result, "status", np.arange(1)).shape[1]
+        scattered = "readings/step" in result.datasets
+        count = 1 if scattered else read_part(result, "status", np.arange(1)).shape[1]
         sums = cls(
             np.zeros((len(Status), count), int),
             np.zeros(count),
@@ -39,9 +41,9 @@ class Innovations:
             np.zeros(count, int),
             0 * _BINS[1:].astype(int),
         )
-        for part in pieces(len(result.loglikelihood), 2**21 // count):
+        for part in pieces(readings_done(result) if scattered else len(result.loglikelihood), 2**21 // count):
             status, innovation, variance = (
-                read_part(result, n, part) for n in ("status", "innovation", "innovation_variance")
+                read_part(result, n, part).reshape(-1, count) for n in ("status", "innovation", "innovation_variance")
             )
             sums.by_status += np.array([np.sum(status == each, axis=0) for each in Status])
             used = status == Status.USED
@@ -120,8 +122,7 @@ def twin(result: Result) -> Figure:
 
 def withheld(result: Result) -> Figure:
     figure, (left, right) = panels(2)
-    rows = slice(0, len(result.loglikelihood))
-    value, mean, variance = (read_part(result, f"validation/{name}", rows) for name in ("value", "mean", "variance"))
+    value, mean, variance = (withheld_table(result, f"validation/{name}") for name in ("value", "mean", "variance"))
     seen = np.isfinite(value + mean) & (variance > 0)
     stride = seen.sum() // 20_000 + 1
     left.plot(value[seen][::stride], mean[seen][::stride], ".", color=ESTIMATE, markersize=2, alpha=0.4)

@@ -8,11 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dkf_mpi.arrays import Floats, Ints
+from dkf_mpi.case.readings.quality import Status
 from dkf_mpi.report.canvas import Canvas, dot_size
 from dkf_mpi.report.pictures import ALERT, ESTIMATE, FAINT, TRUTH, panels
 from dkf_mpi.store.notes import sampled_states
 from dkf_mpi.store.places import state_places
-from dkf_mpi.store.result import Result, read_part
+from dkf_mpi.store.result import Result, read_part, readings_done
 
 _SENSORS = 20_000
 
@@ -69,7 +70,7 @@ def _maps(result: Result, canvas: Canvas, group: str, rows: Ints) -> Iterator[Fi
 
 def network(result: Result, canvas: Canvas, notes: dict[str, Any] | None, counts: Ints | None) -> Figure | None:
     """`counts` says how many values each sensor gave."""
-    placed = "sensors/place" in result.datasets
+    placed = "sensors/place" in result.datasets or "readings/place" in result.datasets
     if not placed and notes is None:
         return None
     flat = len(canvas.names) == 1
@@ -86,15 +87,13 @@ def network(result: Result, canvas: Canvas, notes: dict[str, Any] | None, counts
         return panel.scatter(places[:, 0], np.broadcast_to(level, len(places)) if flat else places[:, 1], **style)
 
     if placed:
-        places = result.dataset("sensors/place")
-        kind = np.zeros(len(places), int) if counts is None else 1 * (counts == 0)
-        kind[result.dataset("validation/sensor") if "validation/sensor" in result.datasets else []] = 2
+        title, places, kind, kinds = _sensors(result, counts)
         size = min(dot_size(4 * len(places)), 22)
-        for number, (label, colour, marker) in enumerate(_SENSOR_KINDS):
+        for number, (label, colour, marker) in enumerate(kinds):
             if len(chosen := places[kind == number]):
                 chosen, label = chosen[evenly_picked(len(chosen), _SENSORS)], f"{label} ({len(chosen)})"
                 dots(views[0], chosen, number, s=size, color=colour, marker=marker, label=label, linewidths=0)
-        views[0].set(title="sensors", **({"yticks": []} if flat else {}))
+        views[0].set(title=title, **({"yticks": []} if flat else {}))
         figure.legend(loc="outside lower left", ncols=3, markerscale=(22 / size) ** 0.5, frameon=False)
     if notes is not None:
         sample = sampled_states(result.states)
@@ -116,6 +115,19 @@ def network(result: Result, canvas: Canvas, notes: dict[str, Any] | None, counts
 
 
 _SENSOR_KINDS = ("reporting", ESTIMATE, "o"), ("without data", FAINT, "."), ("withheld", ALERT, "^")
+_READING_KINDS = ("used", ESTIMATE, "o"), ("rejected", TRUTH, "X"), ("withheld", ALERT, "^")
+
+
+def _sensors(result: Result, counts: Ints | None) -> tuple[str, Floats, Ints, tuple[tuple[str, str, str], ...]]:
+    """What they are called, their places, and the number of each one's kind among the kinds."""
+    if "readings/place" in result.datasets:
+        status = result.dataset("status")[: readings_done(result)]
+        kind = np.select([status == each for each in (Status.USED, Status.REJECTED, Status.WITHHELD)], [0, 1, 2], -1)
+        return "readings", result.dataset("readings/place")[: len(kind)], kind, _READING_KINDS
+    places = result.dataset("sensors/place")
+    kind = np.zeros(len(places), int) if counts is None else 1 * (counts == 0)
+    kind[result.dataset("validation/sensor") if "validation/sensor" in result.datasets else []] = 2
+    return "sensors", places, kind, _SENSOR_KINDS
 
 
 def moments(result: Result, group: str, rows: Ints, states: Ints) -> tuple[Floats, Floats, Floats | None]:

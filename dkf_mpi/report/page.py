@@ -8,9 +8,9 @@ import jinja2
 import numpy as np
 import tomlkit
 
+from dkf_mpi.case.readings.quality import Status
 from dkf_mpi.filters.plan import Plan
 from dkf_mpi.filters.registry import METHODS
-from dkf_mpi.loop.screen import Status
 from dkf_mpi.loop.summary import misfit_warning, scores
 from dkf_mpi.report import checks, fields, histories
 from dkf_mpi.report.canvas import Canvas, canvas_of
@@ -80,7 +80,9 @@ def _contents(result: Result) -> dict[str, Any]:
         "network": network and embedded(network),
         "calibration": figures and figures["observed"] and embedded(checks.calibration(result, innovations)),
         "statuses": innovations and [[s.name.lower() for s in Status], innovations.by_status.sum(axis=1).tolist()],
-        "sensors": innovations and innovations.least_fitting(result.sensor_ids),
+        "sensors": innovations
+        and "readings/step" not in result.datasets
+        and innovations.least_fitting(result.sensor_ids),
         "twin": done and "rmse" in series and embedded(checks.twin(result)),
         "validation": validation,
         "contenders": validation and [[name, *map(row.get, _SCORES)] for name, row in contenders(validation).items()],

@@ -64,7 +64,7 @@ class Contents:
             "step": len(self.stored),
             "all_steps": self.steps,
             "state": self.states,
-            "withheld": len(case.roles.withheld),
+            "withheld": self._withheld(),
             "summary": 0 if case.summaries is None else case.summaries.weights.shape[0],
             "sample": case.settings.output.samples,
             "lead": len(self.forecast_times.values),
@@ -81,7 +81,7 @@ class Contents:
         shapes |= {name: Shape((len(self.stored), self.lengths["summary"])) for name in self.summaries}
         shapes |= {name: Shape((self.steps,)) for name in self.series}
         for name, extra in self.extras.items():
-            rows = {"each": (min(self.steps, extra.most_rows),), "stored": (len(self.stored),), "once": ()}
+            rows = {"each": (max(extra.rows_in(self.steps), 1),), "stored": (len(self.stored),), "once": ()}
             shapes[name] = Shape(rows[extra.when] + extra.shape, extra.dtype)
         return shapes | {name: Shape(tuple(self.lengths[axis] for axis in axes)) for name, axes in self.closing.items()}
 
@@ -129,12 +129,21 @@ class Contents:
             if name in file:
                 file[name].attrs["coordinates"] = along
 
+    def _withheld(self) -> int:
+        """Sensors, or else readings."""
+        scattered = self.source.scattered
+        return (
+            max(int(scattered.outline.withheld_starts[self.steps]), 1) if scattered else len(self.source.roles.withheld)
+        )
+
     def _axes(self) -> dict[str, tuple[str, ...]]:
         axes: dict[str, tuple[str, ...]] = dict.fromkeys(self.fields, ("step", "state"))
         axes |= dict.fromkeys(self.summaries, ("step", "summary"))
         axes |= dict.fromkeys(self.series, ("all_steps",))
         for name, extra in self.extras.items():
-            if extra.axes:
+            if extra.starts is not None:
+                axes[name] = extra.axes
+            elif extra.axes:
                 axes[name] = ("all_steps" if extra.when == "each" else "step", *extra.axes)
         return {**_FIXED_AXES, **axes, **self.closing}
 

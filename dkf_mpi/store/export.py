@@ -1,4 +1,4 @@
-"""A result for other programs: a mesh's fields as XDMF, a grid's as netCDF, and the summaries as a table."""
+"""A result for other programs: a mesh's fields as XDMF, a grid's as netCDF, and summaries and readings as tables."""
 
 import tempfile
 from collections.abc import Iterator
@@ -9,9 +9,10 @@ import h5py
 import numpy as np
 
 from dkf_mpi.arrays import Array, Floats
+from dkf_mpi.case.readings.quality import Status
 from dkf_mpi.errors import InputError
-from dkf_mpi.store.places import by_field, stored_grid
-from dkf_mpi.store.result import Estimate, Result, open_result
+from dkf_mpi.store.places import by_field, state_places, stored_grid
+from dkf_mpi.store.result import Estimate, Result, open_result, readings_done
 from dkf_mpi.store.slabs import reading, writing
 
 _MOMENTS = ("mean", "variance")
@@ -32,6 +33,8 @@ def export(folder: Path) -> tuple[list[Path], int]:
                 _write_grid(result)
             if result.summaries is not None:
                 _write_summaries(result)
+            if "readings/step" in result.datasets:
+                _write_readings(result)
         files = [path.replace(home / path.name) for path in sorted(Path(scratch).iterdir())]
     if not files:
         raise InputError(
@@ -77,6 +80,19 @@ def _write_grid(result: Result) -> None:
     for part in ("smoothed", "forecast"):
         if f"{part}/mean" in result.datasets:
             result.to_xarray(part).to_netcdf(f"{part}.nc")
+
+
+def _write_readings(result: Result) -> None:
+    """Those that carry their places, with what became of each."""
+    import pandas as pd
+
+    done = slice(readings_done(result))
+    columns = {name: result.dataset(f"readings/{name}")[done] for name in ("step", "row")}
+    columns |= dict(zip(state_places(result)[0], result.dataset("readings/place")[done].T, strict=True))
+    columns["value"] = result.dataset("readings/value")[done]
+    columns["status"] = np.array([each.name.lower() for each in Status], object)[result.dataset("status")[done]]
+    columns |= {name: result.dataset(name)[done] for name in ("innovation", "innovation_variance")}
+    pd.DataFrame(columns).to_csv("readings.csv", index=False)
 
 
 def _write_summaries(result: Result) -> None:

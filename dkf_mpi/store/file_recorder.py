@@ -90,10 +90,11 @@ class FileRecorder(Recorder):
         extras = {
             when: [n for n, e in contents.extras.items() if e.when == when] for when in ("each", "stored", "once")
         }
-        kept = {
-            name: min(done * math.prod(self._shapes[name].shape[1:]), self._shapes[name].size)
-            for name in (*contents.series, *extras["each"])
-        }
+        kept = dict.fromkeys(contents.series, done)
+        for name in extras["each"]:
+            extra = contents.extras[name]
+            kept[name] = extra.rows_in(done) * math.prod(extra.shape)
+            same &= extra.starts is None or earlier.datasets.get(name) == self._shapes[name]
         kept |= {name: self._shapes[name].size for name in extras["once"]}
         forecast = {name for name in contents.closing if name.startswith("forecast/")}
         with self.team.together():

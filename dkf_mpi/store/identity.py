@@ -26,6 +26,7 @@ _FREE = {
     "model.inputs",
     "model.petsc",
     "model.unchecked",
+    "model.wrap",
     "twin.steps",
     "output.checkpoint_every",
     "output.forecast",

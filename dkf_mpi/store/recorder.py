@@ -63,10 +63,10 @@ class Recorder(ABC):
                     self._write(name, (sample * rows + row) * states + self._slab_start, values)
 
     def record_runs(self, row: int, runs: Mapping[str, tuple[int, Array]]) -> None:
-        """A row of other tables, from this rank's run of each with its offset."""
+        """A row of other tables, from this rank's run of each with its offset. A list has all rows in one."""
         with self.team.together():
             for name, (start, values) in runs.items():
-                self._write(name, row * self._shapes[name].shape[1] + start, values)
+                self._write(name, row * sum(self._shapes[name].shape[1:2]) + start, values)
 
     def record_covariance(self, step: int, values: Iterator[Floats]) -> None:
         row = row_of(self.contents.covariance_stored, step)
@@ -87,7 +87,8 @@ class Recorder(ABC):
                 for name, extra in self.contents.extras.items():
                     row = rows[extra.when]
                     for start, piece in () if row is None or row >= extra.most_rows else values(name):
-                        self._write(name, (row or 0) * math.prod(extra.shape) + start, piece.ravel())
+                        before = (row or 0) * math.prod(extra.shape) * (extra.starts is None)
+                        self._write(name, before + start, piece.ravel())
 
     def _write_places(self, places: Iterable[tuple[Ints, Ints]]) -> None:
         with self.team.together():

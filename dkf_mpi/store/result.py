@@ -215,6 +215,12 @@ def read_sample(result: Result, number: int, rows: Ints, columns: Ints) -> Float
         return file["samples"][number, :, columns][rows]
 
 
+def readings_done(result: Result) -> int:
+    """Of those that carry their places, how many belong to the steps done."""
+    steps = result.dataset("readings/step")
+    return int(np.sum((steps >= 0) & (steps < result._done)))
+
+
 def run_of(result: Result) -> str:
     """What ties a result to its checkpoints and its notes."""
     return result._attributes["run"]

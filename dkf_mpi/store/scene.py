@@ -8,6 +8,7 @@ import numpy as np
 from dkf_mpi.arrays import Array, Floats, Ints
 from dkf_mpi.case.load import Case
 from dkf_mpi.case.network import sensor_points
+from dkf_mpi.case.readings.quality import Status
 from dkf_mpi.store.slabs import reading
 
 
@@ -20,6 +21,12 @@ def stored_sensors(path: Path) -> StoredSensors:
     with reading(path) as file:
         ids = file["sensors/id"].asstr()[()].tolist() if "sensors/id" in file else []
         return StoredSensors(ids, np.array(file.get("validation/sensor", []), np.int64))
+
+
+def rejected_readings(path: Path, count: int) -> Ints:
+    """Among so many of the first that carry their places."""
+    with reading(path) as file:
+        return np.flatnonzero(file["status"][:count] == Status.REJECTED)
 
 
 def scene_datasets(case: Case) -> dict[str, Array]:

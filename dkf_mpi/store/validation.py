@@ -15,8 +15,7 @@ def validation_scores(result: Result) -> dict[str, Any] | None:
     if "validation/value" not in result.datasets:
         return None
     value, mean, variance, baseline = (
-        result.dataset(f"validation/{name}")[: len(result.loglikelihood)]
-        for name in ("value", "mean", "variance", "baseline")
+        withheld_table(result, f"validation/{name}") for name in ("value", "mean", "variance", "baseline")
     )
     seen = np.isfinite(value + mean)
     if not seen.any():
@@ -25,22 +24,36 @@ def validation_scores(result: Result) -> dict[str, Any] | None:
     counts = np.maximum(seen.sum(axis=0), 1)
     departure = (anomaly.sum(axis=0) / counts - anomaly) * seen
     usual = np.broadcast_to(np.sum(departure**2, axis=0) / counts, seen.shape)
-    numbers = result.dataset("validation/sensor")
-    names = result.sensor_ids
     gate = result.case["observations"].get("gate")
     smoothed = {}
     if "smoothed/validation/mean" in result.datasets:
-        later, spread = (result.dataset(f"smoothed/validation/{name}")[: len(value)] for name in ("mean", "variance"))
+        later, spread = (withheld_table(result, f"smoothed/validation/{name}") for name in ("mean", "variance"))
         if np.isfinite(later[seen]).all():
             smoothed["smoothed"] = _scores((later - value)[seen], spread[seen])
     return {
-        "stations": [names[number] if names else int(number) for number in numbers],
+        "stations": _stations(result),
         "values": int(seen.sum()),
         **({"beyond_gate": int(np.sum((mean - value)[seen] ** 2 > gate**2 * variance[seen]))} if gate else {}),
         **_scores((mean - value)[seen], variance[seen]),
         **smoothed,
         "climatology": _scores(departure[seen], usual[seen]),
     }
+
+
+def withheld_table(result: Result, name: str) -> Floats:
+    """Of the steps done, with a column for each sensor. Readings that carry their places count as one sensor's."""
+    done = len(result.loglikelihood)
+    if "validation/step" not in result.datasets:
+        return result.dataset(name)[:done]
+    steps = result.dataset("validation/step")
+    return result.dataset(name)[(steps >= 0) & (steps < done), None]
+
+
+def _stations(result: Result) -> list[str | int]:
+    if "validation/sensor" not in result.datasets:
+        return result.case["validation"].get("stations", [])
+    names = result.sensor_ids
+    return [names[number] if names else int(number) for number in result.dataset("validation/sensor")]
 
 
 def contenders(scores: dict[str, Any]) -> dict[str, dict[str, Any]]:

@@ -28,7 +28,9 @@ def extended(step, noise, read, sensor_noise, mean, S, y):
     for (mean, S), F, (ahead, P) in reversed(list(zip(posteriors, jacobians, priors[1:], strict=False))):
         gain = np.linalg.solve(P, F @ S).T
         smoothed.insert(0, (mean + gain @ (smoothed[0][0] - ahead), S + gain @ (smoothed[0][1] - P) @ gain.T))
-    return _moments(posteriors, loglikelihood=np.array(loglikelihood), smoothed=_moments(smoothed))
+    return _moments(
+        posteriors, loglikelihood=np.array(loglikelihood), smoothed=_moments(smoothed), prior=_moments(priors)
+    )
 
 
 def linear(F, Q, H, R, mean, S, y, E=None, drive=lambda k: 0):

@@ -106,6 +106,7 @@ class GridModel(LayeredModel):
     bounds: Intervals | Literal["stations"] | None = None
     margin: NonNegative = 0.0
     lonlat: bool | None = None
+    wrap: bool | None = None
     spacing: Annotated[list[Positive], Listed] = [1.0]
     dt: Positive = 1.0
     diffusion: Annotated[list[NonNegative | Varying], Listed] = [0.0]

@@ -51,6 +51,28 @@ class Observations(CovarianceSection, Columns, FunctionKeys):
     missing: Annotated[list[float | str], Listed] = []
     genuine: Annotated[list[float], Listed] = []
     gate: Annotated[float, Field(ge=1)] | None = None
+    window: Positive | str | None = None
+
+    @property
+    def are_scattered(self) -> bool:
+        """Whether the readings carry their own places."""
+        sensors = self.H, self.stations, self.integrals, self.fraction, self.pattern
+        return self.values is not None and all(each is None for each in sensors)
+
+    @model_validator(mode="after")
+    def _one_spelling(self) -> Self:
+        if not self.are_scattered:
+            if self.window is not None:
+                raise ValueError("window goes with readings that carry their places: values, with no sensors named")
+            return super()._one_spelling()  # type: ignore[operator]
+        foreign = CovarianceSection.model_fields.keys() - {"variance"} | {"columns", "instrument_column"}
+        for key in sorted(key for key in foreign & self.model_fields_set if getattr(self, key) is not None):
+            raise ValueError(f"{key} does not go with readings that carry their places; leave it out, or name sensors")
+        if self.window is not None and self.time_step is not None:
+            raise ValueError("give either window or time_step")
+        if len(self.field or ()) > 1:
+            raise ValueError("give one field, or a column named field in the table of readings")
+        return self
 
     @model_validator(mode="after")
     def _one_network(self) -> Self:
@@ -61,6 +83,8 @@ class Observations(CovarianceSection, Columns, FunctionKeys):
             self.H is not None or self.fraction is not None or placed == (self.pattern is not None)
         ):
             raise ValueError("a function needs either pattern or stations, to tell the states that each sensor reads")
+        if self.are_scattered:
+            return self
         if (self.H is not None) + (self.fraction is not None) + (self.pattern is not None) + placed != 1:
             raise ValueError("give the sensors in one way: H, fraction, or stations and integrals")
         if self.field is not None and self.stations is None and self.fraction is None:

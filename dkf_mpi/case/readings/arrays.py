@@ -22,7 +22,9 @@ _TIME_COLUMNS = (*TIME_NAMES[:5], "step", "year")  # a sensor may well be called
 _TABLE_KEYS = ("time_column", "value_column", "instrument_column", "where")
 
 
-def load_readings(sources: Sources, key: str, value: object, keys: Columns) -> Array | Sparse | Sheet | Labelled:
+def load_readings(
+    sources: Sources, key: str, value: object, keys: Columns, long: bool = False
+) -> Array | Sparse | Sheet | Labelled:
     """A DataFrame's index is its time. One that is more than numbers under such an index goes the way of a file."""
     frame = as_pandas(key, value)
     if frame is None:
@@ -31,11 +33,11 @@ def load_readings(sources: Sources, key: str, value: object, keys: Columns) -> A
     timed = bool(keys.time_column) or any(plain(str(name)) in _TIME_COLUMNS for name in columns)
     timed = timed or (frame.ndim == 2 and any(kind.kind == "M" for kind in frame.dtypes))
     tabular = timed or keys.station_column or sources.options.time_zone or any(getattr(keys, k) for k in _TABLE_KEYS)
-    if not tabular and _has_plain_times(frame):
+    if not (tabular or long) and _has_plain_times(frame):
         given = sources.load_labelled(key, frame if frame.ndim == 2 else frame.to_frame(0))
         if isinstance(given, Labelled):
             return given if given.times or _counts_rows(frame) else _numbered(key, given, frame)
-    if not timed and frame.index.names == [None]:
+    if not (timed or long) and frame.index.names == [None]:
         frame = frame.rename_axis("time")
     return as_sheet(key, frame)
 
@@ -59,9 +61,13 @@ def _numbered(key: str, given: Labelled, frame: Any) -> Labelled:
     return replace(given, time_axis=0, times=Times.of_numbers(frame.index.to_numpy(float)) if len(frame) else None)
 
 
-def array_entries(name: str, given: Labelled, keys: Columns, ids: list[str] | None) -> Entries:
+def refuse_table_keys(name: str, keys: Columns) -> None:
     if key := next((key for key in _TABLE_KEYS if getattr(keys, key)), None):
         raise InputError(f'observations.{key}: {name} is not a table. Leave the key out; "FILE:NAME" picks an array.')
+
+
+def array_entries(name: str, given: Labelled, keys: Columns, ids: list[str] | None) -> Entries:
+    refuse_table_keys(name, keys)
     shape = given.values.shape
     time_axis = _time_axis(given, ids)
     if not given.values.size or not shape or (len(shape) > 2 and given.time_axis is None and not given.coordinates):
@@ -73,15 +79,21 @@ def array_entries(name: str, given: Labelled, keys: Columns, ids: list[str] | No
 
 
 def with_times_read(name: str, entries: Entries, keys: Columns, options: TableOptions) -> Entries:
-    """An array's times that are text are read as a table's are."""
-    if entries.times is None or not entries.times.are_text:
+    if entries.times is None or (times := text_as_times(name, entries.times, keys, options)) is entries.times:
         return entries
-    labels = entries.times.values.tolist()
+    return replace(entries, times=times, labels=entries.times.values.tolist())
+
+
+def text_as_times(name: str, times: Times, keys: Columns, options: TableOptions) -> Times:
+    """An array's times that are text are read as a table's are."""
+    if not times.are_text:
+        return times
+    labels = times.values.tolist()
     try:
-        return replace(entries, times=parse_times(labels, options), labels=labels)
+        return parse_times(labels, options)
     except BadLabel as error:
         if keys.time_step == "row":
-            return entries
+            return times
         at, fault = error.args
         remedy = "" if "et tables." in fault else ". Correct it"
         raise InputError(f"{name}, index {at}: {labels[at]!r} {fault}{remedy}.") from None

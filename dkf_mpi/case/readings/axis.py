@@ -143,15 +143,16 @@ def _even_clock(times: Times, stated: tuple[float, bool] | None) -> Times:
     return local if length > HOUR and misfit(local) <= _JITTER and misfit(local) < misfit(times) else times
 
 
-def stated_length(name: str, times: Times, step: float | str) -> tuple[float, bool]:
+def stated_length(name: str, times: Times, step: float | str, key: str = KEY) -> tuple[float, bool]:
     """The step's length, and whether that is in months."""
     if not isinstance(step, str):
         if times.are_dates:
-            raise InputError(f'{KEY}: {name} has dates, so the step needs a unit, as in "{step:g} days".')
+            raise InputError(f'{key}: {name} has dates, so the step needs a unit, as in "{step:g} days".')
         return step, False
     parts = re.fullmatch(r"\s*(\d+\.?\d*)?\s*([a-z]+?)s?\s*", step.lower())
     if not times.are_dates or not parts or parts[2] not in _SECONDS | _MONTHS or not float(parts[1] or 1):
-        raise InputError(f'{KEY}: expected a number; for dates, a length such as "6 hours" or "1 month"; or "row".')
+        row = '; or "row"' * (key == KEY)
+        raise InputError(f'{key}: expected a number; for dates, a length such as "6 hours" or "1 month"{row}.')
     return float(parts[1] or 1) * (_SECONDS | _MONTHS)[parts[2]], parts[2] in _MONTHS
 
 

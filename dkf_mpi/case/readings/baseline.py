@@ -4,7 +4,7 @@ It is a field on the states, fitted by least squares to the readings that the fi
 places and dates support it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from dkf_mpi.arrays import Flags, Floats, Ints, compress_columns
+from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, compress_columns
 from dkf_mpi.case.keys.baseline import BaselineSection
 from dkf_mpi.case.labels.roster import Roster
-from dkf_mpi.case.readings.series import Series
+from dkf_mpi.case.readings.series import Blocks, Series
 from dkf_mpi.case.readings.support import cycle_support, supported_slopes, varies_in_both
+from dkf_mpi.case.scattered.record import Scattered, batch_of
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.geometry import Geometry
@@ -86,11 +87,54 @@ class Baseline:
         return columns * (states[:, None] < geometry.nodes)
 
     def on_sensors(self, sensors: Ints) -> Floats:
-        rows, states = compress_columns(self.system.model.H.rows(sensors))
+        return self.through(self.system.model.H.rows(sensors))
+
+    def through(self, H: Sparse) -> Floats:
+        """The functions of space, as these rows read them."""
+        rows, states = compress_columns(H)
         return rows @ self.on_states(states)
 
     def _in_time(self, steps: slice) -> Floats:
         return waves(self.cycles[steps], self.harmonics)
+
+
+class _Block(NamedTuple):
+    steps: slice
+    values: Floats  # a row for each step
+    #: for each column, the functions of space, and the number of its site
+    space: Floats
+    sites: Ints
+
+
+class _Heard(NamedTuple):
+    """The values that the filter hears, at sites that are sensors, or else the cells in which readings lie."""
+
+    space: Floats  # at each site
+    blocks: Callable[[], Iterator[_Block]]
+
+    @classmethod
+    def of_sensors(cls, baseline: Baseline, values: Series, sensors: Ints) -> "_Heard":
+        space = baseline.on_sensors(sensors)
+        sites = np.arange(len(sensors))
+        return cls(space, lambda: (_Block(steps, block[:, sensors], space, sites) for steps, block in values.blocks()))
+
+    @classmethod
+    def of_cells(cls, baseline: Baseline, scattered: Scattered) -> "_Heard":
+        cells = scattered.outline.cells
+
+        def blocks() -> Iterator[_Block]:
+            for step in range(scattered.steps):
+                batch = batch_of(baseline.system.model_at(step))
+                heard = batch.heard(np.setdiff1d(batch.columns["cell"], -1))
+                space = baseline.through(cells.matrix(heard.cells, heard.weights))
+                yield _Block(slice(step, step + 1), heard.values[None], space, heard.cells)
+
+        sums = np.zeros((len(cells.corners), baseline.on_states(np.arange(1)).shape[1]))
+        counts = np.zeros((len(cells.corners), 1))
+        for block in blocks():
+            np.add.at(sums, block.sites, block.space)
+            np.add.at(counts, block.sites, 1)
+        return cls(sums / np.maximum(counts, 1), blocks)
 
 
 class _Fit(NamedTuple):
@@ -120,7 +164,7 @@ def fit_baseline(
     section: BaselineSection,
     system: System,
     values: Series,
-    heard: Flags,
+    heard: Flags | Scattered,
     gate: float | None,
     warnings: list[str],
     covariates: Floats | None = None,
@@ -130,22 +174,21 @@ def fit_baseline(
     cycles = _cycles(section, values)
     if section.trend and not system.geometry.placed:
         raise InputError("baseline.trend: it needs the states' places. Give model.coordinates, or leave it out.")
-    sensors = np.flatnonzero(heard)
     centre = None
     if section.trend and system.geometry.placed:
         centre = system.geometry.places(np.array([system.states // 2]))[0]
     scale = Transform(section.transform, section.shift)
     baseline = Baseline(system, cycles, harmonics, centre, np.full((1, 1), section.value or 0.0), covariates, scale)
     if scale != _AS_READ:
-        values.team.on_leader(lambda: _require_within(scale, values))
+        values.team.on_leader(lambda: _require_within(scale, heard if isinstance(heard, Scattered) else values))
     if section.value is not None:
         return baseline
-    coefficients, remarks = values.team.on_leader(lambda: _supported(baseline, values, sensors, gate))
+    coefficients, remarks = values.team.on_leader(lambda: _supported(baseline, values, heard, gate))
     warnings += remarks
     return replace(baseline, coefficients=coefficients)
 
 
-def _require_within(transform: Transform, values: Series) -> None:
+def _require_within(transform: Transform, values: Blocks) -> None:
     for steps, block in values.blocks():
         for row, column in np.argwhere(transform.refuses(block))[:1]:
             raise InputError(
@@ -155,10 +198,16 @@ def _require_within(transform: Transform, values: Series) -> None:
             )
 
 
-def _supported(baseline: Baseline, values: Series, sensors: Ints, gate: float | None) -> tuple[Floats, list[str]]:
+def _supported(
+    baseline: Baseline, values: Series, among: Flags | Scattered, gate: float | None
+) -> tuple[Floats, list[str]]:
     """The coefficients, without the terms that the data cannot support, and what is to be said of those."""
-    space = baseline.on_sensors(sensors)
-    fit = _fitted(baseline, values, sensors, gate, None)
+    if isinstance(among, Scattered):
+        heard = _Heard.of_cells(baseline, among)
+    else:
+        heard = _Heard.of_sensors(baseline, values, np.flatnonzero(among))
+    space = heard.space
+    fit = _fitted(baseline, heard, gate, None)
     if not fit.step_counts.any():
         return fit.coefficients, []
     clocks = baseline.cycles.T if baseline.harmonics else ()
@@ -195,7 +244,7 @@ def _supported(baseline: Baseline, values: Series, sensors: Ints, gate: float | 
         terms = np.hstack([terms[:, :width], terms[:, width::width]])
     elif not slopes.dropped:
         return fit.coefficients, remarks
-    return _fitted(baseline, values, sensors, gate, terms).coefficients, remarks
+    return _fitted(baseline, heard, gate, terms).coefficients, remarks
 
 
 def _cycle_remarks(cycles: Floats, harmonics: int, values: Series, fit: _Fit) -> list[str]:
@@ -217,32 +266,30 @@ def _cycle_remarks(cycles: Floats, harmonics: int, values: Series, fit: _Fit) ->
     return []
 
 
-def _fitted(baseline: Baseline, values: Series, sensors: Ints, gate: float | None, terms: Floats | None) -> _Fit:
+def _fitted(baseline: Baseline, heard: _Heard, gate: float | None, terms: Floats | None) -> _Fit:
     """`terms` has a column for each combination of the coefficients that is free; by default all are."""
-    space = baseline.on_sensors(sensors)
-    pairs = space[:, :, None] * space[:, None, :]
-    coefficients = np.zeros((2 * baseline.harmonics * baseline.cycles.shape[1] + 1, space.shape[1]))
+    coefficients = np.zeros((2 * baseline.harmonics * baseline.cycles.shape[1] + 1, heard.space.shape[1]))
     terms = np.eye(coefficients.size) if terms is None else terms
     limit = np.inf
 
-    def residuals() -> Iterator[tuple[Floats, Floats]]:
-        for steps, block in values.blocks():
-            time = baseline._in_time(steps)
-            off = baseline.scale(block[:, sensors]) - time @ coefficients @ space.T
-            yield time, np.where(np.abs(off) <= limit, off, np.nan)
+    def residuals() -> Iterator[_Block]:
+        for block in heard.blocks():
+            off = baseline.scale(block.values) - baseline._in_time(block.steps) @ coefficients @ block.space.T
+            yield block._replace(values=np.where(np.abs(off) <= limit, off, np.nan))
 
     for _ in range(_REFITS):
         normal = np.zeros(coefficients.shape * 2)
         right = np.zeros(coefficients.size)
-        for time, off in residuals():
-            counted = np.tensordot(~np.isnan(off) * 1.0, pairs, 1)
+        for steps, off, space, _ in residuals():
+            time = baseline._in_time(steps)
+            counted = np.tensordot(~np.isnan(off) * 1.0, space[:, :, None] * space[:, None, :], 1)
             normal += np.einsum("ta,tb,tij->aibj", time, time, counted, optimize=True)
             right += (time.T @ np.nan_to_num(off) @ space).ravel()
         free = terms.T @ normal.reshape(len(right), -1) @ terms
         scale = np.sqrt(np.where(free.diagonal() > 0, free.diagonal(), 1))
         change = np.linalg.lstsq(free / np.outer(scale, scale), right @ terms / scale, rcond=1e-10)[0] / scale
         coefficients += (terms @ change).reshape(coefficients.shape)
-        fit = _summed_up(coefficients, normal, (off for _, off in residuals()))
+        fit = _summed_up(coefficients, normal, residuals(), len(heard.space))
         if gate is None:
             break
         before = limit
@@ -252,13 +299,13 @@ def _fitted(baseline: Baseline, values: Series, sensors: Ints, gate: float | Non
     return fit
 
 
-def _summed_up(coefficients: Floats, normal: Floats, departures: Iterator[Floats]) -> _Fit:
-    by_sensor = np.zeros((2, 1))
+def _summed_up(coefficients: Floats, normal: Floats, departures: Iterator[_Block], site_count: int) -> _Fit:
+    by_sensor = np.zeros((2, site_count))
     by_step = []
     squares = 0.0
-    for off in departures:
+    for _, off, _, sites in departures:
         counted = np.stack([~np.isnan(off), np.nan_to_num(off)])
-        by_sensor = by_sensor + counted.sum(axis=1)
+        np.add.at(by_sensor, (slice(None), sites), counted.sum(axis=1))
         by_step.append(counted.sum(axis=2))
         squares += np.sum(counted[1] ** 2)
     counts, sums = by_sensor
@@ -296,4 +343,7 @@ def _from_centre(geometry: Geometry, states: Ints, centre: Floats) -> Floats:
     arms = geometry.places(states) - centre
     if geometry.globe:
         arms[:, 0] = (arms[:, 0] + 180) % 360 - 180
+        if (grid := geometry.of_nodes.lattice) is not None and grid.rings[0]:  # a slope would end in a cliff
+            east = np.radians(arms[:, 0])
+            return np.column_stack([np.sin(east), np.cos(east), arms[:, 1]])
     return arms

@@ -35,20 +35,29 @@ class Layout(NamedTuple):
     instruments: Sequence[int] = ()  # the columns that could tell a station's instruments apart
 
 
-def find_layout(sheet: Sheet, keys: Columns, known: Known, gaps: Sequence[str], warnings: list[str]) -> Layout:
+def header_of(sheet: Sheet) -> list[str]:
     if sheet.header is None:
         raise InputError(
             f"{sheet.path}, line {sheet.first_line}: the header is missing. "
             "Start with a line that names the time column and each other column."
         )
-    header = sheet.header
+    return sheet.header
+
+
+def clock_columns(sheet: Sheet, keys: Columns, others: list[int]) -> list[int]:
+    """`others` are known to hold no time."""
+    header = header_of(sheet)
+    if keys.time_column:
+        return from_the_year_down(named_columns(sheet, "time_column", keys.time_column), list(map(plain, header)))
+    return time_columns(header, next(sheet.rows())[1], others)
+
+
+def find_layout(sheet: Sheet, keys: Columns, known: Known, gaps: Sequence[str], warnings: list[str]) -> Layout:
+    header = header_of(sheet)
     names = [plain(heading) for heading in header]
     line, cells = next(sheet.rows())
     sensors = _sensor_columns(header, known)
-    if keys.time_column:
-        clock = from_the_year_down(named_columns(sheet, "time_column", keys.time_column), names)
-    else:
-        clock = time_columns(header, cells, sensors)
+    clock = clock_columns(sheet, keys, sensors)
     zone = zone_column(header, cells)
     taken = [*clock, zone, *named_columns(sheet, "where", list(keys.where or ()))]
     rest = [at for at, name in enumerate(names) if at not in taken and name not in REMARK_NAMES and (name or at)]
@@ -59,7 +68,7 @@ def find_layout(sheet: Sheet, keys: Columns, known: Known, gaps: Sequence[str], 
             instruments = named_columns(sheet, "instrument_column", [keys.instrument_column])
         else:
             instruments = [at for at in rest if is_instrument(header[at])]
-        values = _value_column(sheet, keys, rest, instruments)
+        values = value_column(sheet, keys, rest, instruments)
         layout = Layout(clock, zone, values, station, [at for at in instruments if at not in values])
     elif keys.columns:
         layout = Layout(clock, zone, named_columns(sheet, "columns", [str(name) for name in keys.columns]))
@@ -138,7 +147,7 @@ def _holding_ids(sheet: Sheet, columns: list[IdColumn], known: Known) -> list[Id
     return [column for column, merit in merits.items() if merit == max(merits.values())]
 
 
-def _value_column(sheet: Sheet, keys: Columns, rest: list[int], instruments: list[int]) -> list[int]:
+def value_column(sheet: Sheet, keys: Columns, rest: list[int], instruments: list[int]) -> list[int]:
     if keys.value_column is not None:
         return named_columns(sheet, "value_column", [keys.value_column])
     header = sheet.header or []

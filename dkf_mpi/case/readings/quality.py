@@ -1,12 +1,13 @@
 """A look over the whole record before a run: fill values, and which sensors the filter will not hear."""
 
 from dataclasses import dataclass, field
+from enum import IntEnum
 
 import numpy as np
 
-from dkf_mpi.arrays import Flags, Ints, listing
+from dkf_mpi.arrays import Flags, Floats, Ints, listing
 from dkf_mpi.case.keys.schema import Validation
-from dkf_mpi.case.readings.series import Series
+from dkf_mpi.case.readings.series import Blocks
 from dkf_mpi.errors import InputError, Unsettled
 from dkf_mpi.formats.names import positions
 from dkf_mpi.models.draws import Purpose, key_for, uniform
@@ -15,6 +16,14 @@ _NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, *(10**digi
 _OTHERS = (-888, -8888, -7777, -9998, -32768, -32767, 32767, 65535, -(2**31))
 _FILLS = np.concatenate([_NINES, np.negative(_NINES), _OTHERS])
 _HUGE = 1e20
+
+
+class Status(IntEnum):
+    USED = 0
+    MISSING = 1
+    REJECTED = 2
+    WITHHELD = 3
+    OUTSIDE = 4
 
 
 def _none() -> Ints:
@@ -33,7 +42,12 @@ class Roles:
         return ~np.isin(np.arange(count), np.concatenate([self.outside, self.silent, self.withheld]))
 
 
-def silent_sensors(series: Series, genuine: list[float]) -> Ints:
+def gross_outliers(values: Floats, low: Floats, high: Floats, gate: float) -> Flags:
+    """Those beyond their sensor's outer deciles by `gate` times the span between those."""
+    return (np.maximum(low - values, values - high) > gate * (high - low)) & (high > low)
+
+
+def silent_sensors(series: Blocks, genuine: list[float]) -> Ints:
     """On rank 0. Refuses a usual fill value that lies far from all the other values."""
     counts = np.zeros(series.width, np.int64)
     low = np.inf

@@ -39,8 +39,7 @@ def read_series(
 
     `dt` is that of a model that can take a step of any length.
     """
-    words = [mark.strip() for mark in missing or () if isinstance(mark, str)]
-    marks = [m for m in (parse_number(m) if isinstance(m, str) else m for m in missing or ()) if m is not None]
+    words, marks = gap_marks(missing or ())
     name = sources.name(key, value)
     keys = keys or Columns()
     ids = next(iter(known.values())) if known else None
@@ -74,6 +73,12 @@ def read_series(
         if series.shared and not team.leads:
             stored = array_entries(name, Labelled(dense(sources.load(key, value))), keys, ids).values
     return replace(series, team=team, stored=stored)
+
+
+def gap_marks(missing: Sequence[float | str]) -> tuple[list[str], list[float]]:
+    """The words and the numbers that stand for a gap."""
+    numbers = (parse_number(mark) if isinstance(mark, str) else mark for mark in missing)
+    return [mark.strip() for mark in missing if isinstance(mark, str)], [each for each in numbers if each is not None]
 
 
 def _arranged(

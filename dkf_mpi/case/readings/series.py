@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -20,6 +20,20 @@ BLOCK = 2**20  # values looked at together
 class Instrument(NamedTuple):
     site: str
     name: str  # empty if the site has no other
+
+
+class Blocks(Protocol):
+    """A table of values that can be looked over in parts."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def width(self) -> int: ...
+
+    def blocks(self) -> Iterator[tuple[slice, Floats]]: ...
+
+    def place(self, row: int, column: int, /) -> str: ...
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,7 @@ class Entries:
 
 
 @dataclass(frozen=True)
-class _Rows:
+class Rows:
     """The chosen rows, in the columns that are needed."""
 
     sheet: Sheet
@@ -59,8 +59,8 @@ def read_entries(
     used = [*layout.clock, *([] if layout.zone is None else [layout.zone]), *(station.parts if station else ())]
     kinds = [at for at, name in enumerate(header) if is_quantity(name) and at not in used + layout.values]
     kinds = kinds if station and known else []
-    rows = _chosen_rows(sheet, keys, [*used, *layout.instruments, *kinds], layout.values, gaps)
-    when, labels, times = _read_times(rows, layout, keys, options)
+    rows = chosen_rows(sheet, keys, [*used, *layout.instruments, *kinds], layout.values, gaps)
+    when, labels, times = read_times(rows, layout, keys, options)
 
     def differences(one: int, other: int) -> list[str]:
         pair = [cells for line, cells in sheet.rows() if line in (rows.lines[one], rows.lines[other])]
@@ -98,14 +98,14 @@ def read_entries(
     return entries
 
 
-def _chosen_rows(sheet: Sheet, keys: Columns, textual: list[int], numeric: list[int], gaps: Sequence[str]) -> _Rows:
+def chosen_rows(sheet: Sheet, keys: Columns, textual: list[int], numeric: list[int], gaps: Sequence[str]) -> Rows:
     where = keys.where or {}
     tested = named_columns(sheet, "where", list(where))
     textual = list(dict.fromkeys(textual + tested))
     table = read_columns(sheet, textual, numeric, gaps)
     words = dict(zip(textual, table.words, strict=True))
     if not where:
-        return _Rows(sheet, table.lines, words, table.numbers)
+        return Rows(sheet, table.lines, words, table.numbers)
     kept = np.ones(len(table.lines), bool)
     for at, (heading, wanted) in zip(tested, where.items(), strict=True):
         codes, cells = words[at]
@@ -116,10 +116,10 @@ def _chosen_rows(sheet: Sheet, keys: Columns, textual: list[int], numeric: list[
                 f"Choose from {listing(np.array(cells)[np.unique(codes[kept])], 12)}."
             )
         kept &= matches[codes]
-    return _Rows(sheet, table.lines[kept], {at: each.only(kept) for at, each in words.items()}, table.numbers[kept])
+    return Rows(sheet, table.lines[kept], {at: each.only(kept) for at, each in words.items()}, table.numbers[kept])
 
 
-def _read_times(rows: _Rows, layout: Layout, keys: Columns, options: TableOptions) -> tuple[Ints, list[str], Times]:
+def read_times(rows: Rows, layout: Layout, keys: Columns, options: TableOptions) -> tuple[Ints, list[str], Times]:
     headings = [rows.heading(at) for at in layout.clock]
     columns = [rows.words[at] for at in layout.clock]
     when, labels = joined(columns, [plain(heading) for heading in headings])

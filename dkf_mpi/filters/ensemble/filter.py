@@ -25,6 +25,7 @@ from dkf_mpi.filters.method import Method
 from dkf_mpi.models.covariance import Diagonal
 from dkf_mpi.models.draws import Purpose, Sampler, key_for, keys_for, uniform
 from dkf_mpi.models.model import Derived, Model
+from dkf_mpi.models.probes import Probes
 from dkf_mpi.models.propagator import Products
 from dkf_mpi.models.readings import Readings
 
@@ -123,6 +124,10 @@ class EnsembleFilter(Method[Ensemble]):
 
     def reading_variance(self, belief: Ensemble, readings: Readings) -> Floats:
         return _variance(readings.of(belief.perturbations))
+
+    def probed(self, belief: Ensemble, probes: Probes, insist: bool = True) -> Floats:
+        inflation = self._settings.inflation if belief.awaits_inflation else 1
+        return inflation**2 * _variance(probes.of(belief.perturbations))
 
     def covariance_among(self, belief: Ensemble, states: Ints) -> Floats:
         X = self.gathered(states, lambda own: belief.perturbations[own])

@@ -17,7 +17,7 @@ import scipy.linalg
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
-from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, pieces
+from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, distinct, pieces
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.filters.exact.digits import Digits
@@ -25,7 +25,7 @@ from dkf_mpi.filters.exact.products import subtract_product, times_transpose
 from dkf_mpi.filters.plan import Plan
 from dkf_mpi.filters.recursion import Gaussian, KalmanRecursion
 from dkf_mpi.kernels import dense
-from dkf_mpi.models.covariance import Covariance
+from dkf_mpi.models.covariance import Covariance, Diagonal
 from dkf_mpi.models.model import Derived, Model
 from dkf_mpi.models.operators import whole
 from dkf_mpi.models.readings import Readings
@@ -45,7 +45,11 @@ class _Dynamics:
 class _Sensors:
     H: Sparse
     on_owned: Sparse  # H's columns of the owned states, by coordinates
-    R: Floats
+    variances: Floats
+    R: Floats | None  # unless it is diagonal
+
+    def noise(self, sensors: Ints) -> Floats:
+        return np.diag(self.variances[sensors]) if self.R is None else self.R[np.ix_(sensors, sensors)]
 
 
 @dataclass(frozen=True)
@@ -123,7 +127,9 @@ class CovarianceForm(KalmanRecursion):
 
     def _load_sensors(self, model: Model) -> _Sensors:
         H = whole(model.H)
-        return _Sensors(H, H[:, self.layout.owned].tocoo(), model.R.block(self.sensors, self.sensors))
+        R = None if isinstance(model.R, Diagonal) else model.R.block(self.sensors, self.sensors)
+        variances = model.R.diagonal(self.sensors) if R is None else R.diagonal()
+        return _Sensors(H, H[:, self.layout.owned].tocoo(), variances, R)
 
     def _load_digits(self, model: Model) -> Digits:
         dynamics = self._dynamics(model)
@@ -139,7 +145,7 @@ class CovarianceForm(KalmanRecursion):
             return Q if dynamics.factors is None else dynamics.factors.solve(dynamics.factors.solve(Q).T)
 
         initial = self.system.initial.covariance.diagonal(everything)
-        return Digits(self.team, sensors.H, sensors.R.diagonal(), initial, adjoint, process_noise)
+        return Digits(self.team, sensors.H, sensors.variances, initial, adjoint, process_noise)
 
     def _prior(self) -> Floats:
         return self._P
@@ -183,7 +189,7 @@ class CovarianceForm(KalmanRecursion):
         small = sensors.H.nnz * self.system.states < 10**5
         H = sensors.H if small else sensors.H[seen]
         rows = seen if small else slice(None)
-        R = sensors.R[np.ix_(seen, seen)]
+        R = sensors.noise(seen)
         PHt = self.team.allgatherv(times_transpose(self._P, H)[:, rows])
         L, failed = lapack.dpotrf((H @ PHt)[rows] + R, lower=True)
         after = variance
@@ -215,6 +221,12 @@ class CovarianceForm(KalmanRecursion):
         known = self._variances(S) < 1e-26 * before
         S[known] = 0
         S[:, self.team.allgatherv(known)] = 0
+
+    def _held(self, belief: Gaussian, first: Ints, second: Ints) -> Floats:
+        """Collective."""
+        states = distinct(self.team.allgatherv(distinct(np.append(first, second))))
+        among = self.covariance_among(belief, states)
+        return np.where(first < second, among[np.searchsorted(states, first), np.searchsorted(states, second)], np.nan)
 
     def _posterior_as_prior(self) -> None:
         np.copyto(self._P, self._S)

@@ -114,7 +114,7 @@ class ExactFilter(CovarianceForm):
         if len(seen):
             self._warn_if_vast(lengths(prior.U), floors)
         root, innovations = self.team.on_leader(
-            lambda: prior.updated(sensors.H[seen], sensors.R[np.ix_(seen, seen)], values[seen], floors)
+            lambda: prior.updated(sensors.H[seen], sensors.noise(seen), values[seen], floors)
         )
         used, deviations, white, contradicting = innovations
         if len(contradicting):

@@ -224,9 +224,7 @@ class ExactSmoother(ExactFilter):
         sensors = self._sensors(model)
         update = self._rooted
         used, deviations = (update.used, update.deviations) if update else (self._gain.seen, self._gain.L.diagonal())
-        return Information.of_sensors(
-            sensors.H[used].toarray(), sensors.R[np.ix_(used, used)], deviations, values[used]
-        )
+        return Information.of_sensors(sensors.H[used].toarray(), sensors.noise(used), deviations, values[used])
 
     @cached_property
     def _adjoint(self) -> Floats:

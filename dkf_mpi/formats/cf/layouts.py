@@ -23,6 +23,7 @@ _STANDARD_NAMES = {
     "grid_latitude": "y",
 }
 _AXIS_MARKS = {"x": "x", "y": "y", "z": "z", "lon": "lon", "lat": "lat", "geox": "x", "geoy": "y"}
+_WANDERING = 1e-2  # of the places' extent
 _DEGREES = re.compile(r"degrees?[_ ]?(e|east|n|north)", re.IGNORECASE)
 
 
@@ -50,6 +51,8 @@ def direction_in(name: str, variable: Any) -> str | None:
 def orthogonal(where: str, variables: Variables, name: str) -> Variables:
     """The variables, with the named one on an axis of time and one of stations if it is a set of station series."""
     axes = variables[name].dims
+    if len(axes) in (1, 2) and (along := _along_tracks(variables, name)) is not None:
+        return along
     if len(axes) == 2:
         return _from_incomplete(where, variables, name)
     clock = find_clock(variables, axes)[1] if len(axes) == 1 else None
@@ -67,6 +70,40 @@ def orthogonal(where: str, variables: Variables, name: str) -> Variables:
             station = np.nan_to_num(values_of(variable), nan=-1).astype(np.int64)
             return _pivoted(where, variables, name, clock, str(variable.attrs["instance_dimension"]), station)
     return _from_rows(where, variables, name, clock)
+
+
+def _along_tracks(variables: Variables, name: str) -> Variables | None:
+    """Readings of platforms that move, each with its own time and place, as one list."""
+    import xarray
+
+    axes = variables[name].dims
+    own = {key: v.transpose(*axes) for key, v in variables.items() if sorted(v.dims) == sorted(axes) and key != name}
+    directions = ("lon", "lat", "x", "y") if len(axes) == 1 else ("lon", "lat")
+    places = [values_of(v).ravel() for key, v in own.items() if direction_in(key, v) in directions]
+    clocks = [key for key, variable in own.items() if clock_rank(key, variable) > 4 * (len(axes) - 1)]
+    if not places or not clocks:
+        return None
+    stamps = values_of(own[max(clocks, key=lambda key: clock_rank(key, own[key]))]).ravel()
+    timed = np.isfinite(stamps) if stamps.dtype.kind in "fM" else np.ones(len(stamps), bool)
+    declared = any(variable.attrs.get("cf_role") == "trajectory_id" for variable in variables.values())
+    fields = np.reshape(places, (-1, *variables[name].shape))
+    swath = len(axes) == 2 and all(np.any(np.abs(np.diff(fields, axis=along)) > 0) for along in (1, 2))
+    if not (declared or swath or _ids_wander(own, np.column_stack(places))):
+        return None
+    listed = own | {name: variables[name]}
+    return {
+        key: xarray.Variable("reading", values_of(v).ravel()[timed], _unpacked_attributes(v))
+        for key, v in listed.items()
+    }
+
+
+def _ids_wander(own: Variables, places: Any) -> bool:
+    """Whether most readings are made well away from the first of their id."""
+    for ids in (values_of(variable).ravel() for key, variable in own.items() if is_id(key, variable)):
+        _, first, owner = np.unique(ids, return_index=True, return_inverse=True)
+        away = np.abs(places - places[first][owner]).max(axis=1)
+        return bool(np.mean(away > _WANDERING * np.max(np.nanmax(places, axis=0) - np.nanmin(places, axis=0))) > 0.5)
+    return False
 
 
 def _from_incomplete(where: str, variables: Variables, name: str) -> Variables:

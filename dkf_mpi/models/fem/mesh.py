@@ -84,15 +84,19 @@ class Mesh:
     def interpolation(self, points: Floats) -> tuple[Sparse, Flags]:
         """Points × nodes, and which points lie outside; those get empty rows."""
         corners = self.nodes[self.cells]
-        tree = KDTree(corners.mean(axis=1))
+        centres = corners.mean(axis=1)
+        tree = KDTree(centres)
+        reach = 1.001 * np.linalg.norm(corners - centres[:, None], axis=2).max()  # of any cell, from its centre
+        beyond = np.zeros(len(points), bool)
         found = np.full(len(points), -1)
         weights = np.zeros((len(points), self.dimension + 1))
         for count in (8, 128, len(self.cells)):  # the cells with the nearest centres first
-            lost = np.flatnonzero(found < 0)
+            lost = np.flatnonzero((found < 0) & ~beyond)
             count = min(count, len(self.cells))
             for part in pieces(len(lost), 2**18 // count):
                 at = lost[part]
-                near = tree.query(points[at], count)[1].reshape(len(at), count)
+                distance, near = (each.reshape(len(at), count) for each in tree.query(points[at], count))
+                beyond[at] = distance[:, -1] > reach
                 origin = corners[near, 0]
                 frame = (corners[near, 1:] - origin[:, :, None]).swapaxes(-1, -2)
                 along = np.linalg.solve(frame, (points[at, None] - origin)[..., None])[..., 0]

@@ -1,0 +1,1 @@
+"""Readings that carry their own places: tracks, swaths, and grids with clouds."""
