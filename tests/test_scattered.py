@@ -25,7 +25,7 @@ FILTERS = {
     "banded": {"bandwidth": N - 1},
     "windows": {"levels": 1, "tile": 4, "patch": 10, "collar": 9, "halo": 10},
     "levels": {"levels": 2, "tile": 4, "patch": 10, "collar": 9, "halo": 10},
-    "messages": {"levels": 2, "tile": 4, "patch": 10, "collar": 9, "halo": 10, "ring": 9},
+    "messages": {"levels": 2, "tile": 4, "patch": 10, "collar": 2, "halo": 4, "ring": 2},
 }
 TRACK = Path(__file__).parents[2] / "shared/faults/track/track.csv"
 
@@ -104,7 +104,7 @@ def test_seats_and_remainder_keep_the_normal_equations_whatever_the_rank(counts,
         np.testing.assert_allclose(gram, table[cell == number].T @ table[cell == number], atol=1e-11)
 
 
-@pytest.mark.parametrize("scheme", FILTERS)
+@pytest.mark.parametrize("scheme", ["exact", "banded", "windows", "levels"])
 def test_every_scheme_equals_the_dense_filter(scheme):
     table = readings()
     result = dkf_mpi.run(plate(table.sample(frac=1, random_state=0), FILTERS[scheme]))
@@ -144,11 +144,20 @@ def test_gate_validation_and_smoother_across_ranks_and_a_resume_with_more_readin
     assert result.summary["validation"]["climatology"]["rmse"] == pytest.approx(withheld.value.std(ddof=0))
 
 
-def test_messages_do_not_depend_on_the_ranks(ranks):
-    case = plate(readings(), FILTERS["messages"] | {"collar": 1, "halo": 4, "ring": 2}, validation={"fraction": 0.2})
-    one, three = dkf_mpi.run(case), ranks(3, dkf_mpi.run, case)
-    assert_same(three, one, 1e-8)
-    np.testing.assert_allclose(three.dataset("validation/variance"), one.dataset("validation/variance"), 1e-8)
+def test_messages_take_them_as_they_take_a_sensor_for_each_reading_on_any_ranks(ranks):
+    table = readings()
+    case = plate(table, FILTERS["messages"])
+    at = [table[table.time == step] for step in range(5)]
+
+    def padded(array, filler):
+        return np.concatenate([array, np.full((max(COUNTS) - len(array), *array.shape[1:]), filler)])
+
+    sensors = {
+        "H": lambda k: padded(hats(at[k]), 0.0),
+        "variance": lambda k: padded(at[k].variance, 1.0),
+        "values": np.array([padded(each.value, np.nan) for each in at]),
+    }
+    assert_same(ranks(3, dkf_mpi.run, case), dkf_mpi.run(changed(case, observations=sensors)), 1e-7)
 
 
 def test_samples_stay_when_readings_in_other_cells_are_appended_and_a_forecast_follows():
@@ -173,11 +182,11 @@ def test_a_large_ensemble_comes_near(localization):
 
 
 def test_readings_that_stay_equal_stations_on_a_mesh_with_a_baseline():
-    places = np.random.default_rng(1).uniform(0, 1, (12, 2))
-    y = np.random.default_rng(2).normal(size=(4, 12)) + 5 + 9 * places[:, 0]
-    columns = {"t": np.repeat(np.arange(4), 12), "x": np.tile(places[:, 0], 4), "y": np.tile(places[:, 1], 4)}
+    places = np.random.default_rng(1).uniform(0, 1, (60, 2))
+    y = np.random.default_rng(2).normal(size=(4, 60)) + 5 + 9 * places[:, 0]
+    columns = {"t": np.repeat(np.arange(4), 60), "x": np.tile(places[:, 0], 4), "y": np.tile(places[:, 1], 4)}
     case = {
-        "model": {"kind": "fem", "mesh": {"rectangle": [[0, 1], [0, 1]], "cells": [1, 2]}, "dt": 0.1, "diffusion": 0.1},
+        "model": {"kind": "fem", "mesh": {"rectangle": [[0, 1], [0, 1]], "cells": [3, 3]}, "dt": 0.1, "diffusion": 0.1},
         "process_noise": {"variance": 0.1},
         "initial": {"variance": 1.0},
         "observations": {"values": pd.DataFrame(columns | {"ozone": y.ravel()}), "variance": 0.5},

@@ -145,11 +145,14 @@ class _Run:
 
     @contextmanager
     def _keeping_finished_steps(self) -> Iterator[None]:
-        """A failed step may have used up the belief, so it is the result that is secured, with no checkpoint."""
+        """If the failed step has used up the belief, only the result is secured, with no checkpoint."""
         try:
             yield
         except (InputError, NumericalError):
-            self.recorder.secure(self.done, complete=False)
+            if self.stepper.intact:
+                self._secure()
+            else:
+                self.recorder.secure(self.done, complete=False)
             raise
 
     def _close(self) -> bool:

@@ -43,6 +43,8 @@ class Stepper:
         #: the models that read the latest step and that led to it, as the method has linearised them
         self.model = case.system.model
         self.led_by: Model | None = None
+        #: whether `pack` still gives the last finished step, though the next has begun
+        self.intact = False
         self.screen: Screen | Sieve = (
             Sieve(team, case, case.scattered, self.method, recording)
             if case.scattered
@@ -71,6 +73,7 @@ class Stepper:
     def update(self, step: int, values: Floats) -> Evidence:
         with at_step(step), np.errstate(over="ignore", invalid="ignore"):
             self.belief, evidence = self.method.update(self.belief, self.model, values)
+        self.intact = self.feed.truth is None  # a twin's truth moves on first
         return self.screen.completed(evidence)
 
     def coast(self, step: int) -> None:
@@ -111,6 +114,7 @@ class Stepper:
         self.led_by = self._case.system.agreed_model(self._team, step - 1)
         if self.led_by.stepping is not None:
             self.led_by = self.method.linearised(self.led_by, self.method.mean(self.belief))
+        self.intact = False
         self.belief = self.method.predict(self.belief, self.led_by, inputs)
 
     def _read_by(self, step: int) -> None:
