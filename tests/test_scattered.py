@@ -5,11 +5,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import tomlkit
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from support import dense, varying
 from support.cases import assert_same, changed
+from support.commands import called, facts
 
 import dkf_mpi
 from dkf_mpi import InputError
@@ -112,6 +114,7 @@ def test_every_scheme_equals_the_dense_filter(scheme):
     assert result.summary["observed"] == result.summary["readings"] == len(table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "count", "theta"), [("exact", 2, 0), ("banded", 3, 1), ("windows", 2, 0), ("levels", 3, 0)]
 )
@@ -218,6 +221,26 @@ def test_a_netcdf_trajectory_is_not_taken_for_a_station():
     case = plate(table, observations={"values": "track.nc:value", "variance": "track.nc:variance"})
     data.to_netcdf("track.nc")
     assert_same(dkf_mpi.run(case), reference(table), 1e-8)
+
+
+@pytest.mark.slow
+def test_fit_export_and_report_from_the_command_line():
+    table = readings().drop(columns="variance")
+    table.loc[20, "value"] = 50.0
+    case = plate(table, observations__variance=1.0, observations__gate=6, validation={"fraction": 0.2})
+    Path("case.toml").write_text(tomlkit.dumps(case))
+    facts(called("run", "case.toml", "-o", "out", "--json"))
+    assert [called(command, "out").returncode for command in ("export", "report")] == [0, 0]
+    assert "withheld values" in Path("out/report.html").read_text()
+    exported = pd.read_csv("out/readings.csv")
+    np.testing.assert_allclose(exported[["step", "x", "y", "value"]], table)
+    assert exported.status[20] == "rejected"
+
+    fitted = facts(called("fit", "case.toml", "--free", "observations.variance", "--json"))
+    best = fitted["parameters"]["observations.variance"]
+    used = table[exported.status == "used"]
+    below, at, above = (reference(used.assign(variance=best * ratio)).loglikelihood.sum() for ratio in (0.95, 1, 1.05))
+    assert below < at > above and fitted["loglikelihood"] == pytest.approx(at)
 
 
 def globe(west):
