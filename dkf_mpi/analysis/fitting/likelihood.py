@@ -1,7 +1,6 @@
 """A case's log-likelihood as a function of its free keys."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
@@ -144,17 +143,17 @@ class Likelihood:
         if section and case.baseline and case.values and any(p.key.startswith(_PLACING) for p in self.parameters):
             gate = case.settings.observations.gate
             covariates = case.baseline.covariates
-            baseline = fit_baseline(section, case.system, case.values, case.routine, gate, [], covariates)
+            baseline = fit_baseline(
+                section, case.system, case.values, case.scattered or case.routine, gate, [], covariates
+            )
             return replace(case, baseline=baseline)
         return case
 
     def _evaluate(self, case: Case, gross_only: bool = False) -> list[Evidence]:
         stepper = Stepper(self._runners, case, choose(self._runners, case, self._settings), recording=False)
         screen = stepper.screen
-        if gross_only and screen.gate and case.values:
-            rows = np.array([case.values.row(step, screen.sensors) for step in range(self._steps)])
-            rows = case.baseline.transform(rows) if case.baseline else rows
-            self._verdicts = dict(enumerate(_gross_outliers(rows, screen.gate)))
+        if gross_only and screen.gate:
+            self._verdicts = screen.gross_outliers(self._steps, screen.gate)
         screen.verdicts = self._verdicts
         evidence = []
         for step in range(self._steps):
@@ -162,10 +161,3 @@ class Likelihood:
             with at_step(step):
                 finite_loglikelihood(evidence[-1])
         return evidence
-
-
-def _gross_outliers(rows: Floats, gate: float) -> Flags:
-    """The values beyond their sensor's outer deciles by `gate` times the span between those."""
-    with warnings.catch_warnings(action="ignore"):  # of sensors without values
-        low, high = np.nanquantile(rows, [0.1, 0.9], axis=0, method="nearest").reshape(2, rows.shape[1])
-    return (np.maximum(low - rows, rows - high) > gate * (high - low)) & (high > low)
