@@ -209,7 +209,7 @@ def with_parameters(case: Case, document: Document) -> Case:
     if isinstance(settings.observations.stations, list):
         stations = read_places(sources, "observations.stations", settings.observations.stations)
     scattered = case.scattered
-    draft = read_draft(sources, settings, stations, scattered and scattered.extent)
+    draft = read_draft(sources, settings, stations, scattered.extent if scattered else None)
     network = draft.network
     if case.rosters.sensors.names and not network.ids:
         network.sensors.adopt(case.rosters.sensors.source, case.rosters.sensors.names)

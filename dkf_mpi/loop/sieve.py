@@ -114,8 +114,8 @@ class Sieve:
             withheld = self._own.only(self._own.status == Status.WITHHELD)
             self._probes.take(withheld.cells, withheld.weights, batch_of(self.model).occupied)
             level = self._level(withheld)
-            mean = self._probes.of(self._method.mean(belief)) + level
-            variance = self._method.probed(belief, self._probes) + withheld.variances
+            mean: Floats = self._probes.of(self._method.mean(belief)) + level
+            variance: Floats = self._method.probed(belief, self._probes) + withheld.variances
             if self._baseline:
                 mean, variance = self._baseline.transform.of_reading(mean, variance)
                 level = self._baseline.transform.inverse(level)
@@ -142,7 +142,7 @@ class Sieve:
             return {}
         batch = batch_of(self.model)
         status = batch.columns["status"]
-        runs = {}
+        runs: _Runs = {}
         if self._keeps_innovations or self.gate:
             part = self._run_of(len(status))
             found = self._in_runs(self._row, self._own.numbers, len(status)) | self._described("readings", part)

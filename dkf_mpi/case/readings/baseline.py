@@ -305,7 +305,7 @@ def _summed_up(coefficients: Floats, normal: Floats, departures: Iterator[_Block
     squares = 0.0
     for _, off, _, sites in departures:
         counted = np.stack([~np.isnan(off), np.nan_to_num(off)])
-        np.add.at(by_sensor, (slice(None), sites), counted.sum(axis=1))
+        np.add.at(by_sensor.T, sites, counted.sum(axis=1).T)
         by_step.append(counted.sum(axis=2))
         squares += np.sum(counted[1] ** 2)
     counts, sums = by_sensor

@@ -119,7 +119,7 @@ class _Sorting:
         return offsets(np.bincount(steps, minlength=len(self._axis.times.values)))
 
     def _placed(self) -> Flags:
-        return np.isfinite(self.columns["place"]).all(axis=1)
+        return np.isfinite(self.columns["place"].sum(axis=1))
 
     def _require_sound(self) -> None:
         variances = self.columns["variance"]
