@@ -214,11 +214,11 @@ def test_a_fault_is_named_with_its_step_and_the_finished_ones_are_kept(step, err
     assert_same(dkf_mpi.open_result(tmp_path / "out"), dkf_mpi.run(case, steps=3), 1e-8)
 
 
-def test_a_run_goes_on_from_the_step_whose_function_failed():
+def test_a_run_goes_on_from_the_step_whose_function_failed(ranks, tmp_path):
     case = changed(reaction((4, 5))[0], output=None, model__unchecked="model.step")
     with pytest.raises(InputError, match="step 3"):
-        dkf_mpi.run(changed(case, model__step=partial(failing, fault=int)), "out")
-    resumed = dkf_mpi.run(changed(case, model__step=partial(failing, fault=int, at=99)), "out", resume=True)
+        ranks(2, dkf_mpi.run, changed(case, model__step=partial(failing, fault=int)), tmp_path / "out")
+    resumed = dkf_mpi.run(changed(case, model__step=partial(failing, fault=int)), "out", resume=True)
     assert resumed.summary["first_step"] == 3
     assert_same(resumed, dkf_mpi.run(case), 1e-8)
 
