@@ -33,21 +33,24 @@ SMALL = {
     "a slow plate of 42 × 42, 300 steps": slow_plate(42, 300),
     "20 × 20 × 20, length 8, 1% observed": field([20, 20, 20], 8, 0.01, steps=6),
 }
-#: kernel, length, share observed, width of a hole in the sensors
+#: kernel, length, share observed, width of a hole in the sensors, whether the field drifts
 PLATES = [
-    ("matern32", 2, 0.002, 0),
-    ("exponential", 2, 0.5, 0),
-    ("matern32", 8, 0.5, 0),
-    ("exponential", 8, 0.05, 70),
-    ("matern32", 32, 0.05, 70),
-    ("exponential", 32, 0.5, 0),
-    ("matern32", 100, 0.002, 0),
-    ("exponential", 100, 0.01, 0),
+    ("matern32", 2, 0.002, 0, False),
+    ("exponential", 2, 0.5, 0, False),
+    ("matern32", 8, 0.5, 0, False),
+    ("exponential", 8, 0.05, 70, True),
+    ("matern32", 32, 0.002, 0, True),
+    ("matern32", 32, 0.05, 70, True),
+    ("exponential", 32, 0.5, 0, False),
+    ("matern32", 100, 0.05, 70, False),
+    ("exponential", 100, 0.01, 0, True),
 ]
 
 
 def widths(result: dkf_mpi.Result) -> str:
-    return ", ".join(str(result.summary["filter"][key]) for key in ("levels", "collar", "halo"))
+    keys = result.summary["filter"]
+    knots = f"; ring {keys['ring']}, block {keys['block']}" if "ring" in keys else ""
+    return f"{keys['levels']}, {keys['collar']}, {keys['halo']}{knots}"
 
 
 def small(part: slice) -> None:
@@ -59,11 +62,11 @@ def small(part: slice) -> None:
 
 
 def plates(part: slice, side: int) -> None:
-    for kernel, length, fraction, hole in PLATES[part]:
-        plate = Plate(side, kernel, length, fraction, steps=4, hole=hole)
+    for kernel, length, fraction, hole, drifts in PLATES[part]:
+        plate = Plate(side, kernel, length, fraction, steps=4, hole=hole, velocity=(0.2 * drifts, 0.1 * drifts))
         result = dkf_mpi.run(plate.case())
         name = f"{kernel} {length}, {fraction:.1%} observed" + (f", a hole of {hole}" if hole else "")
-        show(name, widths(result), *plate.errors(result))
+        show(name + ", drifting" * drifts, widths(result), *plate.errors(result))
 
 
 def rails(part: slice, folder: Path) -> None:

@@ -25,14 +25,14 @@ def dgemm_megaflop() -> float:
 METHODS: dict[str, tuple[str, Callable[[], float], str, list[int], int]] = {
     "banded": ("heat-rod.toml", banded_cholesky, "times cholesky_banded", [10**6], 20),
     "tiled": ("heated-plate.toml", dgemm_megaflop, "Mflop of dgemm", [384, 384], 4),
-    "levels": ("heated-plate.toml", dgemm_megaflop, "Mflop of dgemm", [192, 192], 3),
+    "levels": ("heated-plate.toml", dgemm_megaflop, "Mflop of dgemm", [384, 384], 4),
 }
 KEYS = {
     "banded": {"filter__bandwidth": 16},
     "tiled": {},
-    "levels": {"process_noise__length": 32, "initial__length": 32},
+    "levels": {"process_noise__length": 32, "initial__length": 32, "observations__fraction": 0.002},
 }
-SIZES = {"banded": [([10**5], 50), ([10**7], 4)], "tiled": [([1024, 1024], 2)], "levels": [([384, 384], 2)]}
+SIZES = {"banded": [([10**5], 50), ([10**7], 4)], "tiled": [([1024, 1024], 2)], "levels": [([1024, 1024], 2)]}
 
 
 def timed(method: str, ranks: int, shape: list[int], steps: int) -> dict[str, Any]:

@@ -62,7 +62,7 @@ def test_two_updates_in_a_row():
 
 
 def test_the_reference_for_large_plates_equals_the_exact_filter():
-    plate = Plate(24, "matern32", 6, 0.1)
+    plate = Plate(24, "matern32", 6, 0.1, velocity=(0.2, 0.1))
     assert max(plate.errors(run(plate.case(method="exact")))) < 1e-9
 
 

@@ -72,7 +72,7 @@ cdef class Window:
 cdef class Engine:
     """A rank's families, with the scratch space that its windows share."""
 
-    cdef const int64_t[::1] family_starts, packed_starts
+    cdef const int64_t[::1] family_starts, packed_starts, Q_starts
     cdef const int[::1] members, tile_sizes, F_starts, F_columns, E_starts, E_columns, H_starts, H_columns
     cdef const int64_t[::1] first_knots, knot_starts
     cdef const int[::1] knot_columns
@@ -106,7 +106,7 @@ cdef class Engine:
         entries = largest * widest_row + 1
         self.family_slots, self.family_values = np.empty(entries, np.intc), np.empty(entries)
 
-    def use_model(self, F, E, Q, H):
+    def use_model(self, F, E, Q, H, Q_starts=None):
         """With E, the prior is that of E x. H is whitened, and has empty rows for sensors without a value."""
         def indices(matrix):
             return np.asarray(matrix.indptr, np.intc), np.asarray(matrix.indices, np.intc)
@@ -114,6 +114,7 @@ cdef class Engine:
         self.F_starts, self.F_columns = indices(F)
         self.H_starts, self.H_columns = indices(H)
         self.F_values, self.H_values, self.Q = F.data, H.data, Q
+        self.Q_starts = self.packed_starts if Q_starts is None else Q_starts
         self.of_E_x = E is not None
         if self.of_E_x:
             self.E_starts, self.E_columns = indices(E)
@@ -459,4 +460,4 @@ cdef class Engine:
                 count += 1
         self.family_rows[n] = count
         predict_family(S, size, n, &self.family_rows[0], &self.family_slots[0], &self.family_values[0],
-                       &self.Q[first], &self.forecast[first], &self.scratch[0])
+                       &self.Q[self.Q_starts[tile]], &self.forecast[first], &self.scratch[0])

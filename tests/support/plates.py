@@ -1,4 +1,4 @@
-"""The exact filter and smoother on a diffusing plate of any size, as one regression on all its readings.
+"""The exact filter and smoother on a drifting, diffusing plate of any size, as one regression on all its readings.
 
 Cells that lie more cells inside than there are steps cannot feel the boundary. The covariance between any two of
 them, at any two steps, is then one FFT of the kernel times powers of F's symbol.
@@ -30,6 +30,7 @@ class Plate:
     steps: int = 5
     hole: int = 0  # the width of a square without sensors in the middle
     most_sensors: int = 1200  # beyond these, sensors and test cells keep to the middle of the plate
+    velocity: tuple[float, float] = (0.0, 0.0)  # neither part negative
     forecast: int = 0  # steps; with any, the case also smooths and summarises the regions
 
     def case(self, **filter_keys):
@@ -37,8 +38,9 @@ class Plate:
         H = sp.eye_array(self.side**2, format="csr")[self._sensors @ [self.side, 1]]
         regions = sp.csr_array(self._regions.reshape(-1, self.side**2))
         beyond = {"smooth": True, "forecast": self.forecast, "summaries": regions}
+        transport = {"diffusion": DIFFUSION, "decay": DECAY, "velocity": list(self.velocity)}
         return {
-            "model": {"kind": "grid", "shape": [self.side] * 2, "diffusion": DIFFUSION, "decay": DECAY},
+            "model": {"kind": "grid", "shape": [self.side] * 2} | transport,
             "process_noise": {"variance": PROCESS} | noise,
             "initial": {"variance": INITIAL} | noise,
             "observations": {"H": H, "variance": SENSOR, "values": self.exact.values},
@@ -88,6 +90,8 @@ class Plate:
         kernel = scipy.fft.rfft2(KERNELS[self.kernel](np.hypot(lag[:, None], lag) / self.length)).real
         bend = 4 * np.sin(np.pi * lag / (2 * self.side)) ** 2
         F = 1 - DECAY - DIFFUSION * (bend[:, None] + bend[: self.side + 1])
+        upwind = np.exp(-2j * np.pi * scipy.fft.fftfreq(2 * self.side)) - 1
+        F = F + self.velocity[0] * upwind[:, None] + self.velocity[1] * upwind[: self.side + 1]
 
         regions = self._regions[: None if self.forecast else 0]
         transforms = scipy.fft.rfft2(regions, (2 * self.side, 2 * self.side))
@@ -97,23 +101,26 @@ class Plate:
         joint = SENSOR * np.eye(self.steps * m)
         cross = np.zeros((steps, self.steps, m, len(cells) + len(regions)))
         variance = np.empty((steps, cross.shape[-1]))
+
+        def with_sensors(spectrum):
+            """Their covariance with the cells and the regions, from its spectrum."""
+            with_regions = scipy.fft.irfft2(spectrum * transforms)[:, *sensors.T]
+            return np.hstack([_between(scipy.fft.irfft2(spectrum), sensors, cells), with_regions.T])
+
         spectrum = INITIAL * kernel
         for earlier in range(steps):
+            of_regions = scipy.fft.irfft2(spectrum * transforms)[:, : self.side, : self.side]
+            variance[earlier, : len(cells)] = scipy.fft.irfft2(spectrum)[0, 0]
+            variance[earlier, len(cells) :] = np.sum(of_regions * regions, axis=(1, 2))
             for later in range(earlier, steps):
                 between_steps = F ** (later - earlier) * spectrum
-                by_lag = scipy.fft.irfft2(between_steps)
-                with_regions = scipy.fft.irfft2(between_steps * transforms)[:, : self.side, : self.side]
-                with_sensors = np.hstack([_between(by_lag, sensors, cells), with_regions[:, *sensors.T].T])
-                if later == earlier:
-                    variance[later, : len(cells)] = by_lag[0, 0]
-                    variance[later, len(cells) :] = np.sum(with_regions * regions, axis=(1, 2))
                 if earlier < self.steps:
-                    cross[later, earlier] = with_sensors
+                    cross[later, earlier] = with_sensors(between_steps.conj())
                 if later < self.steps:
-                    cross[earlier, later] = with_sensors  # F is symmetric
+                    cross[earlier, later] = with_sensors(between_steps)
                     rows, columns = (slice(step * m, (step + 1) * m) for step in (later, earlier))
-                    joint[rows, columns] += _between(by_lag, sensors, sensors)
-            spectrum = F**2 * spectrum + PROCESS * kernel
+                    joint[rows, columns] += _between(scipy.fft.irfft2(between_steps), sensors, sensors)
+            spectrum = np.abs(F) ** 2 * spectrum + PROCESS * kernel
 
         cross = cross.reshape(steps, len(joint), -1)
         return Regression(cells @ [self.side, 1], joint, cross, variance, self.forecast)

@@ -66,7 +66,31 @@ class Families:
     def evaluate_sums(self, covariance: Covariance, weights: Sparse, packed: Floats) -> Floats:
         """The same where each member is a weighted sum of the states, with a row in `weights`."""
         for tile in self._own:
-            self._of(packed, tile)[:] = covariance.of_sums(weights[self._subsystem.family(tile)])[self._triangle(tile)]
+            self._of(packed, tile)[:] = self._of_sums(covariance, weights, tile)
+        return packed
+
+    def evaluate_distinct(self, covariance: Covariance, weights: Sparse) -> tuple[Floats, Ints]:
+        """The same with equal families held once, as most on a grid are. Returns them, and where each family starts."""
+        packed = np.empty(self.own_entries)  # only the pages that are written take memory
+        starts = np.empty(len(self._own), np.int64)
+        known: dict[int, int] = {}
+        end = 0
+        for tile in self._own:
+            entries = self._of_sums(covariance, weights, tile)
+            start = known.setdefault(hash(entries.tobytes()), end)
+            if start == end or not np.array_equal(entries, packed[start : start + len(entries)]):
+                start = end
+                end += len(entries)
+                packed[start:end] = entries
+            starts[tile] = start
+        return packed[:end], starts
+
+    def spelt_out(self, values: Floats, starts: Ints) -> Floats:
+        """From what `evaluate_distinct` gave, a whole packed array."""
+        packed = np.zeros(self.starts[-1])
+        for tile, start in enumerate(starts):
+            family = self._of(packed, tile)
+            family[:] = values[start : start + len(family)]
         return packed
 
     def variances_of(self, packed: Floats, tile: int) -> Floats:
@@ -153,6 +177,9 @@ class Families:
         if not self._knots[tile]:
             return slice(first, None)
         return first + np.flatnonzero(self._triangle(tile)[1][first:] >= self._knots[tile])
+
+    def _of_sums(self, covariance: Covariance, weights: Sparse, tile: int) -> Floats:
+        return covariance.of_sums(weights[self._subsystem.family(tile)])[self._triangle(tile)]
 
     def _of(self, packed: Floats, tile: int) -> Floats:
         return packed[self.starts[tile] : self.starts[tile + 1]]

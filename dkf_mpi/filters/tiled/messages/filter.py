@@ -60,6 +60,10 @@ class MessagesFilter(WindowsFilter):
     def _evaluate(self, covariance: Covariance, packed: Floats) -> Floats:
         return self._families.evaluate_sums(covariance, self._plan.levels.weights, packed)
 
+    def _evaluate_noise(self, Q: Covariance) -> Floats:
+        values, self._Q_starts = self._families.evaluate_distinct(Q, self._plan.levels.weights)
+        return values
+
     def _carried(self, updated: bool) -> dict[str, Floats]:
         coarse = self._coarse
         if updated:

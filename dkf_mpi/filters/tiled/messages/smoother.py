@@ -92,7 +92,7 @@ class MessagesSmoother(MessagesFilter):
         """A knot that has a regression is forecast by it, and the residual joins the noise."""
         rows, Q = super()._forecast_of_members(model)
         fine = self._fine_model
-        noise = Q.copy()
+        noise = self._families.spelt_out(Q, self._Q_starts)
         noise[fine.places] += fine.noise
         knots = np.flatnonzero(self._subsystem.family_states[: rows.shape[0]] >= self.system.states)
         source = np.arange(rows.shape[0])

@@ -53,7 +53,9 @@ class WindowsFilter(FamilyRecursion):
         self._H = Derived(lambda model: restricted(model.H.rows(self._seats), subsystem.states), "sensors")
         self._F = Derived(lambda model: self._local(model.F), "dynamics")
         self._E = Derived(lambda model: None if model.E is None else self._local(model.E), "E")
-        entries = Entries(lambda Q: self._evaluate(Q, np.zeros(families.starts[-1])))
+        #: where each family starts in the noise's array
+        self._Q_starts = families.starts
+        entries = Entries(self._evaluate_noise)
         self._Q = Derived(lambda model: entries(model.Q), "Q")
         for derived in (self._H, self._F, self._E, self._Q):
             derived(plan.system.model)
@@ -92,6 +94,9 @@ class WindowsFilter(FamilyRecursion):
 
     def _evaluate(self, covariance: Covariance, packed: Floats) -> Floats:
         return self._families.evaluate(covariance, packed)
+
+    def _evaluate_noise(self, Q: Covariance) -> Floats:
+        return self._evaluate(Q, np.zeros(self._families.starts[-1]))
 
     def _evaluate_initial(self) -> None:
         self._evaluate(self.system.initial.covariance, self._P)
@@ -153,7 +158,7 @@ class WindowsFilter(FamilyRecursion):
         self._log_determinant = self._whitening.log_variance[self._owns_sensor].sum()
         H = self._whitening.T @ self._H(model)
         E = None if prior.of_E_x is None else self._E(prior.of_E_x)
-        self._engine.use_model(self._F(model), E, self._Q(model), H)
+        self._engine.use_model(self._F(model), E, self._Q(model), H, self._Q_starts)
         self._engine.use_covariances(self._P, self._S, self._forecast)
         return H
 
