@@ -15,6 +15,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SMALLER = {
     "inputs/heated-plate.toml": ["--set=model.shape=[24, 24]", "--set=twin.steps=3"],
     "inputs/choi-how-hansen.toml": ["--set=twin.steps=10", "--set=filter.members=100"],
+    "weather/readings.csv": ['--set=observations.columns=["W00", "W01", "W02", "W03"]'],
     "fitted.toml": ["--set=output.every=365"],
 }
 
@@ -42,7 +43,8 @@ def test_a_pages_commands(page):
             assert "a fit" in done.stdout and 0.93 < float(re.search(r"coverage ([\d.]+)", done.stdout)[1]) < 0.97
     if page.name == "tutorial.md":
         assert blocks(page, "toml")[0] in Path("weather.toml").read_text()
-        exec(blocks(page, "python")[0], names := {})
+        exec("".join(blocks(page, "python")), names := {})
+        assert names["day"].dims == ("lat", "lon") and 15 < names["day"].mean() < 35
         assert names["last_day"].values.T.ravel().tolist() == open_result("out").mean[-1].tolist()
 
 

@@ -154,3 +154,10 @@ def test_says_when_a_fit_is_doubtful(tmp_path, noise, options, fact, expected, w
 )
 def test_bad_input(tmp_path, options, words):
     assert_refused(called("fit", small_case(tmp_path)[0], *options), 2, *words)
+
+
+@pytest.mark.slow
+def test_says_when_the_data_contradict_the_model(tmp_path):
+    case = small_case(tmp_path, noise=0.1)[0]
+    done = called("fit", case, "--free", "process_noise.variance", "--json", "--set=model.F=[[0.0]]")
+    assert "two steps in a row" in facts(done)["contradictions"][0] and "the data contradict" in done.stderr

@@ -61,6 +61,17 @@ def test_a_baseline_finds_covariates_and_two_cycles():
     assert result.mean[:, 3] == pytest.approx(truth[:, 3])
 
 
+def test_a_transformed_case_is_the_plain_one_on_that_scale_brought_back():
+    logs = np.random.default_rng(3).normal(size=(5, 7))
+    extra = {"validation": {"stations": [2]}, "output": {"smooth": True}}
+    plain = dkf_mpi.run(case_of(logs, baseline={}, **extra))
+    result = dkf_mpi.run(case_of(np.exp(logs) - 1, baseline={"transform": "log", "shift": 1.0}, **extra))
+    expected = np.exp(plain.smoothed.mean + (plain.smoothed.variance + 0.1) / 2) - 1
+    assert result.smoothed.mean == pytest.approx(expected)
+    assert result.dataset("validation/mean")[:, 0] == pytest.approx(result.mean[:, 2])
+    assert result.loglikelihood == pytest.approx(plain.loglikelihood)
+
+
 @pytest.mark.parametrize("kind", ["sqrt", "log"])
 @pytest.mark.parametrize("mean", [-0.5, 0.3, 3.0])
 def test_moments_in_the_readings_units_are_those_of_quadrature(kind, mean):
@@ -77,6 +88,7 @@ def test_moments_in_the_readings_units_are_those_of_quadrature(kind, mean):
     ("sections", "message"),
     [
         ({"baseline": {"transform": "log"}}, "cannot take the 0 at step 0.*baseline.shift"),
+        ({"baseline": {"transform": "sqrt"}, "output": {"summaries": np.ones((1, 7))}}, "summaries do not go with"),
         ({"baseline": {"shift": 1.0}}, "shift belongs to a transform"),
         ({"baseline": {"covariates": [np.ones(7)]}}, "covariates.0: it is the same everywhere"),
         ({"initial": {"variance": 1.0, "aspect": 2.0}}, "aspect and angle belong to a kernel"),

@@ -174,7 +174,12 @@ def parser() -> argparse.ArgumentParser:
     later.add_argument("--collect", action="store_true", help="only collect the finished jobs in DIR")
 
     report = subcommand("report", "write DIR/report.html", "One page that opens offline.", reads_case=False)
-    export = subcommand("export", "write a finite-element result as DIR/fields.xdmf", "For ParaView.", reads_case=False)
+    export = subcommand(
+        "export",
+        "write a result for other programs",
+        "A mesh as XDMF, a grid as netCDF, summaries as CSV.",
+        reads_case=False,
+    )
     for sub in (report, export):
         sub.add_argument("folder", type=Path, metavar="DIR", help="a run's folder")
     report.add_argument("--set", action="append", help=argparse.SUPPRESS)  # scripts pass it to every subcommand

@@ -20,7 +20,9 @@ CELLS = "case-cells.npz"
 _TOTAL = "total"
 #: In states cubed. The map of stations has been smoothed already, so their case is only if that takes some seconds.
 _SMOOTHED_WORK = 3e10
+_FILTERED_WORK = 1e12
 _STEP_WORK = 2e7
+_DENSE = 6000  # states, up to which several fields at scattered places are quickest under the exact filter
 _HEADING = """\
 # The model that `dkf-mpi map` chose and fitted. [initial] is each field's lasting covariance, and [process_noise] is
 # the share of it that is renewed at each step. Lengths are in km on the globe.
@@ -48,11 +50,22 @@ def write_case(folder: Path, record: Record, chosen: Chosen, grid: tuple[dict[st
         content["process_noise"] = {"variance": design.parts[0].shared}
     content |= {"observations": observations, "baseline": _baseline(chosen)}
     steps, stations = record.values.shape
-    cheap = steps * ((len(design.parts) * stations) ** 3 + _STEP_WORK) < _SMOOTHED_WORK
+    if grid is None and len(design.parts) > 1 and len(design.parts) * stations <= _DENSE:
+        content["filter"] = {"method": "exact"}
+    cheap = steps * _step_work(record, design) < _SMOOTHED_WORK
     content["output"] = {"smooth": steps > 1 and (cheap or grid is not None), "covariance": False}
     path = folder / CASE
     path.write_text(_HEADING + tomlkit.dumps(content), encoding="utf-8")
     return path
+
+
+def affordable_steps(record: Record, design: Design) -> int:
+    """Of a case on the stations, whose run adds nothing to the map and must not take much longer."""
+    return max(int(_FILTERED_WORK / _step_work(record, design)), 1)
+
+
+def _step_work(record: Record, design: Design) -> float:
+    return min(len(design.parts) * len(record.places), _DENSE) ** 3 + _STEP_WORK
 
 
 def _on_stations(design: Design) -> dict[str, Any]:

@@ -31,8 +31,8 @@ from dkf_mpi.parallel.team import Team
 _SETTABLE = {f"observations.{key}" for key in (*Columns.model_fields, "missing", "genuine")}
 _FEWEST_PLACES = 3
 _APART = 1e-7  # of the network's extent, by which stations at one place are told apart
-_LEAP = 5.0  # times the range of the other readings, by which a spike stands off them
-_FEWEST_FOR_SPIKES = 12
+_LEAP = 10.0  # times the range of the other readings, by which a spike stands off them
+_FEWEST_FOR_SPIKES = 10  # different values
 _STUCK = 20  # equal readings
 
 
@@ -187,7 +187,7 @@ def _planar(name: str, places: Places, warnings: list[str]) -> Floats:
 def _without_spikes(record: Record, warnings: list[str]) -> Floats:
     """A spike is among the outermost hundredth of the readings, and far beyond all others."""
     given = np.sort(record.values[~np.isnan(record.values)])
-    if len(given) < _FEWEST_FOR_SPIKES:
+    if len(np.unique(given)) < _FEWEST_FOR_SPIKES:
         return record.values
     spikes = (record.values > _last_sound(given)) | (-record.values > _last_sound(-given[::-1]))
     if spikes.any():
@@ -203,7 +203,8 @@ def _last_sound(rising: Floats) -> float:
     outer = len(rising) // 100 + 1
     top = rising[-outer - 1 :]
     spread = top[:-1] - rising[outer]
-    leaps = (np.diff(top) > _LEAP * spread) & (spread > 0)
+    varied = top[:-1] >= np.unique(rising)[_FEWEST_FOR_SPIKES // 2]  # the first drops after a drought are no spikes
+    leaps = (np.diff(top) > _LEAP * spread) & (spread > 0) & varied
     return top[leaps.argmax()] if leaps.any() else np.inf
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dkf_mpi.analysis.mapping.canvas import Canvas
-from dkf_mpi.analysis.mapping.cases import CASE, write_case
+from dkf_mpi.analysis.mapping.cases import CASE, affordable_steps, write_case
 from dkf_mpi.analysis.mapping.choice import Chosen, choose_model
 from dkf_mpi.analysis.mapping.files import MAP, POINTS, Estimate, write_map, write_points
 from dkf_mpi.analysis.mapping.gaps import can_learn, filled
@@ -22,11 +22,12 @@ from dkf_mpi.case.document import Document
 from dkf_mpi.case.load import load_case
 from dkf_mpi.loop.run import Request, run_case
 from dkf_mpi.parallel.team import Team
+from dkf_mpi.store.folder import RESULT
 from dkf_mpi.store.result import Result
 from dkf_mpi.store.slabs import writing
 
 _EFFORT = 3e11  # multiplications for the stations' smoother, and as many for the cells
-_CELLS = (600, 2500, 40_000)  # the fewest, the usual number and the most
+_CELLS = (300, 2500, 40_000)  # the fewest, the usual number and the most
 _CELLS_A_STATION = 25
 _MOST_VALUES = 8_000_000  # of one of the map's fields
 _SMALL_GRID = 1500  # cells with readings, up to which they are taken as stations
@@ -74,7 +75,13 @@ class _Maker:
         mean, variance = self._smoothed_with_points(places, sites)
         self._write_map(canvas, self._in_units(mean, variance))
         with self.team.quiet():  # its remedies are for a case of the user's own, and the map has had its checks
-            return self._run()
+            result = self._run(steps := affordable_steps(record, self.chosen.design))
+        if steps < len(record.values):
+            self.say(
+                f"the map is whole, but to save time {RESULT} has only the first {steps} steps. For the rest: "
+                f"dkf-mpi run {self.folder / CASE} -o {self.folder} --resume"
+            )
+        return result
 
     def through_cells(self, states: Ints) -> Result:
         """The case's states are the cells, so its result is the map."""
@@ -161,13 +168,14 @@ class _Maker:
         self.write(lambda: write_map(self.folder / MAP, canvas, self.record.times, estimate, kept))
         self.facts["grid"] = dict(zip(canvas.names[::-1], canvas.shape, strict=True))
 
-    def _run(self) -> Result:
+    def _run(self, steps: int | None = None) -> Result:
         team = self.team
         with team.quiet():  # the readings have been remarked on already
             case = load_case(team.on_leader(lambda: Document.read(self.folder / CASE)), team)
         with self.progress() as forward, self.progress() as backward:
             request = Request(
                 self.folder,
+                steps,
                 overwrite=True,
                 announce=lambda choice: self.say(f"running the fitted case, by method {choice.method}"),
                 progress=forward,
