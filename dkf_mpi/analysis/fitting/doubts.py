@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from dkf_mpi.case.load import Case
+from dkf_mpi.case.readings.quality import Status
 from dkf_mpi.loop.choice import Choice
-from dkf_mpi.loop.screen import Status
 from dkf_mpi.loop.steps import Stepper
 from dkf_mpi.loop.summary import innovations_fit
 from dkf_mpi.parallel.team import Team
@@ -29,7 +29,7 @@ def contradictions(team: Team, case: Case, choice: Choice, steps: int) -> list[s
         count += evidence.values
         chi_square += evidence.chi_square
         row = {name: values for name, (_, values) in stepper.screen.rows().items()}
-        if "status" in row:
+        if "status" in row and case.scattered is None:  # those have no sensors to follow
             now = np.where(
                 row["status"] == Status.USED, row["innovation"] / np.sqrt(row["innovation_variance"]), np.nan
             )
