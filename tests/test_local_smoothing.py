@@ -129,7 +129,7 @@ def test_later_rows_without_readings_say_nothing(scheme):
 )
 def test_near_the_exact_smoother(length, noise, keys):
     case = field([24, 24], length, 0.05, steps=5, velocity=[0.1, -0.1])
-    case = changed(case, process_noise__variance=noise, output=everything(576) | {"samples": None})
+    case = changed(case, process_noise__variance=noise, output=everything(576))
     found, exact = (run(changed(case, filter=each)) for each in (keys, {"method": "exact"}))
     filtered, smoothed = (
         np.array([*state_errors(local, best), region_errors(local.summaries, best.summaries)[0]])
@@ -137,6 +137,7 @@ def test_near_the_exact_smoother(length, noise, keys):
     )
     # Where these widths are too narrow for the filter itself, the smoother may add little to its error.
     assert np.all(smoothed < np.maximum([0.005, 0.02, 0.1, 0.05], 1.25 * filtered)), (smoothed, filtered)
+    assert np.mean((found.samples - exact.samples) ** 2) < 0.02 * exact.smoothed.variance.mean()
 
 
 @pytest.mark.parametrize("inversion", ["dici", "jor"])

@@ -67,7 +67,8 @@ class LaterBand:
         for part in pieces(count, max(4 * L, _ENTRIES_A_PIECE // (L + 1))):
             size = part.stop - part.start
             near = [np.concatenate([own[part.start : part.stop + L], rest])[: size + L] for own, rest in bands]
-            rows = _Rows(self._strip.first + part.start, *np.empty((2, 2 * size, L + 1)), np.empty(2 * size))
+            V, Y = np.empty((2, 2 * size, L + 1))
+            rows = _Rows(self._strip.first + part.start, V, Y, np.empty(2 * size))
             band.hindsight(near[0], near[1], near[2], rows.V, rows.Y, rows.weight)
             yield rows
 

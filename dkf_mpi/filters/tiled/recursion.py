@@ -29,7 +29,8 @@ class FamilyRecursion(TwoFilterRecursion):
         self._S = np.zeros(families.own_entries)
         self._nugget = 0.0
         #: the next step's estimates, in the backward pass
-        self._later_P = self._later_S = np.zeros(0)
+        self._later_P: Floats = np.zeros(0)
+        self._later_S: Floats = np.zeros(0)
         self._later_shifts: Floats | None = None
 
     def covariance_places(self) -> Iterator[tuple[Ints, Ints]]:

@@ -40,7 +40,7 @@ class MemberValues:
 
     def __call__(self, owned: Floats) -> Floats:
         """A row for each member of each family."""
-        values = np.zeros((len(self._finest), owned.shape[1]))
+        values: Floats = np.zeros((len(self._finest), owned.shape[1]))
         values[self._finest] = owned
         for _ in range(self._rounds):
             values = self._climb(values)

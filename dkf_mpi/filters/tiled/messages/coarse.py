@@ -64,7 +64,7 @@ class CoarseLevels:
 
     def visits(self, messages: Messages) -> tuple[Visit, Visit, list[Floats]]:
         """One adds the messages to a front, and the other reads the inverse into the list. Not collective."""
-        covariances = [np.zeros(0)] * len(self._leaves)
+        covariances: list[Floats] = [np.zeros(0)] * len(self._leaves)
 
         def add_information(front: Front, A: Floats) -> None:
             if front.number in self._leaves:

@@ -119,7 +119,7 @@ class MessagesFilter(WindowsFilter):
                 self._forecast[fine.places] += fine.noise
                 self._forecast[self._knot_variances] *= 1 + KNOT_NOISE
         nugget = max(self._engine.nugget, self._coarse.inversion.nugget, self._messenger.nugget)
-        return mean, self._evidence(present, white @ white - explained, nugget)
+        return mean, self._evidence(present, float(white @ white) - explained, nugget)
 
     def _send_up(self, prior: Gaussian, model: Model, present: Flags) -> tuple[Regressed, Regressed]:
         """Makes the messages, and returns the knots' model for the states' families and for their own."""

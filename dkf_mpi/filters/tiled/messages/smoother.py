@@ -59,7 +59,7 @@ class MessagesSmoother(MessagesFilter):
             x[states] = near[states]
             return x
 
-        right_sides = []
+        right_sides: list[Floats] = []
         with blas_threads(1):
             for patch, panels in factors():
                 x[patch.states] = 0

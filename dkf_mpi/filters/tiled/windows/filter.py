@@ -80,7 +80,7 @@ class WindowsFilter(FamilyRecursion):
 
     def covariance_times(self, belief: Gaussian, columns: Floats) -> Floats:
         near = self._mean_halo.gather(columns)
-        x = np.empty(near.shape)
+        x = np.empty_like(near)
 
         def load(patch: Patch) -> Floats:
             x[patch.states] = near[patch.states]
@@ -139,7 +139,7 @@ class WindowsFilter(FamilyRecursion):
             finally:
                 if factor:
                     ghosts.finish()
-        return mean, self._evidence(present, innovation @ misfit, self._engine.nugget)
+        return mean, self._evidence(present, float(innovation @ misfit), self._engine.nugget)
 
     def _must_factor(self, steady: bool) -> bool:
         """The first steady step still does, and keeps the factors for those that follow."""
