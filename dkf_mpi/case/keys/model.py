@@ -33,6 +33,11 @@ class ModelSection(Section):
         """The dt of a model that can take a step of any length."""
         return self.dt if isinstance(self, MatrixModel | GridModel | FemModel) else None
 
+    @property
+    def stated_step(self) -> float | None:
+        """The same, but 0 if the case leaves it to the default."""
+        return self.usual_step and self.usual_step * ("dt" in self.model_fields_set)
+
     @model_validator(mode="after")
     def _inputs_need_a_matrix(self) -> Self:
         if self.inputs is not None and self.B is None:

@@ -31,7 +31,7 @@ class Axis(NamedTuple):
 def regular_axis(name: str, times: Times, step: float | str | None, dt: float | None = None) -> Axis:
     """The times must be sorted and distinct.
 
-    A model that can take a step of any length has a `dt`. Times that fit no axis then stay as they are.
+    A model that can take a step of any length has a `dt`, or 0 if unstated. Times that fit no axis then stay.
     """
     values = times.values
     count = len(times.values)
@@ -50,7 +50,7 @@ def regular_axis(name: str, times: Times, step: float | str | None, dt: float | 
     at = first_true(np.abs(gaps / length - multiples) > _JITTER)
     # Times in the model's own units, of which some lie closer than dt, are no finer axis with absent rows.
     finer = dt and step is None and not times.attributes and 1 != length < 0.9 * dt and np.isclose(gaps, dt).any()
-    if dt and not monthly and (at is not None or finer):
+    if dt is not None and not monthly and (at is not None or finer):
         return Axis(np.arange(count), times, None, uneven=True)
     if at is not None:
         fault = f"{name}: the time advances unevenly from {times.shown(values[at])} to {times.shown(values[at + 1])}"

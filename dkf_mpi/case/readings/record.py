@@ -24,7 +24,7 @@ def read_values(team: Team, sources: Sources, settings: Settings, known: Known) 
         return None
     if settings.twin is not None and settings.twin.dropout:
         sources.warnings.append("twin.dropout has no effect on a run, since observations.values is given")
-    dt = settings.model.usual_step
+    dt = settings.model.stated_step
     return read_series(team, sources, "observations.values", section.values, section.missing, section, known, dt)
 
 
@@ -44,7 +44,7 @@ def read_inputs(
     by_row = settings.observations.time_step == "row"
     keys = Columns(time_step="row" if by_row else None)
     inputs = read_series(
-        team, sources, "model.inputs", settings.model.inputs, None, keys, None, settings.model.usual_step
+        team, sources, "model.inputs", settings.model.inputs, None, keys, None, settings.model.stated_step
     )
     inputs = in_roster_order(inputs, roster)
     require_width(inputs, roster.size, roster.items)

@@ -67,7 +67,7 @@ class _Sorting:
         self._warnings = sources.warnings
         self._settings = settings
         listed = read_listed(sources, settings.observations)
-        step, self._axis = in_steps(listed, settings.observations, settings.model.usual_step, sources.warnings)
+        step, self._axis = in_steps(listed, settings.observations, settings.model.stated_step, sources.warnings)
         order = np.argsort(step, kind="stable")
         self._step = step[order]
         self._starts = self._starts_of(self._step)
