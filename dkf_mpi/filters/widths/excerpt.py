@@ -108,6 +108,6 @@ def surroundings(near: Neighborhood, centre: int, size: int) -> tuple[Ints, Grid
     starts = (min(max(a - side // 2, 0), count - side) for a, side, count in zip(at, sides, grid.shape, strict=True))
     box = np.ix_(*(start + np.arange(side) for start, side in zip(starts, sides, strict=True)))
     found = grid.states(np.ravel_multi_index(box, grid.shape))
-    if grid.periodic and any(side == count > 1 for side, count in zip(sides, grid.shape, strict=True)):
+    if any(ring and side == count > 1 for ring, side, count in zip(grid.rings, sides, grid.shape, strict=True)):
         return found[found >= 0], None  # it wraps along some axes only, which a grid cannot
     return found[found >= 0], Grid(tuple(sides), grid.spacing, False, None if grid.mask is None else found >= 0)
