@@ -153,3 +153,23 @@ def test_a_stopped_backward_pass_resumes_on_other_ranks(ranks, tmp_path, scheme,
     case = small(scheme, steps=4, theta=theta)
     assert not ranks(2, interrupted, case, tmp_path / "out", 2).complete
     assert_same_outputs(run(case, tmp_path / "out", resume=True), run(case), 1e-8)
+
+
+@pytest.mark.slow
+def test_measured_widths_serve_the_summaries():
+    case = changed(field([200], 6, 0.05, steps=3), filter={"method": "banded"})
+    summarised = changed(case, output={"summaries": everything(200)["summaries"], "smooth": True})
+    found, exact = run(summarised), run(changed(summarised, filter={"method": "exact"}))
+    assert found.summary["filter"]["bandwidth"] > run(case).summary["filter"]["bandwidth"]
+    assert region_errors(found.smoothed.summaries, exact.smoothed.summaries)[0] < 0.05
+
+
+@pytest.mark.slow
+def test_a_ring_that_serves_only_the_filter_draws_a_warning(caplog):
+    case = changed(field([20, 20], 10, 0.3, steps=1), filter={"ring": 3, "collar": 2, "halo": 4})
+    case = changed(case, process_noise__kernel="exponential", initial__kernel="exponential")
+    case = changed(case, locality={"excess": 0.002})
+    run(case)
+    assert "too small" not in caplog.text
+    run(changed(case, output={"smooth": True}))
+    assert "too small" in caplog.text

@@ -59,7 +59,8 @@ class Case:
     @cached_property
     def problem(self) -> Problem:
         target = Target(self.settings.locality.excess, self.settings.locality.calibration)
-        return Problem(self.system, self._reporting, target)
+        output = self.settings.output
+        return Problem(self.system, self._reporting, target, output.backward_pass, output.summaries is not None)
 
     def _reporting(self, sensors: Ints, count: int) -> Flags:
         if self.values is None:

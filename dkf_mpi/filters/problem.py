@@ -1,7 +1,7 @@
 """What a method is planned for."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -29,6 +29,9 @@ class Problem:
     #: Collective. For so many typical rows of the run, which of these sensors have a value.
     reporting: Callable[[Ints, int], Flags] = _all_report
     target: Target = field(default_factory=Target)
+    #: whether the run has a backward pass, and summaries, for which the widths must serve too
+    smooths: bool = False
+    summarises: bool = False
 
     @cached_property
     def seated(self) -> "Problem":
@@ -44,7 +47,7 @@ class Problem:
             seatings = ((seats.seating(system.model_at(int(step))), row) for step, row in rows)
             return np.array([seating.arranged(row, sensors, wanted, False) for seating, row in seatings])
 
-        return Problem(system.seated, reporting, self.target)
+        return replace(self, system=system.seated, reporting=reporting)
 
     @cached_property
     def neighborhood(self) -> Neighborhood:

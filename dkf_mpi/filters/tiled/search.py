@@ -8,6 +8,7 @@ import numpy as np
 from dkf_mpi.arrays import Ints
 from dkf_mpi.decomposition.neighborhood import Extent
 from dkf_mpi.errors import InputError, NumericalError
+from dkf_mpi.filters.plan import Plan
 from dkf_mpi.filters.tiled.levels.size import likely_memory, most_levels
 from dkf_mpi.filters.tiled.messages.search import MessagesSearch, may_serve
 from dkf_mpi.filters.tiled.needs import is_uniform, needs_knots
@@ -62,6 +63,10 @@ class TiledSearch(Search):
     @property
     def errors_build_up(self) -> bool:
         return not self.settings.has_knots and (self.settings.tile or 0) < self.problem.system.states
+
+    def smoother_may_stray(self, plan: Plan) -> bool:
+        """Not under one nested dissection."""
+        return plan.keys["levels"] == 1 or "ring" in plan.keys
 
     def unmeasured(self) -> dict[str, int]:
         return {"levels": self._levels} if self.settings.levels is None and self._needs_knots else {}

@@ -1,5 +1,7 @@
 """What a run does about its widths: measures those left out, and checks those that look too small."""
 
+from math import inf
+
 from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.filters.plan import Plan
 from dkf_mpi.filters.problem import Problem
@@ -42,6 +44,8 @@ def _tell_of_miss(search: Search, accuracy: Accuracy) -> None:
         f"{accuracy.excess:.2g}, and variances off by {accuracy.calibration:.0%} on average and "
         f"{accuracy.single_state:.0%} at worst."
     )
+    if accuracy.regions > search.allowed.regions:
+        figures += f" A wide region's variance is off by {accuracy.regions:.0%}."
     if _clearly_off(search, accuracy) and search.greatest(Sample.vagueness) > _VAGUE:
         raise InputError(
             f"initial.variance: {figures} A prior so vague leaves correlations that no local filter can hold. Lower "
@@ -51,7 +55,7 @@ def _tell_of_miss(search: Search, accuracy: Accuracy) -> None:
 
 
 def _clearly(problem: Problem) -> Accuracy:
-    return Accuracy(_CLEARLY * problem.target.excess, _CLEARLY * problem.target.calibration, float("inf"))
+    return Accuracy(_CLEARLY * problem.target.excess, _CLEARLY * problem.target.calibration, inf, inf)
 
 
 def _clearly_off(search: Search, accuracy: Accuracy) -> bool:

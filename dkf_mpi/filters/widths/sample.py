@@ -1,18 +1,20 @@
 """A twin experiment on an excerpt of a problem, on one rank, against which widths are tried."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
 from dkf_mpi.arrays import Flags, Floats
 from dkf_mpi.errors import NumericalError
 from dkf_mpi.filters.exact.plan import ExactPlan
-from dkf_mpi.filters.method import Method
 from dkf_mpi.filters.plan import Plan
 from dkf_mpi.filters.problem import Problem
+from dkf_mpi.filters.widths.track import Estimate, Track
 from dkf_mpi.models.twin import Chance, Twin
 from dkf_mpi.parallel.team import Team
 
@@ -26,36 +28,7 @@ class Accuracy(NamedTuple):
     excess: float
     calibration: float  # the relative error of the mean variance
     single_state: float  # the largest relative error of any state's variance
-
-
-class _Estimate(NamedTuple):
-    """With a row for each named field, since each is judged in its own units."""
-
-    mean: Floats
-    variance: Floats
-
-    @property
-    def level(self) -> Floats:
-        """Each field's mean variance."""
-        return np.maximum(self.variance.mean(axis=1), 1e-300)
-
-
-class _Track:
-    """A method's estimates, row by row, in the order of the states."""
-
-    def __init__(self, method: Method[Any]) -> None:
-        self._method = method
-        self._order = np.argsort(method.layout.owned).reshape(method.system.geometry.layers, -1)
-        self._step = 0
-        self.belief = method.initial()
-
-    def take(self, row: Floats) -> _Estimate:
-        method = self._method
-        if self._step:
-            self.belief = method.predict(self.belief, method.system.model_at(self._step - 1), None)
-        self.belief, _ = method.update(self.belief, method.system.model_at(self._step), row[method.sensors])
-        self._step += 1
-        return _Estimate(method.mean(self.belief)[self._order], method.variance(self.belief)[self._order])
+    regions: float = 0.0  # the largest relative error of a wide sum's variance, where the case has summaries
 
 
 class _Reference:
@@ -67,11 +40,11 @@ class _Reference:
         self._present = sample.present
         self._fewest_steps = sample.fewest_steps
         self._twin = Twin(sample.problem.system, exact.propagators, exact.sensors, Chance())
-        self._known: list[tuple[Floats, _Estimate]] = []
-        self.track = _Track(exact)
+        self._known: list[tuple[Floats, Estimate]] = []
+        self.track = Track(exact, sample.problem.smooths, sample.problem.summarises)
         self.settled = False
 
-    def __iter__(self) -> Iterator[tuple[Floats, _Estimate]]:
+    def __iter__(self) -> Iterator[tuple[Floats, Estimate]]:
         for step, present in enumerate(self._present):
             if step == len(self._known):
                 if self.settled:
@@ -81,6 +54,11 @@ class _Reference:
                 change = self._known[step][1].level / self._known[step // 2][1].level - 1
                 self.settled = step + 1 >= self._fewest_steps and bool(np.all(abs(change) < SETTLED))
             yield self._known[step]
+
+    @cached_property
+    def smoothed(self) -> list[Estimate]:
+        """Once all rows have been taken."""
+        return list(self.track.go_back())
 
 
 @dataclass(frozen=True)
@@ -113,24 +91,30 @@ class Sample:
         variances = self._mean_variances()
         return float(np.max(variances.max(axis=0) / variances.min(axis=0)))
 
-    def accuracy(self, plan: Plan, enough: Accuracy | None = None, states: float = 1) -> Accuracy:
+    def accuracy(self, plan: Plan, enough: Accuracy | None = None, states: float = 1, smooth: bool = False) -> Accuracy:
         """It stops early once a figure is past `enough`. Single states are judged by the best share `states`."""
-        worst = np.zeros(3)
-        excesses = []
-        track = _Track(plan.build())
-        for row, exact in self._exact:
-            try:
-                found = track.take(row)
-            except NumericalError:
-                return Accuracy(np.inf, np.inf, np.inf)
-            excesses.append(np.mean((found.mean - exact.mean) ** 2, axis=1) / exact.level)
-            calibration = np.max(abs(found.level / exact.level - 1))
-            scale = np.maximum(exact.variance, 1e-12 * exact.variance.max(axis=1, keepdims=True))
-            single = np.quantile(np.abs(found.variance - exact.variance) / scale, states)
-            worst = np.maximum(worst, [np.max(sum(excesses[-_POOLED:])) / _POOLED, calibration, single])
-            if enough is not None and np.any(worst > enough):
-                break
+        worst = np.zeros(len(Accuracy._fields))
+        track = Track(plan.build(), smooth, self.problem.summarises)
+        try:
+            filtered = _errors(self._filtered(track), states)
+            for errors in chain(filtered, _errors(self._smoothed(track), states) if smooth else ()):
+                worst = np.maximum(worst, errors)
+                if enough is not None and np.any(worst > enough):
+                    break
+        except _Failure:
+            return Accuracy(np.inf, np.inf, np.inf)
         return Accuracy(*worst.tolist())
+
+    def _smoothed(self, track: Track) -> Iterator[tuple[Estimate, Estimate]]:
+        exact = self._exact.smoothed
+        with _failing():
+            yield from zip(track.go_back(), exact, strict=True)
+
+    def _filtered(self, track: Track) -> Iterator[tuple[Estimate, Estimate]]:
+        for row, exact in self._exact:
+            with _failing():
+                found = track.take(row)
+            yield found, exact
 
     def _mean_variances(self) -> Floats:
         """Runs the exact filter to the end."""
@@ -139,3 +123,29 @@ class Sample:
     @cached_property
     def _exact(self) -> _Reference:
         return _Reference(self)
+
+
+class _Failure(Exception):
+    """Of the widths on trial, and not of the reference."""
+
+
+@contextmanager
+def _failing() -> Iterator[None]:
+    try:
+        yield
+    except NumericalError as error:
+        raise _Failure from error
+
+
+def _errors(pairs: Iterator[tuple[Estimate, Estimate]], states: float) -> Iterator[Accuracy]:
+    """Step by step, of an estimate beside the exact one."""
+    excesses = []
+    for found, exact in pairs:
+        excesses.append(np.mean((found.mean - exact.mean) ** 2, axis=1) / exact.level)
+        scale = np.maximum(exact.variance, 1e-12 * exact.variance.max(axis=1, keepdims=True))
+        yield Accuracy(
+            float(np.max(sum(excesses[-_POOLED:]))) / _POOLED,
+            float(np.max(abs(found.level / exact.level - 1))),
+            float(np.quantile(np.abs(found.variance - exact.variance) / scale, states)),
+            float(np.max(np.abs(found.regions - exact.regions) / np.maximum(exact.regions, 1e-300), initial=0)),
+        )

@@ -24,6 +24,7 @@ LARGEST_SAMPLE = 1728
 _EXCESS_MARGIN = 0.5
 _CALIBRATION_MARGIN = 0.6
 _SINGLE_STATES = 6  # times the target for the mean variance, for any one state's
+_REGIONS = 1.5  # likewise, for a wide region's
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,10 @@ class Search(ABC):
         """Whether samples say anything about this problem's widths, given ones or else measured ones."""
         return True
 
+    def smoother_may_stray(self, plan: Plan) -> bool:
+        """Whether its errors can be much larger than the filter's, and so must be measured too."""
+        return True
+
     def unmeasured(self) -> dict[str, int]:
         """The keys to run with where the samples fail."""
         return {}
@@ -117,6 +122,7 @@ class Search(ABC):
             _EXCESS_MARGIN * target.excess,
             _CALIBRATION_MARGIN * target.calibration,
             _SINGLE_STATES * target.calibration,
+            _REGIONS * target.calibration,
         )
 
     def attempt(self, widths: dict[str, int], enough: Accuracy | None = None, states: float = 1) -> Outcome:
@@ -127,7 +133,9 @@ class Search(ABC):
         found = [Accuracy(0, 0, 0)]
         with self._judging() as samples:
             for sample in samples:
-                found.append(sample.accuracy(self.plan_on(sample, widths), enough, states))
+                plan = self.plan_on(sample, widths)
+                smooth = self.problem.smooths and self.smoother_may_stray(plan)
+                found.append(sample.accuracy(plan, enough, states, smooth))
                 if enough is not None and np.any(np.greater(found[-1], enough)):
                     break
         worst = Accuracy(*self.team.max(*np.max(found, axis=0)).tolist())
@@ -167,4 +175,5 @@ class Search(ABC):
         small, sensors = excerpt(system, states, box, self.steps)
         present = self.problem.reporting(sensors, self.steps)
         at = int(np.flatnonzero(states == centre)[0])
-        return Sample(Problem(small), present, self.fewest_steps, at, miniature and len(states) < system.states)
+        problem = Problem(small, smooths=self.problem.smooths, summarises=self.problem.summarises)
+        return Sample(problem, present, self.fewest_steps, at, miniature and len(states) < system.states)

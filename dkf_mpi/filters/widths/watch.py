@@ -42,7 +42,7 @@ class WidthWatch:
         search.steps = search.fewest_steps = done
         target = self._problem.target
         try:
-            accuracy = search.attempt({}, Accuracy(*target, float("inf"))).accuracy
+            accuracy = search.attempt({}, Accuracy(*target, float("inf"), float("inf"))).accuracy
         except (InputError, NumericalError):
             return
         if accuracy.excess > target.excess or accuracy.calibration > target.calibration:
