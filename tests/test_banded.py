@@ -63,7 +63,7 @@ def test_iterative_inversions_equal_dense(ranks, inversion, count, n, L):
 
 @pytest.mark.slow
 def test_dici_survives_a_changing_network():
-    case = changed(field([60], length=2, fraction=0.2, dropout=0.4), filter={"bandwidth": 4})
+    case = changed(field([60], length=2, fraction=0.2, dropout=0.4, steps=4), filter={"bandwidth": 4})
     assert_same(run(changed(case, filter__inversion="dici")), run(case), 1e-7)
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import xarray
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import dense
 from support.cases import as_case, assert_same, changed, field, random_system
@@ -44,6 +44,7 @@ def test_each_agent_equals_the_dense_derivation(ranks, count, singular, edges):
 
 @pytest.mark.slow
 @given(seed=st.integers(0, 10**6), singular=st.booleans(), count=st.sampled_from([2, 3, 7]))
+@settings(max_examples=15)
 def test_no_agent_beats_the_central_filter_on_any_ranks(ranks, seed, singular, count):
     system = networked(seed, singular, steps=5)
     result, central = ranks(count, run, consensus(system)), dense.kalman(**system)

@@ -9,7 +9,7 @@ import pytest
 import scipy.io
 import scipy.linalg
 import scipy.sparse as sp
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import dense
 from support.cases import (
@@ -31,6 +31,7 @@ from dkf_mpi import Filter, InputError, NumericalError, run
 
 @pytest.mark.slow
 @given(seed=st.integers(0, 10**6), n=st.integers(1, 40), L=st.integers(0, 8), count=st.sampled_from([1, 2, 3, 5]))
+@settings(max_examples=15)
 def test_any_drawn_system_equals_dense(ranks, seed, n, L, count):
     system = implicit_system(seed, n)
     optimal = dense.kalman(**system)

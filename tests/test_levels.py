@@ -10,6 +10,7 @@ from support.cases import as_case, assert_matches_dense, assert_same, changed, f
 from support.plates import Plate
 
 from dkf_mpi import Filter, InputError, NumericalError, open_result, run
+from dkf_mpi.filters.tiled import search
 
 #: Given widths spare a test the search.
 KNOTS = {"levels": 2, "collar": 1, "halo": 12}
@@ -70,11 +71,10 @@ def test_the_reference_for_large_plates_equals_the_exact_filter():
 @pytest.mark.parametrize(
     "plate",
     [
-        Plate(96, "matern32", 32, 0.01, steps=4),
         Plate(96, "exponential", 100, 0.05, steps=4, hole=60),
         Plate(64, "matern32", 8, 0.5, steps=3, most_sensors=600),
     ],
-    ids=["smooth", "rough-with-a-hole", "half-observed"],
+    ids=["rough-with-a-hole", "half-observed"],
 )
 def test_long_ranges_with_default_settings(ranks, plate):
     result = ranks(2, run, plate.case())
@@ -256,10 +256,11 @@ def test_a_vague_prior_on_a_small_plate_takes_one_tile():
 
 
 @pytest.mark.slow
-def test_a_vague_prior_on_a_large_plate_is_refused_with_a_remedy_that_works(caplog):
+def test_a_vague_prior_past_one_tile_is_refused_with_a_remedy_that_works(caplog, monkeypatch):
+    monkeypatch.setattr(search, "_ONE_TILE", 500)
     with pytest.raises(InputError, match=r"initial\.variance.*Lower it"):
-        Filter(vague(70))
-    Filter(vague(70, variance=10.0))
+        Filter(vague(26))
+    Filter(vague(26, variance=10.0))
     assert "no width meets" not in caplog.text
 
 

@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from support.cases import assert_same, changed, field
+from support.plates import Plate
 from test_levels import against_exact, footprints, islands, periodic, scattered, stiff_mesh
 
 from dkf_mpi import InputError, NumericalError, open_result, run
 from dkf_mpi.filters.steady import SteadyState
+from dkf_mpi.filters.tiled.messages import search
 
 #: Small patches give a small plate several.
 WIDE = {"ring": 3, "collar": 2, "halo": 4, "patch": 256}
@@ -39,6 +41,15 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_near_the_exact_filter(name):
     against_exact(CASES[name], WIDE, excess=0.005, calibration=0.02, single_states=0.1)
+
+
+@pytest.mark.slow
+def test_a_large_plate_with_a_long_range_gets_few_knots(monkeypatch):
+    monkeypatch.setattr(search, "_FEWEST_NODES", 9000)
+    plate = Plate(96, "matern32", 60, 0.004, steps=4, velocity=(0.2, 0.1))
+    result = run(plate.case())
+    assert result.summary["filter"]["block"] > 16 and result.summary["filter"]["ring"] == 2
+    assert np.all(np.less(plate.errors(result), [0.003, 0.015, 0.07, 0.003])), plate.errors(result)
 
 
 @pytest.mark.slow
