@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from common import Case, calibration, excess, field, filtered, show
+from scipy.ndimage import map_coordinates
 from threadpoolctl import threadpool_limits
 
 import dkf_mpi
@@ -70,13 +71,12 @@ def cost(side: int, steps: int) -> None:
 
 
 def accuracy(side: int, steps: int) -> None:
-    from scipy.ndimage import map_coordinates
-
     shape = [side, side]
     show("readings", "length", "filter", "excess", "calibration")
     for pattern, count, length in ((anywhere, side**2 // 20, 4), (in_swaths, side**2, 4), (on_a_track, 50, 10)):
         case = field(shape, length, 0.01, steps)
-        truth = filtered(case, "ensemble", members=2).truth
+        unread = {"observations": {"fraction": 0.01, "variance": 1e6}}  # only the truth is wanted
+        truth = filtered(case | unread, "ensemble", members=2).truth
         assert truth is not None
         places = pattern(shape, count, steps)
         values = np.array(

@@ -147,6 +147,7 @@ def test_gate_validation_and_smoother_across_ranks_and_a_resume_with_more_readin
     assert result.summary["validation"]["climatology"]["rmse"] == pytest.approx(withheld.value.std(ddof=0))
 
 
+@pytest.mark.slow
 def test_messages_take_them_as_they_take_a_sensor_for_each_reading_on_any_ranks(ranks):
     table = readings()
     case = plate(table, FILTERS["messages"])
@@ -199,6 +200,22 @@ def test_readings_that_stay_equal_stations_on_a_mesh_with_a_baseline():
     assert_same(dkf_mpi.run(case), dkf_mpi.run(stations), 1e-8)
 
 
+def test_the_extended_filter_takes_them_too():
+    table = readings()
+    case = plate(table, model={"kind": "python", "step": lambda x: np.sin(x), "shape": list(SHAPE), "reach": 0})
+    at = [table[table.time == step] for step in range(5)]
+    expected = varying.extended(
+        lambda x, k: (np.sin(x), np.diag(np.cos(x))),
+        lambda k: 0.1 * KERNEL,
+        lambda x, k: (hats(at[k]) @ x, hats(at[k])),
+        lambda k: np.diag(at[k].variance),
+        np.zeros(N),
+        KERNEL,
+        [each.value.to_numpy() for each in at],
+    )
+    assert_same(dkf_mpi.run(case), expected, 1e-6)
+
+
 def test_each_reading_names_its_field():
     table = readings().assign(field=lambda t: np.where(np.arange(len(t)) % 3, "a", "b"))
     result = dkf_mpi.run(plate(table, model__fields=["a", "b"]))
@@ -215,6 +232,7 @@ def test_a_window_gathers_readings_whose_times_all_differ():
     assert str(result.time[-1])[:13] == "2024-03-02T00"
 
 
+@pytest.mark.slow
 def test_a_netcdf_trajectory_is_not_taken_for_a_station():
     table = readings()
     data = xr.Dataset({name: ("obs", table[name]) for name in table} | {"id": ("obs", np.ones(len(table), int))})
@@ -243,6 +261,19 @@ def test_fit_export_and_report_from_the_command_line():
     assert below < at > above and fitted["loglikelihood"] == pytest.approx(at)
 
 
+@pytest.mark.slow
+def test_a_swath_has_a_place_and_a_time_for_each_pixel():
+    table = readings((60, 60)).assign(lon=lambda t: t.x + 179, lat=lambda t: t.y)
+    pixels = {name: (("scan", "pixel"), table[name].to_numpy().reshape(24, 5)) for name in ("value", "lon", "lat")}
+    dates = np.datetime64("2024-01-01", "ns") + table.time.to_numpy().reshape(24, 5) * np.timedelta64(1, "D")
+    case = plate(table, model__origin=[179, 0])
+    listed = table[["time", "lon", "lat", "value"]]
+    expected = dkf_mpi.run(changed(case, observations={"values": listed, "variance": 0.2}))
+    for time in (("scan", dates[:, 0]), (("scan", "pixel"), dates)):
+        xr.Dataset(pixels | {"time": time}).to_netcdf("swath.nc")
+        assert_same(dkf_mpi.run(changed(case, observations={"values": "swath.nc", "variance": 0.2})), expected, 1e-10)
+
+
 def globe(west):
     """Twelve meridians by three parallels."""
     model = {"kind": "grid", "lonlat": True, "shape": [12, 3], "spacing": 30, "origin": [west, -30], "diffusion": 1e6}
@@ -250,6 +281,7 @@ def globe(west):
     return {"model": model | {"velocity": [400, 0]}, "process_noise": noise, "initial": {"variance": 1.0}}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [FILTERS["exact"], {"bandwidth": 35}, FILTERS["windows"]])
 def test_clouds_round_the_globe_with_longitudes_from_either_meridian(keys):
     rng = np.random.default_rng(3)
