@@ -1,7 +1,7 @@
 """The model behind a map: a few fields, each with its persistence and a sum of kernels, and the sensors' noise."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -74,11 +74,19 @@ class Design:
         matrix = stretch(self.compass, self.aspect, self.angle)
         return cdist((points - others[0]) @ matrix, (others - others[0]) @ matrix)
 
-    def chain(self, points: Floats) -> Chain:
-        distance = self.distances(points, points)
-        covariances = [part.between(distance) + part.unshared * np.eye(len(points)) for part in self.parts]
+    def chain(self, points: Floats, known: dict[Hashable, Floats] | None = None) -> Chain:
+        """`known` keeps the correlations, for designs at the same points that differ in a number or two."""
+        known = {} if known is None else known
+        covariances = np.array([part.unshared * np.eye(len(points)) for part in self.parts])
+        if self.skew not in known:
+            known[self.skew] = self.distances(points, points)
+        for covariance, part in zip(covariances, self.parts, strict=True):
+            for term in part.terms:
+                if (key := (term.kernel, term.length, self.skew)) not in known:
+                    known[key] = Correlation(term.kernel, term.length)(known[self.skew])
+                covariance += term.variance * known[key]
         persistence = np.array([part.persistence for part in self.parts])
-        return Chain(persistence, np.array(covariances), np.full(len(points), self.noise))
+        return Chain(persistence, covariances, np.full(len(points), self.noise))
 
     def coordinates(self) -> Iterator[tuple[str, float]]:
         """The kind and value of each number that is fitted. All but the skew are logarithms."""

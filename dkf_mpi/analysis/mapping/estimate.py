@@ -4,7 +4,7 @@ The likelihood and its gradient are exact. The information is Whittle's approxim
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -22,6 +22,7 @@ from dkf_mpi.parallel.turns import shared_out
 _LEEWAY = {"variance": 3.0, "length": 1.5, "time": 2.0, "skew": 0.5}
 _NEGLIGIBLE = 5e-5  # a gain for each reading
 _EVALUATIONS = 25
+_INFORMING = 14  # blocks, whose information stands for that of all
 _STRIDE = 2.0  # the longest step of a coordinate
 _DIFFERENCE = 1e-6
 
@@ -89,17 +90,22 @@ class Fitter:
         }
 
     def _score(self, family: Design, at: Floats) -> _Score:
-        def of_block(block: Block) -> _Score:
+        def of_block(number: int) -> _Score:
+            block = self.blocks[number]
             points = self.points[block.stations]
             values = block.of(self.values)
-            chain = family.at(at).chain(points)
-            moved = [family.at(at + move).chain(points) for move in _DIFFERENCE * np.eye(len(at))]
+            known: dict[Hashable, Floats] = {}
+            chain = family.at(at).chain(points, known)
+            moved = [family.at(at + move).chain(points, known) for move in _DIFFERENCE * np.eye(len(at))]
             slopes = chain.slopes(block.steps, values)
             gradient = np.array([slopes.gain(chain, other) for other in moved]) / _DIFFERENCE
-            information = _information(chain, moved, len(values)) * np.mean(~np.isnan(values)) / _DIFFERENCE**2
+            information = np.zeros((len(at), len(at)))
+            if number < _INFORMING:
+                weight = np.mean(~np.isnan(values)) * max(len(self.blocks) / _INFORMING, 1)
+                information = weight * _information(chain, moved, len(values)) / _DIFFERENCE**2
             return _Score(slopes.loglikelihood, gradient, information)
 
-        return _Score._make(map(sum, zip(*shared_out(self.team, of_block, self.blocks), strict=True)))
+        return _Score._make(map(sum, zip(*shared_out(self.team, of_block, range(len(self.blocks))), strict=True)))
 
 
 def _step(score: _Score, free: Flags, stride: float) -> Floats:
