@@ -47,7 +47,7 @@ class Slopes(NamedTuple):
         """To first order, on going from the chain of these slopes to another."""
         faded = (nearby.persistence - chain.persistence) / np.maximum(chain.persistence, 1e-300)
         spread = np.vdot(self.covariances, nearby.covariances - chain.covariances)
-        return self.log_persistence @ faded + spread + self.noise @ (nearby.noise - chain.noise)
+        return float(self.log_persistence @ faded + spread + self.noise @ (nearby.noise - chain.noise))
 
 
 @dataclass(frozen=True)

@@ -96,8 +96,8 @@ def _regression(values: Floats, usable: Flags) -> tuple[Floats, Floats] | None:
 def _smoothed(F: Floats, Q: Floats, values: Floats) -> tuple[Floats, Floats]:
     """The mean and variance given all readings. Taken in pairs of rows, the gaps have a block-tridiagonal precision."""
     steps, count = values.shape
-    pairs = np.pad(values, ((0, steps % 2), (0, 0)), constant_values=np.nan).reshape(-1, 2, count)
-    pairs = pairs[:, ::-1].reshape(-1, 2 * count)  # the later row first, as in F
+    even = np.pad(values, ((0, steps % 2), (0, 0)), constant_values=np.nan)
+    pairs = even.reshape(-1, 2, count)[:, ::-1].reshape(-1, 2 * count)  # the later row first, as in F
     gaps = [np.flatnonzero(np.isnan(pair)) for pair in pairs]
     mean = np.nan_to_num(pairs)
     renewal = np.linalg.inv(Q + F @ Q @ F.T)

@@ -117,7 +117,7 @@ def _read(sources: Sources, settings: Settings, listed: bool, at: str | None) ->
     gridded = None if listed else _gridded(sources, settings)
     everything = gridded or _of_stations(sources, settings, listed)
     record = replace(everything, values=_without_spikes(everything, sources.warnings))
-    heard = ~np.isnan(record.values).all(axis=0)
+    heard = np.sum(~np.isnan(record.values), axis=0) > 0
     if not heard.all() and record.ids:
         silent = np.array(record.ids)[~heard]
         sources.warnings.append(
