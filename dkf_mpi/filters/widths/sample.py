@@ -73,6 +73,8 @@ class Sample:
     team: Team = field(default_factory=Team.alone)
     #: the exact filter, or one that may stand for it
     reference: Callable[[Team, Problem], Plan] = ExactPlan
+    #: whether errors also count against each state's own variance, so that a part without sensors hides none
+    by_state: bool = False
 
     def steps(self) -> int:
         return len(self._mean_variances())
@@ -96,8 +98,9 @@ class Sample:
         worst = np.zeros(len(Accuracy._fields))
         track = Track(plan.build(), smooth, self.problem.summarises)
         try:
-            filtered = _errors(self._filtered(track), states)
-            for errors in chain(filtered, _errors(self._smoothed(track), states) if smooth else ()):
+            filtered = _errors(self._filtered(track), states, self.by_state)
+            smoothed = _errors(self._smoothed(track), states, self.by_state) if smooth else iter(())
+            for errors in chain(filtered, smoothed):
                 worst = np.maximum(worst, errors)
                 if enough is not None and np.any(worst > enough):
                     break
@@ -137,15 +140,21 @@ def _failing() -> Iterator[None]:
         raise _Failure from error
 
 
-def _errors(pairs: Iterator[tuple[Estimate, Estimate]], states: float) -> Iterator[Accuracy]:
+def _errors(pairs: Iterator[tuple[Estimate, Estimate]], states: float, by_state: bool) -> Iterator[Accuracy]:
     """Step by step, of an estimate beside the exact one."""
     excesses = []
     for found, exact in pairs:
-        excesses.append(np.mean((found.mean - exact.mean) ** 2, axis=1) / exact.level)
         scale = np.maximum(exact.variance, 1e-12 * exact.variance.max(axis=1, keepdims=True))
+        squares = (found.mean - exact.mean) ** 2
+        excess = squares.mean(axis=1) / exact.level
+        calibration = abs(found.level / exact.level - 1)
+        if by_state:
+            excess = np.maximum(excess, np.mean(squares / scale, axis=1))
+            calibration = np.maximum(calibration, abs(np.mean((found.variance - exact.variance) / scale, axis=1)))
+        excesses.append(excess)
         yield Accuracy(
             float(np.max(sum(excesses[-_POOLED:]))) / _POOLED,
-            float(np.max(abs(found.level / exact.level - 1))),
+            float(np.max(calibration)),
             float(np.quantile(np.abs(found.variance - exact.variance) / scale, states)),
             float(np.max(np.abs(found.regions - exact.regions) / np.maximum(exact.regions, 1e-300), initial=0)),
         )

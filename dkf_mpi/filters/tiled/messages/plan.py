@@ -41,14 +41,12 @@ class MessagesPlan(WindowsPlan):
         bounds = even_bounds(levels.tiling.patches, team.size)
         above = Above(bounds, with_columns(levels.ring, levels.ring.indices + n, levels.whole.nodes), levels.read)
         while True:
-            self.subsystem = TiledSubsystem(
-                team, near, levels.tiling, Widths(widths.tile, patch, widths.fine.collar, halo), above
-            )
-            culprit = next(filter(None, team.allgather(self._far_reaching())), None)
-            if culprit is None:
+            fine = Widths(widths.tile, patch, widths.fine.collar, halo)
+            self.subsystem = TiledSubsystem(team, near, levels.tiling, fine, above)
+            if not team.any(culprit := self._far_reaching()):
                 break
             if halo >= widest_halo:
-                raise too_wide(culprit, halo)
+                raise too_wide(next(filter(None, team.allgather(culprit))), halo)
             halo += 1
         self.window_sensors = WindowSensors(structure, self.subsystem)
         self._plan_windows()

@@ -27,11 +27,13 @@ _LADDER = [
     {"tile": 144, "block": 36, "ring": 2, "collar": 1, "halo": 2},
     {"tile": 64, "block": 16, "ring": 2, "collar": 1, "halo": 2},
     {"tile": 64, "block": 16, "ring": 3, "collar": 2, "halo": 4},
+    {"tile": 64, "block": 16, "ring": 3, "collar": 3, "halo": 4},
 ]
 _SAMPLE = 72**2  # nodes
 _FEWEST_NODES = 24_000  # below these, one nested dissection costs no more than the widest rung
 _SPACINGS_A_RANGE = 2.5  # with fewer, a narrow rung is not worth trying
 _TO_GO_NARROWER = 0.33  # of the allowed error, since the reference has errors too
+_SPARSE_KNOTS = 0.5  # of that calibration; a hole in the sensors shows about a third of such knots' error in a sample
 _MOST_STATES = 0.99
 
 
@@ -58,23 +60,25 @@ class MessagesSearch(Search):
         hops = self.problem.tight_neighborhood.extent.correlation_hops
         *narrow, widest = _LADDER
         for rung in narrow:
-            if (
-                hops >= _SPACINGS_A_RANGE * rung["block"] ** 0.5
-                and (outcome := self._within(rung, _TO_GO_NARROWER)).met
-            ):
+            if rung["ring"] < widest["ring"] and hops < _SPACINGS_A_RANGE * rung["block"] ** 0.5:
+                continue
+            limits = Accuracy(*(_TO_GO_NARROWER * limit for limit in self.allowed))
+            if rung["block"] > widest["block"] and not is_uniform(self.problem):
+                limits = limits._replace(calibration=_SPARSE_KNOTS * limits.calibration)
+            if (outcome := self._within(rung, limits)).met:
                 return outcome
-        return self._within(widest, 1)
+        return self._within(widest, self.allowed)
 
     def adapted(self, settings: TiledSettings, sample: Sample) -> TiledSettings:
         return replace(settings, levels=max(2, min(settings.levels or 2, most_levels(sample.problem, settings))))
 
-    def _within(self, rung: dict[str, int], share: float) -> Outcome:
+    def _within(self, rung: dict[str, int], limits: Accuracy) -> Outcome:
         most = most_levels(self.problem, replace(self.settings, tile=rung["tile"], block=rung["block"]))
         widths = {"levels": self.settings.levels or most} | rung
         if widths["levels"] > most:
             return Outcome(widths, Accuracy(np.inf, np.inf, np.inf), np.inf)
-        outcome = self.attempt(widths, Accuracy(*(share * limit for limit in self.allowed)), _MOST_STATES)
-        return replace(outcome, miss=outcome.miss / share)
+        outcome = self.attempt(widths, limits, _MOST_STATES)
+        return replace(outcome, miss=float(np.max(np.divide(outcome.accuracy, limits))))
 
     def _around(self, centre: int, size: int) -> tuple[Ints, Grid | None]:
         return surroundings(self.problem.neighborhood, centre, size)
@@ -86,10 +90,9 @@ class MessagesSearch(Search):
             return None
         plain = replace(self.settings, collar=None, halo=None, ring=None)
         settings = replace(plain, levels=max(2, most_levels(sample.problem, plain)))
-        sample = replace(sample, reference=partial(self._plan, settings=settings))
+        sample = replace(sample, reference=partial(self._plan, settings=settings), by_state=True)
         if is_uniform(self.problem) or not sample.problem.system.sensors:
             return sample
         system = sample.problem.system
-        nodes = system.geometry.of_nodes.size
-        place = middles(whole(system.structure.readout)) % nodes
+        place = middles(whole(system.structure.readout)) % system.geometry.of_nodes.size
         return replace(sample, present=sample.present & (place <= np.quantile(place, 2 / 3)))
