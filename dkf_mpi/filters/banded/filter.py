@@ -52,7 +52,7 @@ class BandedFilter(KalmanRecursion):
         self._ordering = plan.subsystem.ordering
         self._noise = plan.noise
 
-        strip = self._strip = Strip(self.team, plan.subsystem.run, widths.margin)
+        strip = self._strip = Strip(self.team, plan.subsystem.run, widths.backward_margin)
         self._count = strip.last - strip.first
         self._before = strip.ghosts(widths.L, 0)
         self._after = strip.ghosts(0, widths.L)

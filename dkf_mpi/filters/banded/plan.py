@@ -30,6 +30,7 @@ class BandedPlan(Plan):
         problem = problem.seated
         super().__init__(team, problem, settings)
         self.settings = settings
+        self._smooths = problem.smooths
         structure = self.system.structure
         n = structure.states
         ordering, reach = choose_ordering(team, structure, settings.ordering)
@@ -53,7 +54,7 @@ class BandedPlan(Plan):
 
     def describe(self) -> Share:
         subsystem = self.subsystem
-        margin = self.widths.margin
+        margin = self.widths.backward_margin if self._smooths else self.widths.margin
         ghosts = Strip(self.team, subsystem.run, margin).ghosts(margin, margin)
         states = subsystem.cut_point_set
         model = subsystem.local_model(self.system.model)

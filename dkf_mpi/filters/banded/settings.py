@@ -34,8 +34,13 @@ class Widths:
     @property
     def margin(self) -> int:
         """The ghost rows on either side of a rank's own."""
-        near = max(self.M, self.reach.width)
+        near = max(self.W, self.reach.width)
         return near if self.inversion == "schur" else reach_of_collapse(self.W, self.M)
+
+    @property
+    def backward_margin(self) -> int:
+        """The same for the backward pass, whose information matrix is M wide."""
+        return max(self.margin, self.M)
 
     def bytes_a_row(self, states: int) -> float:
         bands = 3 * self.L + 2 * self.W + 2 * self.M + self.reach.span + self.reach.below + self.reach.above
