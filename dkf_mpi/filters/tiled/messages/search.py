@@ -33,6 +33,7 @@ _SAMPLE = 72**2  # nodes
 _FEWEST_NODES = 24_000  # below these, one nested dissection costs no more than the widest rung
 _SPACINGS_A_RANGE = 2.5  # with fewer, a narrow rung is not worth trying
 _TO_GO_NARROWER = 0.33  # of the allowed error, since the reference has errors too
+_TO_SMOOTH = 0.6  # the same for the widest rung's smoother, whose error grows for longer than a sample runs
 _SPARSE_KNOTS = 0.5  # of that calibration; a hole in the sensors shows about a third of such knots' error in a sample
 _MOST_STATES = 0.99
 
@@ -67,7 +68,8 @@ class MessagesSearch(Search):
                 limits = limits._replace(calibration=_SPARSE_KNOTS * limits.calibration)
             if (outcome := self._within(rung, limits)).met:
                 return outcome
-        return self._within(widest, self.allowed)
+        share = _TO_SMOOTH if self.problem.smooths else 1
+        return self._within(widest, Accuracy(*(share * limit for limit in self.allowed)))
 
     def adapted(self, settings: TiledSettings, sample: Sample) -> TiledSettings:
         return replace(settings, levels=max(2, min(settings.levels or 2, most_levels(sample.problem, settings))))
