@@ -26,7 +26,8 @@ from dkf_mpi.store.folder import RESULT
 from dkf_mpi.store.result import Result
 from dkf_mpi.store.slabs import writing
 
-_EFFORT = 3e11  # multiplications for the stations' smoother, and as many for the cells
+_EFFORT = 3e10  # multiplications for the stations' smoother, beyond which windows are narrowed
+_CELLS_EFFORT = 3e11  # the same for the cells' variances
 _CELLS = (300, 2500, 40_000)  # the fewest, the usual number and the most
 _CELLS_A_STATION = 25
 _MOST_VALUES = 8_000_000  # of one of the map's fields
@@ -110,7 +111,8 @@ class _Maker:
         steps, stations = record.values.shape
         states = len(self.chosen.design.parts) * self._width
         fewest, usual, most = _CELLS
-        cells = min(max(usual, _CELLS_A_STATION * stations), most, _MOST_VALUES / steps, _EFFORT / (steps * states**2))
+        affordable = min(most, _MOST_VALUES / steps, _CELLS_EFFORT / (steps * states**2))
+        cells = min(max(usual, _CELLS_A_STATION * stations), affordable)
         places = record.places if record.wanted is None else np.vstack([record.places, record.wanted.places])
         return Canvas.around(places, record.globe, max(int(cells), fewest, 2 * stations))
 
