@@ -34,7 +34,7 @@ _FEWEST_NODES = 24_000  # below these, one nested dissection costs no more than 
 _SPACINGS_A_RANGE = 2.5  # with fewer, a narrow rung is not worth trying
 _TO_GO_NARROWER = 0.33  # of the allowed error, since the reference has errors too
 _TO_SMOOTH = 0.6  # the same for the widest rung's smoother, whose error grows for longer than a sample runs
-_SPARSE_KNOTS = 0.5  # of that calibration; a hole in the sensors shows about a third of such knots' error in a sample
+_READINGS_A_KNOT = 0.2  # with more, sparse knots understate the variances in a hole, by three times what a sample shows
 _MOST_STATES = 0.99
 
 
@@ -58,14 +58,9 @@ class MessagesSearch(Search):
         return _SAMPLE * self.problem.system.geometry.layers
 
     def cheapest(self) -> Outcome:
-        hops = self.problem.tight_neighborhood.extent.correlation_hops
         *narrow, widest = _LADDER
-        for rung in narrow:
-            if rung["ring"] < widest["ring"] and hops < _SPACINGS_A_RANGE * rung["block"] ** 0.5:
-                continue
-            limits = Accuracy(*(_TO_GO_NARROWER * limit for limit in self.allowed))
-            if rung["block"] > widest["block"] and not is_uniform(self.problem):
-                limits = limits._replace(calibration=_SPARSE_KNOTS * limits.calibration)
+        limits = Accuracy(*(_TO_GO_NARROWER * limit for limit in self.allowed))
+        for rung in filter(self._is_worth_trying, narrow):
             if (outcome := self._within(rung, limits)).met:
                 return outcome
         share = _TO_SMOOTH if self.problem.smooths else 1
@@ -73,6 +68,16 @@ class MessagesSearch(Search):
 
     def adapted(self, settings: TiledSettings, sample: Sample) -> TiledSettings:
         return replace(settings, levels=max(2, min(settings.levels or 2, most_levels(sample.problem, settings))))
+
+    def _is_worth_trying(self, rung: dict[str, int]) -> bool:
+        widest = _LADDER[-1]
+        hops = self.problem.tight_neighborhood.extent.correlation_hops
+        if rung["ring"] < widest["ring"] and hops < _SPACINGS_A_RANGE * rung["block"] ** 0.5:
+            return False
+        if rung["block"] == widest["block"] or is_uniform(self.problem):
+            return True
+        readings = self.greatest(lambda sample: sample.present.sum(axis=1).max())
+        return readings * rung["block"] <= _READINGS_A_KNOT * self.size
 
     def _within(self, rung: dict[str, int], limits: Accuracy) -> Outcome:
         most = most_levels(self.problem, replace(self.settings, tile=rung["tile"], block=rung["block"]))
