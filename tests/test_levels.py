@@ -52,6 +52,13 @@ def test_an_implicit_model_is_exact_too(ranks, seed, count):
     assert_matches_dense(ranks(count, run, all_seeing(system, 8)), dense.kalman(**system), 1e-6)
 
 
+def test_the_covariance_of_neighbours_is_stored_across_every_border_of_tiles():
+    stored = run(changed(field([24, 24], steps=1), filter=KNOTS | {"collar": 2})).covariance().toarray()
+    cells = np.arange(576).reshape(24, 24)
+    for first, second in [(cells[1:], cells[:-1]), (cells[:, 1:], cells[:, :-1]), (cells[1:, :-1], cells[:-1, 1:])]:
+        assert np.all(stored[first, second])
+
+
 def test_two_updates_in_a_row():
     case = all_seeing(random_system(5, 40), 8)
     filters = Filter(case), Filter(changed(case, filter={"method": "exact"}))

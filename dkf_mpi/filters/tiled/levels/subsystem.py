@@ -30,9 +30,9 @@ class LevelSubsystem:
         self.tile_sizes = families.tile_sizes[own]
         places = np.arange(self.family_starts[-1]) - np.repeat(self.family_starts[:-1], self.family_sizes)
         self.family_states = families.nodes[np.repeat(families.starts[own], self.family_sizes) + places]
-        # A tile's nodes end its family, and only knots have higher numbers.
-        highest = self.family_states[self.family_starts[1:] - 1]
-        is_knot = self.family_states > np.repeat(highest, self.family_sizes)
+        # A tile's nodes end its family, and its knots are of the next level.
+        level = np.searchsorted([each.first_node for each in hierarchy.levels], self.family_states, side="right")
+        is_knot = level > np.repeat(level[self.family_starts[1:] - 1], self.family_sizes)
         self.knot_counts = np.diff(offsets(is_knot)[self.family_starts])
         #: for each family, the run of knots that stand for its tile, counted from the first knot
         self.own_knots = _knots_of_tiles(hierarchy)[own]

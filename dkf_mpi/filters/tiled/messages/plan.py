@@ -6,7 +6,7 @@ from dkf_mpi.arrays import members, with_columns
 from dkf_mpi.decomposition.dissection import Dissection
 from dkf_mpi.decomposition.patches import Above, TiledSubsystem, Widths
 from dkf_mpi.errors import InputError
-from dkf_mpi.filters.plan import Plan, Share
+from dkf_mpi.filters.plan import Share
 from dkf_mpi.filters.problem import Problem
 from dkf_mpi.filters.tiled.levels.inversion import Unknowns, inversion_entries
 from dkf_mpi.filters.tiled.levels.subsystem import LevelSubsystem
@@ -25,8 +25,7 @@ _WIDEST_HALO = 6  # to which one grows, to take in sensors that read several sta
 
 
 class MessagesPlan(WindowsPlan):
-    def __init__(self, team: Team, problem: Problem, settings: TiledSettings) -> None:
-        Plan.__init__(self, team, problem, settings)
+    def _arrange(self, team: Team, problem: Problem, settings: TiledSettings) -> None:
         structure = self.system.structure
         if structure.E is not None:
             raise InputError("filter.ring: it needs an explicit model. Leave it out.")

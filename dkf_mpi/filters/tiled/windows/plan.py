@@ -29,6 +29,9 @@ class SensorTooWide(InputError):
 class WindowsPlan(Plan):
     def __init__(self, team: Team, problem: Problem, settings: TiledSettings) -> None:
         super().__init__(team, problem, settings)
+        self._arrange(team, problem, settings)
+
+    def _arrange(self, team: Team, problem: Problem, settings: TiledSettings) -> None:
         system = self.system
         near = problem.neighborhood
         widths = guessed_widths(settings, near.extent)
