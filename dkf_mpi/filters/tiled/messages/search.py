@@ -26,7 +26,6 @@ _LADDER = [
     {"tile": 64, "block": 64, "ring": 2, "collar": 1, "halo": 2},
     {"tile": 144, "block": 36, "ring": 2, "collar": 1, "halo": 2},
     {"tile": 64, "block": 16, "ring": 2, "collar": 1, "halo": 2},
-    {"tile": 64, "block": 16, "ring": 3, "collar": 2, "halo": 4},
     {"tile": 64, "block": 16, "ring": 3, "collar": 3, "halo": 4},
 ]
 _SAMPLE = 72**2  # nodes
@@ -70,11 +69,10 @@ class MessagesSearch(Search):
         return replace(settings, levels=max(2, min(settings.levels or 2, most_levels(sample.problem, settings))))
 
     def _is_worth_trying(self, rung: dict[str, int]) -> bool:
-        widest = _LADDER[-1]
         hops = self.problem.tight_neighborhood.extent.correlation_hops
-        if rung["ring"] < widest["ring"] and hops < _SPACINGS_A_RANGE * rung["block"] ** 0.5:
+        if hops < _SPACINGS_A_RANGE * rung["block"] ** 0.5:
             return False
-        if rung["block"] == widest["block"] or is_uniform(self.problem):
+        if rung["block"] == _LADDER[-1]["block"] or is_uniform(self.problem):
             return True
         readings = self.greatest(lambda sample: sample.present.sum(axis=1).max())
         return readings * rung["block"] <= _READINGS_A_KNOT * self.size
