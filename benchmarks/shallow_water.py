@@ -22,6 +22,7 @@ import dkf_mpi
 from dkf_mpi.case.document import Document
 from dkf_mpi.case.load import load_case
 from dkf_mpi.loop.feeds import twin_in_even_runs
+from dkf_mpi.models import covariance
 from dkf_mpi.models.operators import whole
 from dkf_mpi.models.propagator import Propagators
 from dkf_mpi.parallel.layout import even_runs
@@ -53,6 +54,20 @@ class Sea:
         seconds = (time.perf_counter() - ready) / len(self.rows)
         error, spread = np.sqrt(np.reshape(squares, (len(self.rows), 2, 3, -1)).mean(axis=3)).transpose(1, 0, 2)
         return SimpleNamespace(error=error, spread=spread, setup=ready - start, seconds=seconds)
+
+
+def by_fft(correlation: Any, geometry: Any, size: int, index: np.ndarray) -> Callable[[int], np.ndarray]:
+    """Draws on the periodic sea. The package's plane waves would take nearly all of an ensemble's time."""
+    side = round(size**0.5)
+    points = geometry.points(np.arange(size))
+    spectrum = np.fft.rfft2(correlation(np.linalg.norm(points - points[0], axis=1)).reshape(side, side)).real
+    root = np.sqrt(np.maximum(spectrum, 0))
+
+    def draw(key: int) -> np.ndarray:
+        white = np.random.default_rng(key).normal(size=(side, side))
+        return np.fft.irfft2(root * np.fft.rfft2(white), white.shape).ravel()[index]
+
+    return draw
 
 
 def own(sea: Sea, **keys: Any) -> Steps:
@@ -114,6 +129,7 @@ def tuned(sea: Sea, contender: Callable[..., Steps], radii: list[float]) -> dict
 def compare(arguments: argparse.Namespace) -> None:
     small = Sea(arguments.tuning_side, arguments.steps, seed=2)
     sea = Sea(arguments.side, arguments.steps, seed=1)
+    covariance.field_sampler = by_fft
     contenders: dict[str, Callable[[Sea], Steps]] = {"tiled": partial(own, method="tiled")}
     ensembles = {"ensemble": partial(own, method="ensemble")} | ({} if arguments.no_peer else {"LETKF": letkf})
     for (name, contender), members in itertools.product(ensembles.items(), arguments.members):
