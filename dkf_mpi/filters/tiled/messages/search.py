@@ -31,7 +31,8 @@ _LADDER = [
 _SAMPLE = 72**2  # nodes
 _FEWEST_NODES = 24_000  # below these, one nested dissection costs no more than the widest rung
 _SPACINGS_A_RANGE = 2.5  # with fewer, a narrow rung is not worth trying
-_TO_GO_NARROWER = 0.33  # of the allowed error, since the reference has errors too
+#: By block, a share of the allowed error: the reference has errors too, and most where the sensors are dense.
+_TO_GO_NARROWER = {64: 0.4, 36: 0.33, 16: 0.33}
 _TO_SMOOTH = 0.6  # the same for the widest rung's smoother, whose error grows for longer than a sample runs
 _READINGS_A_KNOT = 0.2  # with more, sparse knots understate the variances in a hole, by three times what a sample shows
 _MOST_STATES = 0.99
@@ -58,12 +59,10 @@ class MessagesSearch(Search):
 
     def cheapest(self) -> Outcome:
         *narrow, widest = _LADDER
-        limits = Accuracy(*(_TO_GO_NARROWER * limit for limit in self.allowed))
         for rung in filter(self._is_worth_trying, narrow):
-            if (outcome := self._within(rung, limits)).met:
+            if (outcome := self._within(rung, _TO_GO_NARROWER[rung["block"]])).met:
                 return outcome
-        share = _TO_SMOOTH if self.problem.smooths else 1
-        return self._within(widest, Accuracy(*(share * limit for limit in self.allowed)))
+        return self._within(widest, _TO_SMOOTH if self.problem.smooths else 1)
 
     def adapted(self, settings: TiledSettings, sample: Sample) -> TiledSettings:
         return replace(settings, levels=max(2, min(settings.levels or 2, most_levels(sample.problem, settings))))
@@ -77,7 +76,8 @@ class MessagesSearch(Search):
         readings = self.greatest(lambda sample: sample.present.sum(axis=1).max())
         return readings * rung["block"] <= _READINGS_A_KNOT * self.size
 
-    def _within(self, rung: dict[str, int], limits: Accuracy) -> Outcome:
+    def _within(self, rung: dict[str, int], share: float) -> Outcome:
+        limits = Accuracy(*(share * limit for limit in self.allowed))
         most = most_levels(self.problem, replace(self.settings, tile=rung["tile"], block=rung["block"]))
         widths = {"levels": self.settings.levels or most} | rung
         if widths["levels"] > most:
