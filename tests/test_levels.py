@@ -190,14 +190,7 @@ def test_a_sensor_of_two_distant_states_gets_levels_and_a_warning(caplog):
     assert "sensor 0 reads a thin line or states far apart" in caplog.text
 
 
-def small_plate(steps=4):
-    case = changed(field([26, 26], length=9, steps=steps), observations=footprints(26))
-    return changed(case, filter={"levels": 3, "tile": 32, "collar": 2, "halo": 12})
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("case", [small_plate(), changed(stiff_mesh(20), filter=KNOTS)], ids=["plate", "mesh"])
-def test_same_on_any_ranks_and_across_a_resume(ranks, tmp_path, case):
+def assert_same_on_any_ranks_and_resumed(ranks, tmp_path, case):
     one = run(case)
     for count in (2, 3, 7):
         many = ranks(count, run, case)
@@ -206,6 +199,18 @@ def test_same_on_any_ranks_and_across_a_resume(ranks, tmp_path, case):
     ranks(3, run, case, tmp_path / "out", steps=2)
     ranks(2, run, case, tmp_path / "out", resume=True)
     assert_same(open_result(tmp_path / "out"), one, 1e-8)
+    return one
+
+
+def small_plate(steps=4):
+    case = changed(field([26, 26], length=9, steps=steps), observations=footprints(26))
+    return changed(case, filter={"levels": 3, "tile": 32, "collar": 2, "halo": 12})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [small_plate(), changed(stiff_mesh(20), filter=KNOTS)], ids=["plate", "mesh"])
+def test_same_on_any_ranks_and_across_a_resume(ranks, tmp_path, case):
+    assert_same_on_any_ranks_and_resumed(ranks, tmp_path, case)
 
 
 @pytest.mark.slow

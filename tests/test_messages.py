@@ -5,9 +5,17 @@ import pytest
 import scipy.sparse as sp
 from support.cases import assert_same, changed, field
 from support.plates import Plate
-from test_levels import against_exact, footprints, islands, periodic, scattered, stiff_mesh
+from test_levels import (
+    against_exact,
+    assert_same_on_any_ranks_and_resumed,
+    footprints,
+    islands,
+    periodic,
+    scattered,
+    stiff_mesh,
+)
 
-from dkf_mpi import InputError, NumericalError, open_result, run
+from dkf_mpi import InputError, NumericalError, run
 from dkf_mpi.filters.steady import SteadyState
 from dkf_mpi.filters.tiled.messages import search
 
@@ -55,15 +63,7 @@ def test_a_large_plate_with_a_long_range_gets_few_knots(monkeypatch):
 @pytest.mark.slow
 def test_same_on_any_ranks_and_across_a_resume(ranks, tmp_path):
     case = changed(stations(), filter=NARROW | {"halo": 3})
-    one = run(case)
-    assert one.summary["filter"]["levels"] == 3
-    for count in (2, 3, 7):
-        many = ranks(count, run, case)
-        assert_same(many, one, 1e-8)
-        assert abs(many.covariance() - one.covariance()).max() < 1e-8
-    ranks(3, run, case, tmp_path / "out", steps=2)
-    ranks(2, run, case, tmp_path / "out", resume=True)
-    assert_same(open_result(tmp_path / "out"), one, 1e-8)
+    assert assert_same_on_any_ranks_and_resumed(ranks, tmp_path, case).summary["filter"]["levels"] == 3
 
 
 def test_ranks_without_states(ranks):
