@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import dense, varying
-from support.cases import assert_near_optimal, assert_same, changed, implicit_system, random_system
+from support.cases import assert_near_optimal, assert_same, changed, implicit_system, random_system, rerun
 from support.commands import called, facts, write_case
 
 import dkf_mpi
@@ -119,7 +119,7 @@ def test_local_methods_follow_moving_sensors_on_any_ranks_and_across_a_resume(me
     assert_near_optimal(result, expected, 0.005, 0.02)
     assert_near_optimal(result.smoothed, expected.smoothed, 0.005, 0.02)
     assert result.summary["filter"].items() >= keys.items()
-    ranks(2, dkf_mpi.run, case, tmp_path / "out", steps=2)
+    ranks(2, rerun, case, tmp_path / "out", steps=2)
     resumed = ranks(3, dkf_mpi.run, case, tmp_path / "out", resume=True)
     assert_same_smoothed(resumed, result, 1e-8)
     np.testing.assert_allclose(resumed.samples, result.samples, atol=1e-7)

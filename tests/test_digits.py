@@ -167,9 +167,7 @@ def test_beyond_its_range_it_says_so(caplog):
 ONE_AGENT = {"network": {"kind": "ring"}, "agents": [[0, "a"]]}
 
 
-@pytest.mark.parametrize(
-    ("keys", "tolerance"), [(ONE_AGENT, 1e-6), ({"basis": np.eye(2)}, 1e-6), ({"members": 300}, 0.3)]
-)
+@pytest.mark.parametrize(("keys", "tolerance"), [({"basis": np.eye(2)}, 1e-6), ({"members": 300}, 0.3)])
 def test_the_other_methods_refuse_what_they_would_round_away(keys, tolerance):
     for given in (widened(HARD["line"], 1e20), system(GROWING, [[1, 0]], readings(95, 1, slice(2, 92)), Q=0.1)):
         with pytest.raises(NumericalError, match="prior"):

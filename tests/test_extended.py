@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from support import dense, varying
-from support.cases import ROOT, assert_near_optimal, assert_same, changed
+from support.cases import ROOT, assert_near_optimal, assert_same, changed, rerun
 from support.commands import called, facts, write_case
 
 import dkf_mpi
@@ -109,7 +109,7 @@ def test_local_methods_and_a_local_model_on_any_ranks_and_across_a_resume(method
     shape, keys = LOCAL[method]
     case, expected = reaction(shape, steps=4, glowing=method != "levels")
     case = changed(case, filter=keys, output__samples=2)
-    result = dkf_mpi.run(case)
+    result = rerun(case)
     assert_near_optimal(result, expected, 0.01, 0.03)
     assert_near_optimal(result.smoothed, expected.smoothed, 0.01, 0.03)
     local = changed(case, model__step=react_locally, model__local=True)

@@ -83,7 +83,7 @@ def test_sensors_and_prolongation_are_exact_on_linear_fields(dimension):
     nodes, slope = system.geometry.mesh.nodes, np.arange(1, dimension + 1)
     expected = [*(points @ slope), 1 / 3 + slope[1:].sum() / 4]
     np.testing.assert_allclose(whole(system.model.H) @ nodes @ slope, expected)
-    np.testing.assert_allclose(system.geometry.prolongation @ nodes[: 3**dimension], nodes, atol=1e-14)
+    np.testing.assert_allclose(system.geometry.mesh.prolongation() @ nodes[: 3**dimension], nodes, atol=1e-14)
 
 
 def test_noise_is_a_nodal_increment_and_fixed_nodes_are_certain():
@@ -96,10 +96,10 @@ def test_noise_is_a_nodal_increment_and_fixed_nodes_are_certain():
 @pytest.mark.parametrize("method", ["exact", "banded", "tiled"])
 @pytest.mark.parametrize("equation", ["advection-diffusion", "wave"])
 def test_same_on_any_ranks(ranks, method, equation):
-    case = fem(cells=14, equation=equation, diffusion=0.02, dirichlet={"top": "x"}, neumann={"left": 1})
+    case = fem(cells=10, equation=equation, diffusion=0.02, dirichlet={"top": "x"}, neumann={"left": 1})
     case = changed(
         case,
-        filter={"method": method, "patch": 80, "tile": 20},
+        filter={"method": method, "patch": 40, "tile": 10},
         process_noise__kernel="matern32",
         process_noise__length=0.1,
     )
@@ -112,7 +112,7 @@ def assembled_share(case, comm):
     team = Team(comm)
     loaded = load_case(Document.read(case), team)
     choose(team, loaded).plan.build()
-    return len(loaded.system.model.E.assembler._known) / loaded.system.states
+    return len(loaded.system.model.E.assembler._rows._known) / loaded.system.states
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 from support import dense
-from support.cases import assert_same, changed
+from support.cases import assert_same, changed, rerun
 
 import dkf_mpi
 from dkf_mpi import InputError
@@ -74,7 +74,7 @@ def test_local_methods_are_near_optimal_in_any_units_and_on_any_ranks(method, ra
     """The unit is a power of two, since the levels magnify any other rounding to 1e-8."""
     shape, keys = LOCAL[method]
     case = changed(coupled(shape), filter=keys)
-    result = dkf_mpi.run(case)
+    result = rerun(case)
     assert_each_field_near(result, by_definition(case))
     scaled = ranks(3, dkf_mpi.run, changed(coupled(shape, 2.0**20), filter=keys))
     units = np.repeat([1, 2.0**20], np.prod(shape))

@@ -21,6 +21,7 @@ from support.cases import (
     changed,
     field,
     implicit_system,
+    rerun,
     shared,
 )
 from support.commands import assert_refused, launched, write_case
@@ -37,9 +38,9 @@ def test_any_drawn_system_equals_dense(ranks, seed, n, L, count):
     optimal = dense.kalman(**system)
     assert_matches_dense(ranks(count, run, as_case(system, method="exact")), optimal)
     covering = as_case(system, method="tiled", tile=4, patch=12, collar=n, halo=n + 1)
-    assert_matches_dense(ranks(count, run, covering), optimal)
+    assert_matches_dense(ranks(count, rerun, covering), optimal)
     banded = as_case(system, method="banded", bandwidth=L, ordering="given")
-    assert_matches_dense(ranks(count, run, banded), dense.kalman(**system, L=L))
+    assert_matches_dense(ranks(count, rerun, banded), dense.kalman(**system, L=L))
 
 
 def test_dici_takes_implicit_models(ranks):
@@ -81,14 +82,15 @@ def test_tiled_with_strong_implicit_diffusion(ranks):
     case = changed(field([52, 52], length=4, diffusion=2.0, decay=0.0, theta=1, steps=10), output={"covariance": False})
     tiled = ranks(2, run, case)
     assert_near_optimal(tiled, ranks(2, run, changed(case, filter__method="exact")), 0.015, 0.05)
-    assert_same(ranks(3, run, case), tiled, 1e-9)
+    assert_same(ranks(3, rerun, changed(case, filter=tiled.summary["filter"])), tiled, 1e-9)
 
 
 @pytest.mark.slow
 def test_petsc_options_pass_through(ranks, tmp_path):
-    case = field([20, 20], diffusion=5.0, theta=1)
+    case = field([12, 12], diffusion=5.0, theta=1, steps=3)
+    factored = run(case)
     for options in ("-ksp_type cg -pc_type gamg", "-pc_type jacobi"):
-        assert_same(ranks(3, run, changed(case, model__petsc=options)), run(case), 1e-9)
+        assert_same(ranks(3, run, changed(case, model__petsc=options)), factored, 1e-9)
     with pytest.raises(NumericalError, match="did not converge: DIVERGED_"):
         ranks(3, run, changed(case, model__petsc="-pc_type none -ksp_max_it 2"))
     with pytest.raises(InputError, match=r"PETSc failed.*nonsense"):
@@ -124,11 +126,11 @@ def rail(size):
     """Cooling for 10 s a step, with noise of about 0.1 K on each node."""
     E, A, B, C = (shared("data/rail") / f"rail_{size}_c60.{name}" for name in "EABC")
     return {
-        "model": {"E": E, "A": A, "B": B, "dt": 10.0, "inputs": np.full((12, 7), 20.0)},
+        "model": {"E": E, "A": A, "B": B, "dt": 10.0, "inputs": np.full((8, 7), 20.0)},
         "process_noise": {"variance": 0.01, "factor": E},
         "initial": {"variance": 1.0},
         "observations": {"H": C, "variance": 1e-2},
-        "twin": {"steps": 12},
+        "twin": {"steps": 8},
         "output": {"covariance": False},
     }
 

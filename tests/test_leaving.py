@@ -78,6 +78,21 @@ def test_ranks_that_fail_alike_keep_their_own_status():
     assert ended(BUILD + "sys.exit(5)") == ("", 5)
 
 
+def test_an_error_of_mpi_while_the_team_is_made_ends_the_job():
+    script = """
+import sys
+from mpi4py import MPI
+from dkf_mpi.cli.main import main
+from dkf_mpi.parallel import team
+if MPI.COMM_WORLD.rank == 1:
+    team.usable_cores = lambda: MPI.COMM_WORLD.Send(b"", dest=99)
+sys.argv[1:] = ["example"]
+sys.exit(main())
+"""
+    output, status = ended(script, start="")
+    assert status == 1 and "rank 1 failed" in output, output
+
+
 def test_a_wrong_command_line_is_no_abort():
     done = launched(2, "run")
     assert done.returncode == 2 and len(done.stderr.splitlines()) == 1

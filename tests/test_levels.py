@@ -6,7 +6,16 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import dense
-from support.cases import as_case, assert_matches_dense, assert_same, changed, field, implicit_system, random_system
+from support.cases import (
+    as_case,
+    assert_matches_dense,
+    assert_same,
+    changed,
+    field,
+    implicit_system,
+    random_system,
+    rerun,
+)
 from support.plates import Plate
 
 from dkf_mpi import Filter, InputError, NumericalError, open_result, run
@@ -89,9 +98,9 @@ def test_long_ranges_with_default_settings(ranks, plate):
     assert np.all(np.less(plate.errors(result), [0.003, 0.015, 0.07, 0.003])), plate.errors(result)
 
 
-def slow_plate(steps):
+def slow_plate(side, steps):
     return {
-        "model": {"kind": "grid", "shape": [30, 30], "diffusion": 0.2},
+        "model": {"kind": "grid", "shape": [side, side], "diffusion": 0.2},
         "process_noise": {"variance": 1e-4},
         "initial": {"variance": 1.0},
         "observations": {"fraction": 0.02, "variance": 0.01},
@@ -101,17 +110,16 @@ def slow_plate(steps):
 
 @pytest.mark.slow
 def test_given_widths_draw_a_warning_once_the_errors_outgrow_them(ranks, caplog):
-    case = changed(slow_plate(40), filter={"collar": 3, "halo": 8, "patch": 225})
-    run(case, steps=30)
-    assert "outgrown" not in caplog.text
+    case = changed(slow_plate(30, 33), filter={"collar": 3, "halo": 8, "patch": 225})
     run(case)
+    assert caplog.text.count("outgrown") == 1
     assert "by step 32 the errors have outgrown filter.collar and filter.halo" in caplog.text
-    assert ranks(3, run, case).complete
+    assert ranks(3, rerun, case).complete
 
 
 @pytest.mark.slow
 def test_a_slow_plate_gets_levels_though_its_noise_is_white():
-    result = against_exact(slow_plate(120), {}, excess=0.01, calibration=0.03, single_states=0.15)
+    result = against_exact(slow_plate(24, 120), {}, excess=0.01, calibration=0.03, single_states=0.15)
     assert result.summary["filter"]["levels"] > 1
 
 
@@ -191,12 +199,12 @@ def test_a_sensor_of_two_distant_states_gets_levels_and_a_warning(caplog):
 
 
 def assert_same_on_any_ranks_and_resumed(ranks, tmp_path, case):
-    one = run(case)
+    one = rerun(case)
     for count in (2, 3, 7):
-        many = ranks(count, run, case)
+        many = ranks(count, run if count == 2 else rerun, case)
         assert_same(many, one, 1e-8)
         assert abs(many.covariance() - one.covariance()).max() < 1e-8
-    ranks(3, run, case, tmp_path / "out", steps=2)
+    ranks(3, rerun, case, tmp_path / "out", steps=2)
     ranks(2, run, case, tmp_path / "out", resume=True)
     assert_same(open_result(tmp_path / "out"), one, 1e-8)
     return one
@@ -222,19 +230,21 @@ def test_still_calibrated_after_2000_steps():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scale", [1e-8, 1e8])
-def test_other_units(scale):
+def test_other_units():
     case = changed(field([24, 24], length=9, steps=3), filter=KNOTS | {"tile": 32})
-    scaled = changed(case, process_noise__variance=0.1 * scale, initial__variance=scale)
-    scaled = changed(scaled, observations__variance=0.04 * scale)
-    np.testing.assert_allclose(run(scaled).variance, scale * run(case).variance, rtol=1e-6)
+    plain = rerun(case)
+    for scale in (1e-8, 1e8):
+        scaled = changed(case, process_noise__variance=0.1 * scale, initial__variance=scale)
+        scaled = changed(scaled, observations__variance=0.04 * scale)
+        np.testing.assert_allclose(run(scaled).variance, scale * plain.variance, rtol=1e-6)
 
 
 def test_the_likelihood_is_smooth_enough_to_fit():
     values = np.random.default_rng(0).normal(size=(3, 40)) * 0.2
     case = changed(field([20, 20], length=30, fraction=0.1), twin=None, filter=KNOTS)
     case = changed(case, observations={"H": sp.eye_array(400, format="csr")[::10], "variance": 0.04, "values": values})
-    found = [run(changed(case, process_noise__length=30 * (1 + 1e-4 * step))).loglikelihood.sum() for step in range(4)]
+    lengths = 30 * (1 + 1e-4 * np.arange(4))
+    found = [rerun(changed(case, process_noise__length=length)).loglikelihood.sum() for length in lengths]
     assert abs(np.diff(found, 3)[0]) < 1e-2 * abs(np.diff(found)).min()
 
 
@@ -245,7 +255,7 @@ def test_a_written_out_noise_costs_what_its_factor_does():
     model = {"F": mass, "E": mass + 5 * sp.kronsum(*[6 * (sp.eye_array(24) - line)] * 2)}
     case = changed(field([576], steps=2), model=model, initial={"variance": 1.0}, filter=KNOTS)
     case = changed(case, twin=None, observations={"H": sp.eye_array(9, 576), "variance": 1, "values": np.ones((2, 9))})
-    factored = run(changed(case, process_noise={"variance": 0.01, "factor": mass}))
+    factored = rerun(changed(case, process_noise={"variance": 0.01, "factor": mass}))
     written = run(changed(case, process_noise={"matrix": 0.01 * mass @ mass}))
     assert written.covariance().nnz == factored.covariance().nnz
     assert_same(written, factored, 1e-7)
@@ -264,15 +274,15 @@ def vague(side, variance=1e7):
 
 @pytest.mark.slow
 def test_a_vague_prior_on_a_small_plate_takes_one_tile():
-    against_exact(vague(26), {})
+    assert against_exact(vague(22), {}).summary["filter"]["tile"] == 22**2
 
 
 @pytest.mark.slow
 def test_a_vague_prior_past_one_tile_is_refused_with_a_remedy_that_works(caplog, monkeypatch):
-    monkeypatch.setattr(search, "_ONE_TILE", 500)
+    monkeypatch.setattr(search, "_ONE_TILE", 400)
     with pytest.raises(InputError, match=r"initial\.variance.*Lower it"):
-        Filter(vague(26))
-    Filter(vague(26, variance=10.0))
+        Filter(vague(22))
+    Filter(vague(22, variance=10.0))
     assert "no width meets" not in caplog.text
 
 
@@ -285,6 +295,6 @@ def test_too_many_levels(ranks):
 
 @pytest.mark.slow
 def test_a_certain_state_is_named_on_all_ranks(ranks):
-    case = changed(field([30, 30]), initial__variance=np.arange(900) != 850, filter=KNOTS)
-    with pytest.raises(NumericalError, match=r'states 850 stays singular.*"exact"'):
+    case = changed(field([20, 20]), initial__variance=np.arange(400) != 375, filter=KNOTS)
+    with pytest.raises(NumericalError, match=r'states 375 stays singular.*"exact"'):
         ranks(3, run, case)

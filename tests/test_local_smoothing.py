@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import dense
-from support.cases import as_case, changed, field, implicit_system, random_system, shared
+from support.cases import as_case, changed, field, implicit_system, random_system, rerun, shared
 from support.plates import Plate
 from support.rails import Rail
 from support.regression import region_errors, state_errors
@@ -74,7 +74,7 @@ def test_results_do_not_depend_on_the_ranks(ranks, scheme):
     shape, keys = NARROW[scheme]
     case = field(shape, 2.0, 0.1, steps=3, velocity=[0.1] * len(shape))
     case = changed(case, filter=keys, output=everything(np.prod(shape)))
-    assert_same_outputs(ranks(3, run, case), run(case), 1e-8)
+    assert_same_outputs(ranks(3, run, case), rerun(case), 1e-8)
 
 
 @pytest.mark.slow
@@ -99,10 +99,10 @@ def small(scheme, **keys):
 @pytest.mark.parametrize("scheme", NARROW)
 def test_the_pause_changes_nothing(monkeypatch, scheme):
     case = small(scheme, steps=30, dropout=0, decay=0.8, diffusion=0.02)
-    paused = run(case)
+    paused = rerun(case)
     assert np.array_equal(paused.smoothed.variance[14], paused.smoothed.variance[16])
     monkeypatch.setattr(TwoFilterRecursion, "_repeats", lambda *_: False)
-    assert_same_outputs(paused, run(case), 1e-7)
+    assert_same_outputs(paused, rerun(case), 1e-7)
 
 
 @pytest.mark.parametrize("scheme", NARROW)
@@ -144,7 +144,7 @@ def test_near_the_exact_smoother(length, noise, keys):
 def test_an_iterative_filter_is_smoothed_directly(inversion):
     case = changed(small("banded", steps=2), model__shape=[12], output=everything(12), filter__bandwidth=2)
     case = changed(case, initial={"variance": 1.0}, process_noise={"variance": 0.1}, observations__variance=1.0)
-    assert_same_outputs(run(changed(case, filter__inversion=inversion)), run(case), 1e-7)
+    assert_same_outputs(run(changed(case, filter__inversion=inversion)), rerun(case), 1e-7)
 
 
 @pytest.mark.slow
@@ -152,7 +152,7 @@ def test_an_iterative_filter_is_smoothed_directly(inversion):
 def test_a_stopped_backward_pass_resumes_on_other_ranks(ranks, tmp_path, scheme, theta):
     case = small(scheme, steps=4, theta=theta)
     assert not ranks(2, interrupted, case, tmp_path / "out", 2).complete
-    assert_same_outputs(run(case, tmp_path / "out", resume=True), run(case), 1e-8)
+    assert_same_outputs(run(case, tmp_path / "out", resume=True), rerun(case), 1e-8)
 
 
 @pytest.mark.slow

@@ -1,19 +1,25 @@
 """The theory for spatially invariant plants, against the paper's closed forms."""
 
+import json
+from argparse import Namespace
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import quad
+from scipy.linalg import circulant
 from scipy.special import gamma
 from support.cases import INPUTS, field
-from support.commands import assert_refused, called, facts, launched
+from support.commands import assert_refused, called, facts, write_case
 
 from dkf_mpi import InputError, run
 from dkf_mpi.analysis.locality.plant import Plant
 from dkf_mpi.analysis.locality.study import read_section
 from dkf_mpi.analysis.locality.theory import Theory
 from dkf_mpi.case.document import Document
+from dkf_mpi.cli.locality import execute
+from dkf_mpi.parallel.team import Team
 
 sizes = st.floats(-3, 3).map(lambda power: 10**power)
 
@@ -98,13 +104,19 @@ def test_too_short_a_gain_cannot_hold_an_unstable_plant():
     assert not found.cut_off(0.1)["stable"] and found.cut_off(5)["stable"]
 
 
-@pytest.mark.slow
 def test_the_exact_filters_steady_gain_decays_at_the_predicted_rate():
+    """On a ring each wave has a Riccati equation of its own. The filter starts at their solution, and must stay."""
     h, dt, n = 0.1, 0.002, 240
-    case = field([n], spacing=h, dt=dt, diffusion=1.0, decay=0.0, boundary="periodic", steps=2500, dropout=0)
-    case |= {"process_noise": {"variance": 4 * dt / h}, "initial": {"variance": 1.0}, "output": {"every": 0}}
-    case["observations"] = {"H": np.eye(n), "variance": 1 / (h * dt)}
-    gain = run(case).covariance().toarray()[0] * dt
+    q, r = 4 * dt / h, 1 / (h * dt)
+    f = 1 + dt * (2 * np.cos(2 * np.pi * np.arange(n) / n) - 2) / h**2
+    half = (q - r * (1 - f**2)) / 2
+    steady = circulant(np.fft.ifft(half + np.sqrt(half**2 + q * r)).real)
+    case = field([n], spacing=h, dt=dt, diffusion=1.0, decay=0.0, boundary="periodic", steps=4, dropout=0)
+    case |= {"process_noise": {"variance": q}, "initial": {"matrix": (steady + steady.T) / 2}}
+    case["observations"] = {"H": np.eye(n), "variance": r}
+    first, last = (run(case, steps=steps).covariance().toarray()[0] for steps in (1, 4))
+    np.testing.assert_allclose(last, first, rtol=0, atol=1e-11)
+    gain = last * dt
     x, predicted = np.arange(n // 2) * h, theory(plant="diffusion", process_variance=4)
     np.testing.assert_allclose(gain[5:80] / dt, np.interp(x, *predicted.kernel)[5:80], atol=5e-3)
     size = np.abs(gain[: n // 2]) * x**1.5  # a square-root branch point leaves this power beside the exponential
@@ -113,14 +125,29 @@ def test_the_exact_filters_steady_gain_decays_at_the_predicted_rate():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["diffusion", "swift-hohenberg"])
-def test_examples_sweep_and_plot(tmp_path, name):
-    found = facts(launched(2, "locality", INPUTS / f"locality/{name}.toml", "--json", "-o", "out"))
-    rates = {round(point["value"], 6): point["decay_rate"] for point in found["sweep"]["points"]}
-    published = {"diffusion": (1.1180340, 0.5040172), "swift-hohenberg": (0.2225079, 0.4187965)}[name]
-    assert (rates[0.5], rates[2]) == pytest.approx(published, abs=1e-7)
-    assert (tmp_path / "out/locality.png").stat().st_size > 20_000
-    assert "decay rate" in called("locality", INPUTS / f"locality/{name}.toml").stdout
+@pytest.mark.parametrize(
+    ("name", "published"), [("diffusion", [1.1180340, 0.5040172]), ("swift-hohenberg", [0.2225079, 0.4187965])]
+)
+def test_examples_sweep_and_plot(tmp_path, name, published):
+    arguments = "locality", INPUTS / f"locality/{name}.toml", "--set=locality.sweep.start=0.5"
+    arguments += "--set=locality.sweep.stop=2", "--set=locality.sweep.count=2"
+    if name == "diffusion":
+        assert "cut off at 0.5" in called(*arguments, "-o", "out").stdout
+        assert (tmp_path / "out/locality.png").stat().st_size > 20_000
+        found = json.loads((tmp_path / "out/locality.json").read_text())
+    else:
+        found = facts(called(*arguments, "--json"))
+    assert [point["decay_rate"] for point in found["sweep"]["points"]] == pytest.approx(published, abs=1e-7)
+
+
+def analysed(case, comm):
+    return execute(Team(comm), Namespace(case=case, set=[], output=None))
+
+
+@pytest.mark.slow
+def test_a_plant_on_two_ranks(ranks, tmp_path):
+    case = write_case(tmp_path / "case.toml", {"locality": {"dynamics": [0, 0, -2]}})
+    assert [found["decay_rate"] for found in ranks.each(2, analysed, case)] == pytest.approx([0.5, 0.5])
 
 
 def test_a_coefficient_can_be_swept(tmp_path):

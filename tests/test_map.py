@@ -1,5 +1,7 @@
 """dkf-mpi map: its numerics against dense regressions, its files, and awkward networks."""
 
+from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +15,8 @@ from scipy.stats import multivariate_normal
 from support.commands import assert_refused, called, facts
 
 import dkf_mpi
+from dkf_mpi.analysis.mapping import cases, gaps, study
 from dkf_mpi.analysis.mapping import chain as chains
-from dkf_mpi.analysis.mapping import gaps, study
 from dkf_mpi.analysis.mapping.design import Design, Part, Term
 from dkf_mpi.analysis.mapping.estimate import Fitter
 from dkf_mpi.analysis.mapping.record import read_record
@@ -75,14 +77,18 @@ def test_the_likelihood_and_its_slopes(held, monkeypatch):
     values[2] = values[4, 1] = np.nan
     seen = ~np.isnan(values.ravel())
     dense = multivariate_normal(cov=(joint(points, steps) + 0.1 * np.eye(50))[seen][:, seen])
-    chain = DESIGN.chain(points)
-    slopes = chain.slopes(steps, values)
-    assert slopes.loglikelihood == pytest.approx(dense.logpdf(values.ravel()[seen]), abs=1e-4)
-    at = np.array([value for _, value in DESIGN.coordinates()])
-    for move in 1e-6 * np.eye(len(at)):
-        nearby = DESIGN.at(at + move).chain(points)
-        change = nearby.slopes(steps, values).loglikelihood - slopes.loglikelihood
-        assert slopes.gain(chain, nearby) == pytest.approx(change, abs=1e-10)
+
+    def slopes(design):
+        chain, changes = design.differentiated(points)
+        return chain.slopes(steps, values, changes)
+
+    assert slopes(DESIGN)[0] == pytest.approx(dense.logpdf(values.ravel()[seen]), abs=1e-4)
+    smoother = Part("local", 0.3, (Term(0.6, "matern52", 2.0),), own=0.1)
+    design = replace(DESIGN, parts=(*DESIGN.parts, smoother), skew=(0.3, -0.2))
+    at = np.array([value for _, value in design.coordinates()])
+    moves = 1e-4 * np.eye(len(at))
+    changes = [(slopes(design.at(at + move))[0] - slopes(design.at(at - move))[0]) / 2e-4 for move in moves]
+    assert slopes(design)[1] == pytest.approx(changes, abs=1e-6)
 
 
 def test_windows_lose_little_on_a_large_network():
@@ -91,7 +97,27 @@ def test_windows_lose_little_on_a_large_network():
     mean, variance = estimate_at(*arguments, 60)
     exact, least = estimate_at(*arguments, 200)
     assert np.mean((mean - exact) ** 2) < 0.01 * least.mean()
-    assert np.all(variance > least - 1e-9) and np.mean(variance / least) < 1.01 and np.all(variance < 1.05 * least)
+    assert np.all(variance > least - 1e-9) and np.mean(variance / least) < 1.01 and np.all(variance < 1.02 * least)
+
+
+def mapped(readings, folder, comm):
+    team = Team(comm)
+    record = read_record(team, str(readings), str(readings.with_name("stations.csv")), None, [])
+    points, values = drawn(100, 2)
+    in_windows = estimate_at(team, DESIGN, points, np.arange(2), values, Targets.at(points + 0.1), 40)
+    return study.make_map(team, record, folder, print, lambda: nullcontext(lambda done, total: None)), in_windows
+
+
+@pytest.mark.slow
+def test_a_map_is_the_same_on_any_number_of_ranks(ranks, tmp_path):
+    write(*drawn(9, 4))
+    found = []
+    for count in (1, 3):
+        (folder := tmp_path / str(count)).mkdir()
+        found.append(ranks(count, mapped, tmp_path / "readings.csv", folder))
+    xr.testing.assert_identical(xr.load_dataset("1/map.nc"), xr.load_dataset("3/map.nc"))
+    assert np.array_equal(found[0][1], found[1][1])
+    assert dkf_mpi.open_result("3").smoothed.mean == pytest.approx(dkf_mpi.open_result("1").smoothed.mean)
 
 
 def fitted(comm):
@@ -185,6 +211,8 @@ def awkward(name):
     elif name == "zeros and negatives":
         values = np.maximum(np.exp(values) - 0.5, 0)
         values[2, 3] = -0.2
+    elif name == "stuck":
+        values[:, 2] = 0.5
     elif name == "never changing":
         values[:] = values[0]
     return places, values
@@ -192,7 +220,8 @@ def awkward(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["three stations", "one step", "on a line", "two at one place", "zeros and negatives", "never changing"]
+    "name",
+    ["three stations", "one step", "on a line", "two at one place", "zeros and negatives", "stuck", "never changing"],
 )
 def test_an_awkward_network_gets_a_sensible_map(name, lean):
     places, values = awkward(name)
@@ -233,6 +262,14 @@ def test_gridded_readings_keep_their_grid(as_stations, lean, monkeypatch):
     assert np.array_equal(cells.lat, lat) and cells["mean"].dims == ("time", "lat", "lon")
     assert cells["mean"][0].to_numpy() == pytest.approx(truth.T, abs=0.05)
     assert cells["sd"][0].to_numpy()[np.isnan(clouded.T)].min() > np.median(cells["sd"])
+
+
+@pytest.mark.slow
+def test_a_large_networks_case_is_run_by_tiled(lean, monkeypatch):
+    monkeypatch.setattr(cases, "_DENSE", 0)
+    told = facts(called(*write(*drawn(12, 4)), "--at", "stations.csv"))
+    mean = pd.read_csv("out/points.csv")["mean"].to_numpy().reshape(4, 12)
+    assert told["method"] == "tiled" and dkf_mpi.open_result("out").mean[-1, :12] == pytest.approx(mean[-1], abs=0.01)
 
 
 def test_a_long_table_brings_its_places_and_its_first_column_of_values_is_taken(caplog):

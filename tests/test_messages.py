@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from support.cases import assert_same, changed, field
+from support.cases import assert_same, changed, field, rerun
 from support.plates import Plate
 from test_levels import (
     against_exact,
@@ -68,7 +68,7 @@ def test_same_on_any_ranks_and_across_a_resume(ranks, tmp_path):
 
 def test_ranks_without_states(ranks):
     case = changed(drifting(14, steps=2), filter={"ring": 2, "tile": 49, "patch": 98})
-    assert_same(ranks(3, run, case), run(case), 1e-8)
+    assert_same(ranks(3, run, case), rerun(case), 1e-8)
 
 
 @pytest.mark.slow
@@ -77,7 +77,7 @@ def test_the_pause_changes_nothing(monkeypatch):
     paused = run(case)
     assert np.array_equal(paused.variance[-1], paused.variance[-5])
     monkeypatch.setattr(SteadyState, "see_variance", lambda *_: None)
-    assert_same(paused, run(case), 1e-8)
+    assert_same(paused, rerun(case), 1e-8)
 
 
 def test_other_units():
@@ -85,7 +85,7 @@ def test_other_units():
     scale = 2.0**30
     scaled = changed(case, process_noise__variance=0.1 * scale, initial__variance=scale)
     scaled = changed(scaled, observations__variance=0.04 * scale)
-    np.testing.assert_allclose(run(scaled).variance, scale * run(case).variance, rtol=1e-9)
+    np.testing.assert_allclose(run(scaled).variance, scale * rerun(case).variance, rtol=1e-9)
 
 
 @pytest.mark.slow

@@ -1,13 +1,17 @@
 import json
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
+import psutil
 import pytest
 import xarray
 from support.cases import INPUTS, assert_same, changed, field
 from support.commands import assert_refused, called, facts, launched, write_case
 
 from dkf_mpi import __version__, open_result, run
+from dkf_mpi.cli import idle_cores
+from dkf_mpi.parallel.team import Team
 
 
 def test_layout_of_the_file_after_a_move(ranks, tmp_path):
@@ -66,6 +70,19 @@ def test_run_prints_one_json_object_and_plain_progress():
     assert summary["rmse"] == pytest.approx(np.sqrt(np.mean((result.mean - result.truth) ** 2)))
     assert summary["spread"] == pytest.approx(np.sqrt(result.variance.mean()))
     assert "results/five-state-2/result.h5" in called("run", INPUTS / "five-state.toml").stdout
+
+
+@pytest.mark.parametrize(("seconds_a_step", "steps", "told"), [(0.5, 20, True), (0.5, 4, False), (1e-3, 10**4, False)])
+def test_one_rank_is_told_of_the_other_cores_if_they_would_pay(monkeypatch, capsys, seconds_a_step, steps, told):
+    now = [0.0]
+    monkeypatch.setattr(idle_cores, "time", SimpleNamespace(process_time=lambda: now[0], monotonic=lambda: now[0]))
+    monkeypatch.setattr(idle_cores, "usable_cores", lambda: range(4))
+    monkeypatch.setattr(psutil, "cpu_count", lambda logical: 4)
+    progress = idle_cores.IdleCores(Team()).watching(lambda done, total: None)
+    for done in range(steps + 1):
+        now[0] = done * seconds_a_step
+        progress(done, steps)
+    assert capsys.readouterr().err.count("mpiexec -n 4 dkf-mpi run") == told
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 
 import h5py
 import numpy as np
@@ -149,13 +150,16 @@ def test_a_signal_checkpoints_and_exits_with_75(tmp_path, number, theta):
 @pytest.mark.slow
 def test_twenty_kills_lose_nothing(tmp_path):
     case, chance = long_case(tmp_path, 1500, checkpoint_every=3, covariance_every=50), random.Random(0)
-    for _ in range(20):
+    for kill in range(20):
         job = started(case, chance.choice([1, 2]))
         assert "method" in job.stderr.readline()
+        if not kill:  # so that there is a checkpoint to lose, however slow the machine
+            wait_for((tmp_path / "out/checkpoint.h5").exists, "a checkpoint")
         time.sleep(chance.uniform(0, 0.3))
         family = [*psutil.Process(job.pid).children(recursive=True), psutil.Process(job.pid)]
         for process in reversed(family):
-            process.kill()
+            with suppress(psutil.NoSuchProcess):  # a launcher ends by itself once its ranks are dead
+                process.kill()
         job.communicate()
     assert 0 < run(case, "out", resume=True).summary["first_step"] < 1500
     run(changed_file(case), "unbroken")

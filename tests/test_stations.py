@@ -1,10 +1,12 @@
 """From stations to a checked estimate: places, baselines, quality control and validation."""
 
+import map_data
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
 import xarray
+from map_peers import five_nearest
 from scipy.integrate import quad
 from support import dense
 from support.cases import as_case, assert_same, changed, field, implicit_system, random_system, shared
@@ -251,33 +253,19 @@ def test_bad_input(tmp_path, keys, words):
 
 @pytest.mark.slow
 def test_noaa_temperatures_from_one_case_file(tmp_path):
-    folder = shared("data/noaa-daily-temperature")
-    case = {
-        "model": {"kind": "grid", "bounds": "stations", "spacing": 1.0, "decay": 0.3},
-        "process_noise": {"variance": 30.0, "kernel": "matern32", "length": 300.0},
-        "initial": {"variance": 100.0, "kernel": "matern32", "length": 500.0},
-        "observations": {"stations": str(folder / "stations.csv"), "values": str(folder / "tmax.csv"), "variance": 4.0},
-        "baseline": {"kind": "seasonal", "trend": True},
-        "validation": {"fraction": 0.2},
-    }
-    assert_refused(called("check", write_case(tmp_path / "noaa.toml", case)), 2, "-9999", "observations.missing")
-    write_case(tmp_path / "noaa.toml", changed(case, observations__missing=[-9999]))
-    free = "process_noise.variance,process_noise.length,observations.variance,model.decay"
-    fitted = facts(called("fit", "noaa.toml", "--free", free, "--steps", 30, "--json"))
+    """The scores are those in docs/benchmarks.md."""
+    shared("data/noaa-daily-temperature")
+    case = map_data.noaa_by_hand()
+    unmarked = write_case(tmp_path / "noaa.toml", changed(case, observations__missing=None))
+    assert_refused(called("check", unmarked), 2, "-9999", "observations.missing")
+    write_case(tmp_path / "noaa.toml", case)
+    fitted = facts(called("fit", "noaa.toml", "--free", map_data.FREE, "--steps", 30, "--json"))
     summary = facts(called("run", fitted["case"], "-o", "out", "--json"))
-    scores, table = summary["validation"], pd.read_csv(folder / "tmax.csv", index_col=0, na_values=[-9999])
+    scores = summary["validation"]
     assert fitted["converged"] and summary["steps"] == 1461 and len(scores["stations"]) == 27
-
-    lon, lat = np.radians(pd.read_csv(folder / "stations.csv", index_col=0).to_numpy().T)
-    points, out = (
-        np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]),
-        table.columns.isin(scores["stations"]),
-    )
-    weights, others = 1 / np.maximum(np.sum((points[~out, None] - points[out]) ** 2, axis=2), 1e-12), table.loc[:, ~out]
-    weighted = others.fillna(0).to_numpy() @ weights / (others.notna().to_numpy() @ weights)
-    inverse_distance = np.sqrt(np.nanmean((weighted - table.loc[:, out].to_numpy()) ** 2))
-    print(f"{fitted}\n{scores}\ninverse square distance: {inverse_distance}")
-    assert scores["rmse"] <= 0.9 * inverse_distance and 0.88 <= scores["coverage"] <= 0.98
+    task = map_data.noaa_without(scores["stations"])
+    weighting = np.sqrt(np.mean(task.errors(five_nearest(*task.for_a_peer())) ** 2))
+    assert scores["rmse"] < min(1.01 * 2.82, weighting) and scores["coverage"] == pytest.approx(0.90, abs=0.01)
     with xarray.open_dataset("out/result.h5") as result:
         assert str(result["time"].values[-1]).startswith("1993-12-31") and result["status"].dims == (
             "all_steps",

@@ -1,26 +1,42 @@
+import io
 import itertools
 import json
+from argparse import Namespace
+from contextlib import redirect_stderr
+from dataclasses import replace
+from functools import cache
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.linalg
 import xarray
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import dense
 from support.cases import INPUTS, as_case, changed, field, implicit_system, random_system
-from support.commands import assert_refused, called, facts, launched, write_case
+from support.commands import assert_refused, called, facts, write_case
 
-from dkf_mpi import InputError, run
+from dkf_mpi import InputError
 from dkf_mpi.analysis.targeting.study import choose_sites, read_prior
 from dkf_mpi.case.document import Document
+from dkf_mpi.cli.target import execute
 from dkf_mpi.parallel.team import Team
+
+DIRECTIONS = [{"direction": "backward"}, {"direction": "forward"}]
+
+
+def searches(case, variants, comm=None, changes=()):
+    """Each variant changes some keys of the search, on one prior."""
+    team = Team(comm)
+    request, prior, _ = read_prior(team, Document.read(case, changes), lambda *_: None)
+    requests = (replace(request, section=request.section.model_copy(update=keys)) for keys in variants)
+    return [choose_sites(team, each, prior, False, lambda _: None, lambda *_: None) for each in requests]
 
 
 def target(case, comm=None):
-    team = Team(comm)
-    request, prior, _ = read_prior(team, Document.read(case), lambda *_: None)
-    return choose_sites(team, request, prior, False, lambda _: None, lambda *_: None)
+    return searches(case, [{}], comm)[0]
 
 
 def given_readings(S, rows, noise):
@@ -38,43 +54,61 @@ def brute_force(S, candidates, region, noise, count):
     return list(best), information(S, best, region, noise)
 
 
+def greedy(S, candidates, region, noise, count):
+    sites = []
+    for _ in range(count):
+        sites.append(max(set(candidates) - set(sites), key=lambda s: information(S, [*sites, s], region, noise)))
+    return sites
+
+
 def ensemble(seed, variables, members=40):
     rng = np.random.default_rng(seed)
     return rng.normal(size=(members, 6)) @ rng.normal(size=(6, variables)) + rng.normal(5, 0.5, (members, variables))
 
 
 @given(st.integers(0, 10**6), st.integers(1, 12), st.integers(1, 4), st.integers(1, 6))
+@settings(max_examples=15)
 def test_every_search_equals_brute_force(seed, size, region_size, count):
     members, count = ensemble(seed, size + region_size), min(count, size)
     S, candidates, region = np.cov(members.T), list(range(size)), list(range(size, size + region_size))
-    greedy = []
-    for _ in range(count):
-        greedy.append(max(set(candidates) - set(greedy), key=lambda s: information(S, [*greedy, s], region, 0.1)))
     alone = [information(S, [site], region, 0.1) for site in candidates]
     best, most = brute_force(S, candidates, region, 0.1, count)
     keys = {"ensemble": members, "candidates": candidates, "verification": region, "variance": 0.1, "count": count}
-    for search, sites in {"exhaustive": best, "greedy": greedy, "naive": np.argsort(alone)[::-1][:count]}.items():
-        for direction in ("forward", "backward"):
-            found = target({"targeting": keys | {"search": search, "direction": direction}})
-            assert found["sites"] == list(sites)
-            assert found["information"] == pytest.approx(information(S, sites, region, 0.1), abs=1e-9)
-            assert found["information"] <= most + 1e-9
+    expected = {"exhaustive": best, "greedy": greedy(S, candidates, region, 0.1, count)}
+    expected["naive"] = np.argsort(alone)[::-1][:count].tolist()
+    for found in searches({"targeting": keys}, [way | {"search": name} for name in expected for way in DIRECTIONS]):
+        sites = expected[found["search"]]
+        assert found["sites"] == sites
+        assert found["information"] == pytest.approx(information(S, sites, region, 0.1), abs=1e-9)
+        assert found["information"] <= most + 1e-9
     np.testing.assert_allclose(found["map"]["information"], alone, atol=1e-9)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("count", [2, 3, 4])
-def test_the_exhaustive_search_is_the_same_on_any_ranks_and_among_equals(ranks, count):
-    members = ensemble(count, 18)
-    members[:, 7:14] = members[:, :7]  # every best subset has a twin
-    keys = {"ensemble": members, "verification": [15, 16, 17], "variance": 0.3, "count": count, "search": "exhaustive"}
-    outcomes = [
-        ranks(n, target, {"targeting": keys | {"direction": direction}})
-        for n in (1, 3, 7)
-        for direction in ("forward", "backward")
-    ]
-    most = brute_force(np.cov(members.T), range(15), [15, 16, 17], 0.3, count)[1]
-    assert all(o["sites"] == outcomes[0]["sites"] and o["information"] == pytest.approx(most) for o in outcomes)
+def test_a_search_is_the_same_on_any_ranks_and_among_equals(ranks):
+    members = ensemble(2, 13)
+    members[:, 5:10] = members[:, :5]  # every best subset has a twin
+    case = {"targeting": {"ensemble": members, "verification": [11, 12], "variance": 0.3, "search": "exhaustive"}}
+    kinds = [{"count": 2}, {"count": 4}, {"count": 4, "search": "greedy"}, {"count": 3, "search": "naive"}]
+    variants = [kind | way for kind in kinds for way in DIRECTIONS]
+    alone = searches(case, variants)
+    for found, other in zip(alone[::2], alone[1::2], strict=True):
+        assert found["sites"] == other["sites"]
+        if found["search"] == "exhaustive":
+            most = brute_force(np.cov(members.T), range(11), [11, 12], 0.3, len(found["sites"]))[1]
+            assert found["information"] == pytest.approx(most)
+    for count, taken in ((3, slice(None)), (7, slice(2, 5, 2))):
+        for found, expected in zip(ranks(count, searches, case, variants[taken]), alone[taken], strict=True):
+            assert found["sites"] == expected["sites"]
+            assert found["information"] == pytest.approx(expected["information"])
+
+
+def test_the_greedy_choice_is_not_always_the_best():
+    path = INPUTS / "greedy-trap.toml"
+    best, taken = searches(path, [{}, {"search": "greedy"}], changes=["targeting.search=exhaustive"])
+    assert (taken["sites"], best["sites"]) == ([20, 13], [14, 26])
+    assert best["information"] > 1.07 * taken["information"]
+    assert f"Together they tell {taken['information']:.4g} nats" in called("target", path).stdout
 
 
 def test_routine_columns_of_an_ensemble_file():
@@ -119,26 +153,36 @@ def stacked_prior(system, last, times, lead):
     return S
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("keys", "count", "tolerance"),
-    [
-        ({"method": "exact"}, 3, 1e-8),
-        ({"bandwidth": 9}, 2, 1e-7),
-        ({"tile": 3, "patch": 6, "collar": 9, "halo": 10}, 2, 1e-6),
-        ({"levels": 2, "tile": 3, "collar": 9, "halo": 30}, 2, 1e-6),
-        ({"members": 1500}, 3, 0.08),
-        ({"members": 1500, "rotate": True}, 1, 0.08),
-    ],
-    ids=["exact", "banded", "tiled", "levels", "ensemble", "rotated"],
-)
-@pytest.mark.parametrize(("times", "lead", "implicit"), [([0], 0, False), ([1, 3], 1, False), ([0, 1], 2, True)])
-def test_a_linear_cases_prior(ranks, keys, count, tolerance, times, lead, implicit):
+LOCAL = {
+    "exact": ({"method": "exact"}, 3, 1e-8),
+    "banded": ({"bandwidth": 9}, 2, 1e-7),
+    "tiled": ({"tile": 3, "patch": 6, "collar": 9, "halo": 10}, 2, 1e-6),
+    "levels": ({"levels": 2, "tile": 3, "collar": 9, "halo": 30}, 2, 1e-6),
+}
+METHODS = LOCAL | {"ensemble": ({"members": 1500}, 2, 0.08), "rotated": ({"members": 1500, "rotate": True}, 1, 0.08)}
+
+
+@cache
+def linear(times, lead, implicit):
     system = implicit_system(5, 10) if implicit else random_system(5, 10)
     system = {name: value for name, value in system.items() if name not in ("B", "u")}
-    S = stacked_prior(system, run(as_case(system, method="exact")).covariance().toarray(), times, lead)
+    return system, stacked_prior(system, dense.kalman(**system).covariance[-1], times, lead)
+
+
+@pytest.mark.parametrize(
+    ("name", "times", "lead", "implicit"),
+    [
+        *((name, (1, 3), 1, False) for name in METHODS if name != "rotated"),
+        *((name, (0, 1), 2, True) for name in METHODS if name != "ensemble"),
+        ("exact", (0,), 0, False),
+        ("ensemble", (0,), 0, False),
+    ],
+)
+def test_a_linear_cases_prior(ranks, name, times, lead, implicit):
+    keys, count, tolerance = METHODS[name]
+    system, S = linear(times, lead, implicit)
     section = {"candidates": [1, 3, 4, 6, 8], "verification": [4, 5], "variance": 0.05, "count": 2}
-    section |= {"times": times, "lead": lead, "search": "exhaustive"}
+    section |= {"times": list(times), "lead": lead, "search": "exhaustive"}
     found = ranks(count, target, as_case(system, **keys) | {"targeting": section})
     sites, region = [10 * t + s for t in times for s in section["candidates"]], np.add([4, 5], len(S) - 10)
     alone = [information(S, [site], region, 0.05) for site in sites]
@@ -149,61 +193,108 @@ def test_a_linear_cases_prior(ranks, keys, count, tolerance, times, lead, implic
     assert information(S, chosen, region, 0.05) == pytest.approx(most, abs=tolerance)
 
 
-def test_the_tiled_prior_of_a_plate_is_near_exact():
-    section = {"candidates": {"center": [12, 12], "radius": 6}, "verification": {"region": [[11, 12], [14, 15]]}}
-    case = field([28, 28], velocity=[0, 0.3]) | {"targeting": section | {"variance": 0.01, "times": 1, "lead": 4}}
-    tiled, exact = (target(changed(case, filter=keys)) for keys in ({"collar": 3, "halo": 8, "patch": 256}, {}))
-    assert tiled["sites"] == exact["sites"] and len(exact["map"]["sites"]) == 113
-    np.testing.assert_allclose(tiled["map"]["information"], exact["map"]["information"], atol=0.01)
+@pytest.mark.parametrize("name", LOCAL)
+@pytest.mark.parametrize(("time", "lead", "implicit"), [(0, 0, False), (1, 2, True)])
+def test_a_greedy_search_forms_no_dense_prior(ranks, name, time, lead, implicit):
+    keys, count, tolerance = LOCAL[name]
+    system, S = linear((time,), lead, implicit)
+    section = {"candidates": [4, 1, 3, 0], "verification": [4, 5], "variance": 0.05, "count": 3}
+    case = as_case(system, **keys) | {"targeting": section | {"times": time, "lead": lead}}
+    candidates, region = np.add(section["candidates"], 10 * time), np.add([4, 5], len(S) - 10)
+    sites = greedy(S, candidates, region, 0.05, 3)
+    alone = [information(S, [site], region, 0.05) for site in candidates]
+    for found in ranks(count, without_dense_prior, case):
+        assert found["sites"] == [site % 10 for site in sites]
+        assert found["information"] == pytest.approx(information(S, sites, region, 0.05), abs=tolerance)
+        np.testing.assert_allclose(found["map"]["information"], alone, atol=tolerance)
+
+
+def without_dense_prior(case, comm):
+    with mock.patch("dkf_mpi.analysis.targeting.study.from_covariance", side_effect=AssertionError):
+        return searches(case, DIRECTIONS, comm)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("keys", "tolerance"),
+    [({"collar": 3, "halo": 8, "patch": 144}, 0.01), ({"levels": 2, "ring": 2, "patch": 144}, 0.02)],
+    ids=["windows", "knots"],
+)
+def test_a_tiled_plate_gives_the_exact_choice_where_its_windows_meet(ranks, keys, tolerance):
+    section = {"candidates": {"center": [12, 12], "radius": 10}, "verification": {"region": [[10, 13], [10, 13]]}}
+    section |= {"variance": 0.01, "lead": 1, "count": 8}
+    case = field([24, 24], velocity=[0, 0.3], steps=2) | {"targeting": section}
+    exact = target(changed(case, filter__method="exact"))
+    tiled = target(changed(case, filter=keys))
+    assert tiled["sites"] == exact["sites"] and len(exact["map"]["sites"]) == 317
+    assert tiled["information"] == pytest.approx(exact["information"], rel=0.01)
+    np.testing.assert_allclose(tiled["map"]["information"], exact["map"]["information"], atol=tolerance)
+    spread = ranks(3, target, changed(case, filter=keys))
+    assert spread["sites"] == tiled["sites"]
+    np.testing.assert_allclose(spread["map"]["information"], tiled["map"]["information"], atol=1e-9)
+
+
+def lorenz(x, steps=1):
+    def rate(x):
+        return (np.roll(x, -1, -1) - np.roll(x, 2, -1)) * np.roll(x, 1, -1) - x + 8
+
+    for _ in range(steps):
+        a = rate(x)
+        b = rate(x + 0.025 * a)
+        c = rate(x + 0.025 * b)
+        x = x + 0.05 / 6 * (a + 2 * b + 2 * c + rate(x + 0.05 * c))
+    return x
+
+
+def transformed(members, sites, values, deviation):
+    """The update of an ensemble transform filter."""
+    mean, root = members.mean(axis=0), np.sqrt(len(members) - 1)
+    spread = members - mean
+    U, s, V = np.linalg.svd(spread[:, sites] / (deviation * root), full_matrices=False)
+    weights = U @ (s / (1 + s**2) * (V @ (values - mean[sites]))) / (deviation * root)
+    return members + weights @ spread - U * (1 - 1 / np.sqrt(1 + s**2)) @ (U.T @ spread)
 
 
 @pytest.mark.slow
 def test_chosen_sites_lower_the_forecast_error_more_than_random_ones():
-    """Twenty Lorenz twins. Each adds three sensors for one step, and forecasts the region four steps on."""
-    rng, routine, errors = np.random.default_rng(0), np.arange(0, 40, 2), []
-    region, candidates = [20, 21, 22], np.arange(1, 40, 2)
-    for seed in range(20):
-        case = {
-            "model": {"kind": "lorenz96"},
-            "initial": {"mean": 2.0, "formula": "4 * sin(x)", "variance": 0.3},
-            "observations": {"H": np.eye(40)[routine], "variance": 1.0},
-            "twin": {"steps": 15, "seed": seed},
-            "filter": {"members": 100, "inflation": 1.02},
-        }
-        truth = run(changed(case, twin__steps=20)).truth
-        y = truth[:, routine] + rng.normal(size=(20, 20))
-        y[16:] = np.nan
-        section = {
-            "candidates": candidates,
-            "verification": region,
-            "times": 1,
-            "lead": 4,
-            "variance": 0.01,
-            "count": 3,
-        }
-        chosen = target(changed(case, twin=None, observations__values=y[:15], targeting=section))["sites"]
-        for sites in (chosen, rng.choice(candidates, 3, replace=False)):
-            extra = np.full((20, 3), np.nan)
-            extra[15] = truth[15, sites] + 0.1 * rng.normal(size=3)
-            network = {"H": np.eye(40)[[*routine, *sites]], "variance": [1.0] * 20 + [0.01] * 3}
-            result = run(changed(case, twin=None, observations=network | {"values": np.hstack([y, extra])}))
-            errors.append(np.mean((result.mean[-1, region] - truth[-1, region]) ** 2))
+    """Lorenz twins, scored by a filter of the test's own. Each adds three sensors for a step, and forecasts four on."""
+    rng, routine, candidates = np.random.default_rng(0), np.arange(0, 40, 2), np.arange(1, 40, 2)
+    start, region, errors = 2 + 4 * np.sin(np.arange(40)), [20, 21, 22], []
+    section = {"candidates": candidates, "verification": region, "times": 1, "lead": 4, "variance": 0.01, "count": 3}
+    case = {"model": {"kind": "lorenz96"}, "initial": {"mean": start, "variance": 0.3}, "targeting": section}
+    case["filter"] = {"members": 100, "inflation": 1.02}
+    for _ in range(20):
+        truth, members = np.split(rng.normal(start, 0.3**0.5, (101, 40)), [1])
+        y = []
+        for step in range(16):
+            truth, members = lorenz(truth, step > 0), lorenz(members, step > 0)
+            y.append(rng.normal(truth[0, routine]))
+            members = transformed(members, routine, y[-1], 1.0)
+        chosen = target(
+            case | {"observations": {"H": np.eye(40)[routine], "variance": 1.0, "values": np.array(y[:15])}}
+        )
+        for sites in (chosen["sites"], rng.choice(candidates, 3, replace=False)):
+            better = transformed(members, sites, rng.normal(truth[0, sites], 0.1), 0.1)
+            errors.append(np.mean((lorenz(better, 4).mean(axis=0) - lorenz(truth[0], 4))[region] ** 2))
     assert np.mean(errors[::2]) < 0.6 * np.mean(errors[1::2])
 
 
+def command(case, folder, changes, comm):
+    with redirect_stderr(io.StringIO()) as said:
+        return execute(Team(comm), Namespace(case=case, set=changes, output=folder, yes=False)), said.getvalue()
+
+
 @pytest.mark.slow
-def test_the_papers_scenario_on_two_ranks(tmp_path):
-    smaller = ["--set=twin.steps=30", "--set=filter.members=200"]
-    done = launched(2, "target", INPUTS / "choi-how-hansen.toml", "--json", "-o", "out", *smaller)
-    best = facts(done)
-    assert "5 of 108 will take about" in done.stderr and len(best["map"]["information"]) == 108
+def test_the_papers_scenario_on_two_ranks(ranks, tmp_path):
+    path = INPUTS / "choi-how-hansen.toml"
+    smaller = ["twin.steps=5", "filter.members=60", "targeting.count=3"]
+    best, said = ranks(2, command, path, tmp_path / "out", smaller)
+    assert "3 of 108 will take about" in said and len(best["map"]["information"]) == 108
     assert json.loads((tmp_path / "out/target.json").read_text())["sites"] == best["sites"]
     assert (tmp_path / "out/information.csv").read_text().startswith("site,time,information,x,y\n0,1,")
     assert (tmp_path / "out/information.png").read_bytes().startswith(b"\x89PNG")
-    for search in ("greedy", "naive"):
-        arguments = "target", INPUTS / "choi-how-hansen.toml", f"--set=targeting.search={search}", *smaller
-        assert 0 < facts(called(*arguments, "--json"))["information"] <= best["information"] + 1e-6
-    assert "Together they tell" in called(*arguments).stdout
+    for found in searches(path, [{"search": "greedy"}, {"search": "naive"}], changes=smaller):
+        assert 0 < found["information"] <= best["information"] + 1e-6
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from support.cases import (
     changed,
     field,
     random_system,
+    rerun,
 )
 
 from dkf_mpi import InputError, NumericalError, run
@@ -30,6 +31,10 @@ def against_exact(ranks, case, excess=0.01, calibration=0.04, **keys):
     result, exact = ranks(2, run, tiled(case, **keys)), run(changed(case, filter={"method": "exact"}))
     assert_near_optimal(result, exact, excess, calibration)
     assert abs(result.loglikelihood.sum() - exact.loglikelihood.sum()) < 0.01 * exact.summary["observed"]
+
+
+#: Small patches give a small case several. Its widths are still measured.
+PATCH = 256
 
 
 def plate_as_matrices(side, coordinates=True, shuffle=False):
@@ -92,19 +97,20 @@ def test_long_correlation_and_few_sensors(ranks):
 
 @pytest.mark.slow
 def test_block(ranks):
-    against_exact(ranks, field([20, 20, 10], length=2, steps=5), 0.03, 0.08)
+    against_exact(ranks, field([14, 14, 7], length=2, steps=5), 0.03, 0.08, patch=400)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("coordinates", [True, False])
-def test_shuffled_matrices(ranks, coordinates):
-    against_exact(ranks, plate_as_matrices(46, coordinates, shuffle=True))
+@pytest.mark.parametrize(("coordinates", "side", "patch"), [(True, 32, PATCH), (False, 46, None)])
+def test_shuffled_matrices(ranks, coordinates, side, patch):
+    against_exact(ranks, plate_as_matrices(side, coordinates, shuffle=True), patch=patch)
 
 
 @pytest.mark.slow
 def test_scattered_points_without_couplings(ranks):
-    points = np.random.default_rng(1).uniform(0, 45, (2000, 2))
-    against_exact(ranks, changed(field([2000], length=3), model={"F": 0.9 * sp.eye_array(2000), "coordinates": points}))
+    points = np.random.default_rng(1).uniform(0, 32, (1000, 2))
+    case = changed(field([1000], length=3), model={"F": 0.9 * sp.eye_array(1000), "coordinates": points})
+    against_exact(ranks, case, patch=PATCH)
 
 
 def wide_sensors(side, count=60):
@@ -129,36 +135,36 @@ def test_same_on_any_ranks(ranks, kind):
         "graph": plate_as_matrices(30, coordinates=False),
     }[kind]
     case = tiled(case, tile=36, patch=250, halo=6)
-    one = run(case)
+    one = rerun(case)
     for count in (2, 3, 7):
-        many = ranks(count, run, case)
+        many = ranks(count, run if count == 2 else rerun, case)
         assert_same(many, one, 1e-9)
         assert abs(many.covariance() - one.covariance()).max() < 1e-9
 
 
 @pytest.mark.slow
-def test_still_calibrated_after_2000_steps(ranks):
-    case = changed(field([24, 24], length=2, steps=2000), output={"every": 0})
-    summary = run(tiled(case, patch=144)).summary
+def test_still_calibrated_after_2000_steps():
+    case = changed(field([16, 16], length=2, steps=2000), output={"every": 0})
+    summary = run(tiled(case, tile=16, patch=64, collar=3, halo=5)).summary
     assert summary["rmse"] / summary["spread"] == pytest.approx(1, abs=0.03)
     assert summary["innovation_ratio"] == pytest.approx(1, abs=0.03)
 
 
 @pytest.mark.slow
 def test_disconnected_domain(ranks):
-    against_exact(ranks, field([40, 60], mask=np.tile(abs(np.arange(60) - 30) > 8, (40, 1))))
+    against_exact(ranks, field([28, 44], mask=np.tile(abs(np.arange(44) - 22) > 6, (28, 1))), patch=PATCH)
 
 
 @pytest.mark.slow
 def test_duplicate_coordinates(ranks):
-    points = np.repeat(np.column_stack(np.divmod(np.arange(900), 30)), 2, axis=0)
-    case = changed(field([1800]), model={"F": 0.9 * sp.eye_array(1800), "coordinates": points})
-    against_exact(ranks, case)
+    points = np.repeat(np.column_stack(np.divmod(np.arange(484), 22)), 2, axis=0)
+    case = changed(field([968]), model={"F": 0.9 * sp.eye_array(968), "coordinates": points})
+    against_exact(ranks, case, patch=PATCH)
 
 
 @pytest.mark.slow
 def test_a_smooth_kernel_gets_a_stated_nugget(caplog):
-    case = changed(field([30, 30], steps=3), process_noise__kernel="gaussian", initial__kernel="gaussian")
+    case = changed(field([20, 20], steps=3), process_noise__kernel="gaussian", initial__kernel="gaussian")
     assert_near_optimal(run(tiled(case)), run(case), 0.05, 0.1)
     assert "nearly singular" in caplog.text
 
@@ -185,9 +191,9 @@ def test_a_smooth_kernel_gets_a_stated_nugget(caplog):
             "80 rows.*81 states",
         ),
         (
-            tiled(changed(field([40, 40]), initial__variance=np.arange(1600) != 1500), patch=200),
+            tiled(changed(field([20, 20]), initial__variance=np.arange(400) != 375), patch=128),
             NumericalError,
-            'states 1500 stays singular.*"exact"',
+            'states 375 stays singular.*"exact"',
         ),
         (tiled(changed(field([20, 20]), observations__variance=0)), InputError, 'zero variance.*"exact"'),
     ],

@@ -28,7 +28,8 @@ def first_heard(caplog, case, words):
     """The number of steps done when the words were first logged."""
     heard = []
     request = Request(progress=lambda done, total: heard.append(words in caplog.text))
-    run_case(Team(), load_case(Document.read(case), Team()), request)
+    one_by_one = case | {"output": {"checkpoint_every": 1}}  # so that no stride passes a step
+    run_case(Team(), load_case(Document.read(one_by_one), Team()), request)
     assert caplog.text.count(words) == 1
     return heard.index(True)
 
@@ -46,6 +47,13 @@ def test_a_misfit_that_sets_in_later_is_reported_then(caplog):
 
 def test_a_busy_gate_is_reported_early(caplog):
     assert first_heard(caplog, white(4 * noise(), gate=3), "gate has rejected") == 10
+
+
+def test_a_stride_is_looked_through(caplog):
+    values = noise()
+    values[:12] *= 2
+    run(white(values))
+    assert "after 10 steps" in caplog.text
 
 
 def test_a_poor_start_that_the_run_outlives_is_not_reported(caplog):

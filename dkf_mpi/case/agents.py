@@ -1,20 +1,26 @@
 """The agents of a sensor network, and the edges along which they talk."""
 
 import math
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
-from dkf_mpi.arrays import Ints, first_true, listing, members, row_indices
+from dkf_mpi.arrays import Ints, listing, members, row_indices
+from dkf_mpi.case.assignment import (
+    numbers_by_name,
+    read_assignment,
+    read_pairs,
+    require_independent_noise,
+    sensor_numbers,
+)
 from dkf_mpi.case.keys.schema import FilterSection, GeneratedNetwork
-from dkf_mpi.case.sources import Sources, digest, is_path
+from dkf_mpi.case.sources import Sources, digest
+from dkf_mpi.decomposition.assignment import Assignment
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.consensus.network import Agents
 from dkf_mpi.formats.names import folded
-from dkf_mpi.formats.sheets import Sheet
 from dkf_mpi.models.operators import sensor_places, whole
 from dkf_mpi.models.system import System
 
@@ -23,17 +29,13 @@ def read_agents(sources: Sources, section: FilterSection, system: System, ids: l
     """Sensors go by their numbers, or by their `ids` where they have any."""
     if section.network is None:
         return None
-    numbered = [str(number) for number in range(system.sensors)]
-    sensor_numbers = _lookup(ids or [])
-    if not any(name.isdecimal() for name in sensor_numbers):  # or a number could mean two sensors
-        sensor_numbers |= _lookup(numbered)
     if section.agents is None:
-        names = ids or numbered
+        names = ids or [str(number) for number in range(system.sensors)]
         of_sensor = np.arange(system.sensors)
-        numbers = sensor_numbers
+        numbers = sensor_numbers(system.sensors, ids)
     else:
-        names, of_sensor = _assignment(sources, section.agents, sensor_numbers, system.sensors)
-        numbers = _lookup(names)
+        names, of_sensor = read_assignment(sources, "agent", section.agents, system.sensors, ids)
+        numbers = numbers_by_name(names)
     if isinstance(section.network, GeneratedNetwork):
         edges = _generated(section.network, system, of_sensor, sources.warnings)
     else:
@@ -42,61 +44,23 @@ def read_agents(sources: Sources, section: FilterSection, system: System, ids: l
                 _find(numbers, end, f"{place}: there is no agent {end!r}. The agents are {listing(np.array(names))}.")
                 for end in ends
             ]
-            for place, ends in _pairs(sources, "filter.network", section.network, ("from", "to"))
+            for place, ends in read_pairs(sources, "filter.network", section.network, ("from", "to"))
         ]
     ends = np.array([edge for edge in edges if edge[0] != edge[1]], np.int64).reshape(-1, 2).T
     links = sp.csr_array((np.ones(ends.size, bool), (ends.ravel(), ends[::-1].ravel())), shape=(len(names),) * 2)
     links.sum_duplicates()
     agents = Agents(names, of_sensor, links)
     _require_connected(agents)
-    _require_independent_noise(agents, system)
+    require_independent_noise("agent", Assignment(names, of_sensor), system)
     sources.digests["filter.network"] = digest(links.indptr, links.indices)
     sources.digests["filter.agents"] = digest(of_sensor)
     return agents
-
-
-def _lookup(names: list[str]) -> dict[str, int]:
-    return {folded(name): number for number, name in enumerate(names)}
 
 
 def _find(numbers: dict[str, int], name: str, complaint: str) -> int:
     if folded(name) not in numbers:
         raise InputError(complaint)
     return numbers[folded(name)]
-
-
-def _pairs(sources: Sources, key: str, value: Any, header: tuple[str, str]) -> list[tuple[str, list[str]]]:
-    """Each row's place, for messages, and its two labels."""
-    if is_path(value):
-        sheet = Sheet.of_labels(sources.path(value), sources.options, header)
-        columns = [[name.lower() for name in sheet.header or []].index(name) for name in header]
-        rows = [(f"{sheet.path}, line {line}", [cells[column] for column in columns]) for line, cells in sheet.rows()]
-    elif isinstance(value, list | np.ndarray) and all(
-        isinstance(row, list | np.ndarray) and len(row) == 2 for row in value
-    ):
-        rows = [(f"{key}[{number}]", row) for number, row in enumerate(value)]
-    else:
-        raise InputError(f"{key}: give a CSV file with the columns {','.join(header)}, or a list of such pairs.")
-    return [(place, [str(label).strip().removesuffix(".0") for label in labels]) for place, labels in rows]
-
-
-def _assignment(sources: Sources, value: Any, numbers: dict[str, int], sensors: int) -> tuple[list[str], Ints]:
-    owner: dict[int, str] = {}
-    for place, (sensor, agent) in _pairs(sources, "filter.agents", value, ("sensor", "agent")):
-        number = _find(
-            numbers,
-            sensor,
-            f"{place}: there is no sensor {sensor!r}. Use its name or, if no name is a number, its position.",
-        )
-        if not agent or folded(owner.setdefault(number, agent)) != folded(agent):
-            raise InputError(f"{place}: sensor {sensor} needs exactly one agent.")
-    if orphans := sorted(set(range(sensors)) - owner.keys()):
-        raise InputError(
-            f"{sources.name('filter.agents', value)}: sensors {listing(np.array(orphans))} have no agent. Add them."
-        )
-    names = list({folded(owner[sensor]): owner[sensor] for sensor in range(sensors)}.values())
-    position = _lookup(names)
-    return names, np.array([position[folded(owner[sensor])] for sensor in range(sensors)])
 
 
 def _generated(network: GeneratedNetwork, system: System, of_sensor: Ints, warnings: list[str]) -> list[list[int]]:
@@ -139,14 +103,3 @@ def _require_connected(agents: Agents) -> None:
         names = np.array(agents.names)
         shown = "; ".join(listing(names[row_indices(parts, part)]) for part in range(min(count, 5)))
         raise InputError(f"filter.network: it is disconnected, in {count} parts: {shown}. Add edges between them.")
-
-
-def _require_independent_noise(agents: Agents, system: System) -> None:
-    if system.model.R.groups is None:
-        return
-    first = np.unique(system.model.R.groups, return_index=True)[1][system.model.R.groups]
-    if (sensor := first_true(agents.of_sensor != agents.of_sensor[first])) is not None:
-        raise InputError(
-            f"observations: the noise of sensors {first[sensor]} and {sensor} is correlated, but they belong to "
-            "different agents. Give them one agent in filter.agents, or remove the correlation."
-        )

@@ -79,7 +79,7 @@ def read_draft(sources: Sources, settings: Settings, stations: Places | None, ex
     prior = read_state_covariance(sources, "initial", settings.initial, states)
     mean = read_initial_mean(sources, settings.initial, states)
     if space is not None:
-        mean = np.where(space.fixed, space.fixed_values, mean)
+        mean = space.with_fixed_values(mean)
         prior = Pinned(prior, space.fixed)
     initial = Initial(mean, prior)
     if total := getattr(settings.model, "total", None):

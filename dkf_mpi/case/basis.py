@@ -13,8 +13,9 @@ from dkf_mpi.filters.reduced.fine import Basis
 from dkf_mpi.filters.registry import METHODS
 from dkf_mpi.models.fem.assembly import Assembler
 from dkf_mpi.models.fem.operators import Blocks, ElementMatrix, Space
-from dkf_mpi.models.operators import Operator, StoredMatrix
+from dkf_mpi.models.operators import Identity, Operator, StoredMatrix
 from dkf_mpi.models.system import System
+from dkf_mpi.parallel.team import Team
 
 
 def read_basis(sources: Sources, section: FilterSection, system: System, states: Roster) -> Basis | None:
@@ -25,7 +26,7 @@ def read_basis(sources: Sources, section: FilterSection, system: System, states:
         if prolongation.shape[0] != system.states:
             name = sources.name("filter.basis", section.basis)
             raise InputError(f"{name}: {prolongation.shape[0]} rows for {system.states} states. It needs one for each.")
-    elif space is not None and (section.coarse_mesh is not None or (needed and space.prolongation is not None)):
+    elif space is not None and (section.coarse_mesh is not None or (needed and space.mesh.halved)):
         prolongation = _from_meshes(sources, section, space)
     else:
         return None
@@ -33,26 +34,28 @@ def read_basis(sources: Sources, section: FilterSection, system: System, states:
 
 
 def _from_meshes(sources: Sources, section: FilterSection, space: Space) -> Sparse:
-    nodal = space.prolongation
-    if section.coarse_mesh is not None:
+    fixed = space.fixed[:]
+    if section.coarse_mesh is None:
+        nodal = space.mesh.prolongation()
+    else:
         coarse = read_mesh(sources, "filter.coarse_mesh", section.coarse_mesh)
         if coarse.dimension != space.mesh.dimension:
             raise InputError(f"filter.coarse_mesh: it needs the model's {space.mesh.dimension} dimensions.")
-        nodal, outside = coarse.interpolation(space.mesh.nodes)
+        nodal, outside = coarse.interpolation(space.mesh.nodes[:], Team.alone())
         if outside.any():
             raise InputError(
                 f"filter.coarse_mesh: nodes {listing(np.flatnonzero(outside))} lie outside it. Enlarge it."
             )
     basis = sp.kron(sp.eye_array(len(space.fields)), nodal, format="csr")
     # A coarse function that stands on a fixed node is not free either.
-    on_fixed = (basis[np.flatnonzero(space.fixed)] > 0.999).sum(axis=0)
-    basis = sp.csr_array(sp.diags_array(1.0 * ~space.fixed) @ basis)
+    on_fixed = (basis[np.flatnonzero(fixed)] > 0.999).sum(axis=0)
+    basis = sp.csr_array(sp.diags_array(1.0 * ~fixed) @ basis)
     return basis[:, np.flatnonzero((on_fixed == 0) & (abs(basis).sum(axis=0) > 0))]
 
 
 def _inner_product(sources: Sources, value: object, space: Space | None, states: Roster) -> Operator:
     if value is None:
-        return StoredMatrix(sp.eye_array(states.size))
+        return Identity(states.size)
     if isinstance(value, str) and value in ("mass", "energy"):
         if space is None:
             raise InputError(f'filter.inner_product: "{value}" needs kind = "fem". Give a matrix instead.')

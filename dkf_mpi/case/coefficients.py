@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 
 from dkf_mpi.arrays import Floats, first_true
-from dkf_mpi.case.formulas import evaluate
+from dkf_mpi.case.formulas import evaluate, on_nodes
 from dkf_mpi.case.labels.roster import Roster
 from dkf_mpi.case.sources import Sources, digest, is_path
 from dkf_mpi.case.steps import names_steps
 from dkf_mpi.errors import InputError
 from dkf_mpi.formats.frames import Frames, frames_in_file, frames_of
 from dkf_mpi.formats.times import Times, parse_times
+from dkf_mpi.parallel.indexed import Indexed
+from dkf_mpi.parallel.layout import even_runs
 
 _FILE = re.compile(r"[:{]|\.[A-Za-z]{2}\w*$|\.h5$")
 
@@ -39,22 +41,32 @@ def read_coefficients(
 
     def at_step() -> tuple[Floats | float, ...]:
         found = tuple(read() for read in readers)
-        if key.endswith("diffusion") and (least := min(map(np.min, found))) < 0:
+        if key.endswith("diffusion") and (least := min(_least(sources, each) for each in found)) < 0:
             raise InputError(f"{key}: it falls to {least:g}. It must not be negative.")
         return found * (axes // len(found))
 
     return at_step
 
 
+def _least(sources: Sources, values: Floats | float) -> float:
+    if not isinstance(values, Indexed):
+        return float(np.min(values))
+    with sources.collectively() as team:
+        return -team.max(-values.once(even_runs(team, len(values)).owned).min(initial=np.inf))[0]
+
+
 def _reader(sources: Sources, key: str, axis: int, value: Any, nodes: Roster) -> Callable[[], Floats | float]:
     if not _is_field(value):
-        if isinstance(value, str):
+        if isinstance(value, str) and nodes.geometry.lattice is None:
+            value = on_nodes(sources, key, value, nodes.geometry)
+        elif isinstance(value, str):
             value = evaluate(key, value, nodes.geometry.formula_points(np.arange(nodes.size)))
         return lambda: value
     key = f"{key}.{axis}"
     frames = None if callable(value) or names_steps(value) else _frames(sources, key, value)
     if frames is None:
-        return sources.steps.stepwise(lambda: sources.vector(key, value, nodes))
+        read = sources.spread_vector if nodes.geometry.lattice is None else sources.vector
+        return sources.steps.stepwise(lambda: read(key, value, nodes))
     return sources.steps.stepwise(_InTime(sources, key, sources.name(key, value), frames, nodes))
 
 

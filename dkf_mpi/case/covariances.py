@@ -16,9 +16,12 @@ from dkf_mpi.errors import InputError
 from dkf_mpi.models.anisotropy import Stretched, compass, stretch
 from dkf_mpi.models.correlation import Correlation
 from dkf_mpi.models.covariance import Covariance, Diagonal, Explicit, Factored, Kernel
+from dkf_mpi.models.covariance.spread import SpreadExplicit
 from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.models.operators import StoredMatrix
 from dkf_mpi.models.sums import summed
+from dkf_mpi.parallel.indexed import Indexed
+from dkf_mpi.parallel.layout import even_runs
 
 _ASYMMETRY = 1e-8  # relative; allows for the digits lost in a text file
 _SINGLE = 1e-6  # the same for a matrix that was computed in single precision
@@ -48,13 +51,13 @@ def _term(
     if section.factor is None:
         return _plain(sources, name, section, roster, places)
     columns = roster if section.kernel is not None else sources.roster("columns of the factor")
-    factor = sources.matrix(f"{name}.factor", section.factor, roster, columns)
+    factor = sources.operator(f"{name}.factor", section.factor, roster, columns)
     if section.kernel is not None and factor.shape[0] != factor.shape[1]:
         raise InputError(f"{name}.factor: with a kernel it must be square, since only the {roster.items} have places.")
     if factor.shape[0] != roster.size:
         where = sources.name(f"{name}.factor", section.factor)
         raise InputError(f"{where}: {factor.shape[0]} rows for {roster.size} {roster.items}. It needs a row for each.")
-    return Factored(StoredMatrix(factor), _plain(sources, name, section, columns, places))
+    return Factored(factor, _plain(sources, name, section, columns, places))
 
 
 def _modes(key: str, formulas: list[float | str], geometry: Geometry, size: int) -> Floats:
@@ -72,14 +75,15 @@ def _plain(
     items = roster.items
     if section.matrix is not None:
         key = f"{name}.matrix"
+        own = sources.own_rows(key, section.matrix, roster, roster)
+        if own is not None and own.shape == (roster.size, roster.size):
+            with sources.collectively() as team:
+                if (sound := SpreadExplicit.if_plainly_sound(team, own.rows, _ASYMMETRY)) is not None:
+                    return sound
         matrix = sources.matrix(key, section.matrix, roster, roster)
         return _explicit(matrix, sources.name(key, section.matrix), roster.size, items)
-    variance = sources.vector(f"{name}.variance", section.variance, roster)
-    # A single number is broadcast, and checking each copy would cost time in proportion to the size.
-    negative = np.flatnonzero((variance if variance.strides[0] else variance[:1]) < 0)
-    if len(negative):
-        which = f"{items} {listing(negative)}" if variance.strides[0] else f"all {items}"
-        raise InputError(f"{name}.variance: negative for {which}. A variance is positive or zero.")
+    variance = sources.spread_vector(f"{name}.variance", section.variance, roster)
+    _require_no_negative(sources, f"{name}.variance", variance, items)
     if section.kernel is None or section.length is None:
         return Diagonal(variance)
     geometry = places()
@@ -101,6 +105,21 @@ def _plain(
     return Kernel(variance, Correlation(section.kernel, section.length), geometry, section.nugget)
 
 
+def _require_no_negative(sources: Sources, key: str, variance: Floats, items: str) -> None:
+    if isinstance(variance, Indexed):
+        with sources.collectively() as team:
+            run = even_runs(team, len(variance)).owned
+            negative = team.allgatherv(run[variance.once(run) < 0])
+    elif variance.strides[0]:
+        negative = np.flatnonzero(variance < 0)
+    elif np.any(variance[:1] < 0):  # a single number, which has been broadcast
+        raise InputError(f"{key}: negative for all {items}. A variance is positive or zero.")
+    else:
+        return
+    if len(negative):
+        raise InputError(f"{key}: negative for {items} {listing(negative)}. A variance is positive or zero.")
+
+
 def _explicit(matrix: Sparse, name: str, size: int, items: str) -> Explicit:
     if matrix.shape != (size, size):
         raise InputError(f"{name}: it is {matrix.shape[0]} × {matrix.shape[1]}, but there are {size} {items}.")
@@ -111,7 +130,8 @@ def _explicit(matrix: Sparse, name: str, size: int, items: str) -> Explicit:
     deviation = np.sqrt(variance)
     single = np.array_equal(matrix.data, np.clip(matrix.data, -1e38, 1e38).astype(np.float32))
     allowed = _SINGLE if single else _ASYMMETRY
-    skew = sp.triu(matrix - matrix.T).tocoo()
+    mirrored = matrix.T.tocsr()
+    skew = (matrix - mirrored).tocoo()  # its first entry that is too large lies above the diagonal
     entries = matrix.tocoo()
     if (bad := first_true(np.abs(skew.data) > allowed * deviation[skew.row] * deviation[skew.col])) is not None:
         i = skew.row[bad]
@@ -119,7 +139,7 @@ def _explicit(matrix: Sparse, name: str, size: int, items: str) -> Explicit:
         raise InputError(
             f"{name}: not symmetric at {items} {i} and {j}: {matrix[i, j]:.10g} against {matrix[j, i]:.10g}. {remedy}"
         )
-    covariance = Explicit(sp.csr_array((matrix + matrix.T) / 2))
+    covariance = Explicit(sp.csr_array((matrix + mirrored) / 2) if skew.nnz else matrix)
     too_large = np.abs(entries.data) > (1 + 1e-6) * deviation[entries.row] * deviation[entries.col]
     culprits = np.column_stack(entries.coords)[too_large][0] if too_large.any() else covariance.indefinite_part()
     if culprits is not None and single and (mended := _within_rounding(covariance.matrix)) is not None:

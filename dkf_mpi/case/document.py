@@ -19,6 +19,7 @@ from dkf_mpi.case.keys.spelling import models_in, respelt
 from dkf_mpi.errors import InputError
 from dkf_mpi.formats.limits import CASE_CHARACTERS, NESTING
 from dkf_mpi.formats.text import open_text
+from dkf_mpi.parallel.handed import Handed
 
 CaseSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 Schema = TypeVar("Schema", bound=BaseModel)
@@ -107,7 +108,7 @@ def _plain(value: Any, depth: int = 0) -> Any:
         return {str(key): _plain(item, depth + 1) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple):
         return [_plain(item, depth + 1) for item in value]
-    return value.item() if isinstance(value, np.generic) else value
+    return value.item() if isinstance(value, np.generic) else Handed.if_petsc(value)
 
 
 def spelt_key(key: str) -> list[str]:

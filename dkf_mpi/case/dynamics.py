@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from dkf_mpi.arrays import Flags, Sparse, listing
+from dkf_mpi.arrays import Flags, Sparse, entry_rows, listing
 from dkf_mpi.case.fem import read_fem
 from dkf_mpi.case.fields import overlaid
 from dkf_mpi.case.grids import is_anchored, read_grid
@@ -24,7 +24,8 @@ from dkf_mpi.case.transport import read_transport
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.dynamics import Dynamics, stacked
 from dkf_mpi.models.geometry import Points
-from dkf_mpi.models.operators import StoredMatrix
+from dkf_mpi.models.operators import Identity, Operator, StoredMatrix, combined, whole
+from dkf_mpi.parallel.layout import even_runs
 
 Kind = TypeVar("Kind", bound=LayeredModel)
 
@@ -75,15 +76,15 @@ def _field_by_field(
 def read_input_matrix(sources: Sources, model: Model, states: Roster, inputs: Roster) -> StoredMatrix | None:
     if model.B is None:
         return None
-    B = sources.matrix("model.B", model.B, states, inputs)
+    B = sources.operator("model.B", model.B, states, inputs)
     if B.shape[0] != states.size:
         raise InputError(
             f"{sources.name('model.B', model.B)}: {B.shape[0]} rows for {states.size} states. It needs one for each."
         )
     if (space := states.geometry.elements) is not None:
-        B = _on_free_states(sources, B, space.fixed)
+        B = StoredMatrix(_on_free_states(sources, B.matrix, space.fixed[:]))
     dt = (model.dt or 1) if isinstance(model, MatrixModel) else 1
-    return StoredMatrix(B * (dt * sources.steps.stretch()))
+    return combined((dt * sources.steps.stretch(), B))
 
 
 def _on_free_states(sources: Sources, B: Sparse, fixed: Flags) -> Sparse:
@@ -103,11 +104,11 @@ def _matrices(
 ) -> Callable[[], Dynamics]:
     fields = len(model.fields or [None])
 
-    def square(key: str, size: int | None = None) -> Sparse:
+    def square(key: str, size: int | None = None) -> StoredMatrix:
         value = getattr(model, key)
         if isinstance(value, int | float) and listed.size != OPEN:
             value = value * sp.eye_array(size or fields * listed.size)
-        matrix = sources.matrix(f"{section}.{key}", value, roster, roster, defines=True)
+        matrix = sources.operator(f"{section}.{key}", value, roster, roster, defines=True)
         name = sources.name(f"{section}.{key}", value)
         rows, columns = matrix.shape
         if rows != columns or rows != (size or rows):
@@ -119,23 +120,34 @@ def _matrices(
     steps = sources.steps
     given = steps.stepwise(lambda: square("A" if model.F is None else "F"))
     states = given().shape[0]
-    mass = steps.stepwise(lambda: sp.eye_array(states) if model.E is None else square("E", states))
+    mass = steps.stepwise(lambda: Identity(states) if model.E is None else square("E", states))
     theta = 0 if model.dt is None else 1 if model.theta is None else model.theta
 
-    def stepped(share: float) -> Sparse:
+    def stepped(share: float) -> StoredMatrix:
         assert model.dt is not None
-        return mass() + share * model.dt * steps.stretch() * given()
+        return combined((1, mass()), (share * model.dt * steps.stretch(), given()))
 
-    def read_E() -> StoredMatrix | None:
+    def read_E() -> Operator | None:
         if model.E is None and not theta:
             return None
-        E = StoredMatrix(stepped(-theta) if theta else mass())
-        if len(unmatched := np.flatnonzero(maximum_bipartite_matching(E.matrix) < 0)):
-            raise InputError(f"model.E is singular: no equation determines states {listing(unmatched)}. Correct it.")
+        E = stepped(-theta) if theta else mass()
+        _require_regular_pattern(sources, E)
         return E
 
     E = steps.stepwise(read_E)
-    F = steps.stepwise(lambda: StoredMatrix(given() if model.dt is None else stepped(1 - theta)))
+    F = steps.stepwise(lambda: given() if model.dt is None else stepped(1 - theta))
     E()
     geometry = places_of(listed, states, fields)
     return lambda: Dynamics(F(), geometry, E())
+
+
+def _require_regular_pattern(sources: Sources, E: Operator) -> None:
+    """A full diagonal settles it without the whole."""
+    with sources.collectively() as team:
+        run = even_runs(team, E.shape[0]).owned
+        rows = E.rows(run)
+        if not team.any(np.sum(run[entry_rows(rows)] == rows.indices) < len(run)):
+            return
+        unmatched = team.on_leader(lambda: np.flatnonzero(maximum_bipartite_matching(whole(E)) < 0))
+    if len(unmatched):
+        raise InputError(f"model.E is singular: no equation determines states {listing(unmatched)}. Correct it.")

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from dkf_mpi.arrays import Array, Floats, Sparse, listing
 from dkf_mpi.case.covariances import read_covariance
 from dkf_mpi.case.document import Document
-from dkf_mpi.case.formulas import evaluate
+from dkf_mpi.case.formulas import on_nodes
 from dkf_mpi.case.keys.covariance import CovarianceSection, InitialSection
 from dkf_mpi.case.keys.schema import Initial, ProcessNoise
 from dkf_mpi.case.keys.section import Section
@@ -22,6 +22,7 @@ from dkf_mpi.models.covariance import Covariance, Factored
 from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.models.layers import by_field
 from dkf_mpi.models.operators import StoredMatrix
+from dkf_mpi.parallel.indexed import computed, joined
 
 S = TypeVar("S", bound=Section)
 
@@ -61,7 +62,7 @@ def read_initial_mean(sources: Sources, section: Initial, states: Roster) -> Flo
     if section.formula and (not geometry.placed or len(section.formula) > count):
         raise InputError("initial.formula: it needs the states' places, and at most one formula for each field.")
     if states.nodes is None:
-        mean = sources.vector("initial.mean", section.mean, states)
+        mean = sources.spread_vector("initial.mean", section.mean, states)
     else:
         means = []
         common = _for_each_field(sources, "initial.mean", section.mean, states)
@@ -72,8 +73,8 @@ def read_initial_mean(sources: Sources, section: Initial, states: Roster) -> Flo
         mean = np.concatenate(means)
     if all(formula is None for formula in formulas):
         return mean
-    points = geometry.formula_points(np.arange(geometry.nodes))
-    return mean + np.concatenate([evaluate("initial.formula", formula or 0.0, points) for formula in formulas[:count]])
+    added = joined([on_nodes(sources, "initial.formula", formula or 0.0, geometry) for formula in formulas[:count]])
+    return computed(geometry.size, lambda states: mean[states] + added[states])
 
 
 def overlaid(sources: Sources, where: str, section: Section, keys: dict[str, Any], kind: type[S]) -> S:

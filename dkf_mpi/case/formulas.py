@@ -5,7 +5,11 @@ import re
 import numpy as np
 
 from dkf_mpi.arrays import Floats, first_true
+from dkf_mpi.case.sources import Sources
 from dkf_mpi.errors import InputError
+from dkf_mpi.models.geometry import Geometry
+from dkf_mpi.parallel.indexed import computed
+from dkf_mpi.parallel.layout import even_runs
 
 _LONGEST = 10_000  # characters
 
@@ -41,3 +45,12 @@ def evaluate(key: str, formula: float | str, points: Floats) -> Floats:
     if (bad := first_true(~np.isfinite(values))) is not None:
         raise InputError(f"{key}: {formula!r:.60} is {values[bad]} at {points[bad].tolist()}. It must be finite.")
     return values
+
+
+def on_nodes(sources: Sources, key: str, formula: float | str, geometry: Geometry) -> Floats:
+    """Collective. Its value at each node, which on a large geometry is worked out when it is asked for."""
+    if not isinstance(formula, str):
+        return np.broadcast_to(float(formula), geometry.nodes)
+    with sources.collectively() as team, team.together():
+        evaluate(key, formula, geometry.formula_points(even_runs(team, geometry.nodes).owned))
+    return computed(geometry.nodes, lambda nodes: evaluate(key, formula, geometry.formula_points(nodes)))

@@ -23,12 +23,15 @@ from dkf_mpi.case.scattered.record import Scattered, batch_of
 from dkf_mpi.case.scattered.survey import DOMAIN, Survey, places_digest
 from dkf_mpi.case.sources import Sources
 from dkf_mpi.case.stations import read_stations, sensors_of
+from dkf_mpi.case.subsystems import read_subsystems
 from dkf_mpi.case.summaries import Summaries, read_summaries
+from dkf_mpi.decomposition.assignment import Assignment
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.problem import Problem, Target
 from dkf_mpi.formats.limits import require_steps
 from dkf_mpi.models.draws import Purpose, key_for, uniform
 from dkf_mpi.models.system import System, typical_steps
+from dkf_mpi.parallel.petsc import require_countable
 from dkf_mpi.parallel.team import Team
 
 
@@ -44,6 +47,7 @@ class Case:
     baseline: Baseline | None
     basis: Basis | None
     agents: Agents | None
+    subsystems: Assignment | None
     sources: Sources
     stations: Places | None
     rosters: Rosters
@@ -51,6 +55,8 @@ class Case:
     changes: Changes | None
     #: readings that carry their places; `values` then has only their steps, and the system's sensors are their seats
     scattered: Scattered | None = None
+    #: whether the caller will multiply by the covariance, as summaries do
+    multiplies: bool = False
 
     @property
     def sensor_names(self) -> list[str] | None:
@@ -60,7 +66,8 @@ class Case:
     def problem(self) -> Problem:
         target = Target(self.settings.locality.excess, self.settings.locality.calibration)
         output = self.settings.output
-        return Problem(self.system, self._reporting, target, output.backward_pass, output.summaries is not None)
+        summarises = self.multiplies or output.summaries is not None
+        return Problem(self.system, self._reporting, target, output.backward_pass, summarises)
 
     def _reporting(self, sensors: Ints, count: int) -> Flags:
         if self.values is None:
@@ -132,7 +139,7 @@ def load_case(document: Document, team: Team) -> Case:
     known = listed.known if listed else {}
     # The readings decide which sensors a table of stations gives. Otherwise they can wait until the model is checked.
     values = read_values(team, sources, settings, known) if known else None
-    with team.together():
+    with sources.together(team):
         stations = sensors_of(sources, listed, values)
         draft = read_draft(sources, settings, stations)
         require_steps("twin.steps", (settings.twin or Twin()).steps)
@@ -144,7 +151,7 @@ def load_case(document: Document, team: Team) -> Case:
 
 def _with_scattered_readings(team: Team, document: Document, settings: Settings, sources: Sources) -> Case:
     survey = Survey(team, sources, settings)
-    with team.together():
+    with sources.together(team):
         draft = read_draft(sources, settings, None, survey.extent)
     scattered, steps = survey.placed_in(draft.rosters.states.geometry)
     return _assembled(team, document, settings, sources, draft, steps, scattered)
@@ -162,10 +169,12 @@ def _assembled(
     network = draft.network
     rosters = draft.rosters
     inputs = read_inputs(team, sources, settings, rosters.inputs, values)
-    with team.together():
+    with sources.together(team):
         system, changes = completed(sources, settings, draft, values)
         system = system if scattered is None else scattered.read_by(system, settings.observations)
         basis = read_basis(sources, settings.filter, system, rosters.states)
+    if system.model.E is not None or basis is not None:
+        require_countable(team, system.states)
     baseline = None
     names = network.ids or (values.columns if values else None)
     roles = Roles() if scattered else read_roles(team, sources, settings, network, values, names)
@@ -178,8 +187,9 @@ def _assembled(
         gate = settings.observations.gate
         baseline = fit_baseline(settings.baseline, system, values, heard, gate, sources.warnings, covariates)
         sources.digests["baseline"] = settings.baseline.kind
-    with team.together():
+    with sources.together(team):
         agents = read_agents(sources, settings.filter, system, names)
+        subsystems = read_subsystems(sources, settings, system, names)
         summaries = read_summaries(sources, settings.output.summaries, rosters.states, system.geometry)
     return Case(
         document,
@@ -192,6 +202,7 @@ def _assembled(
         baseline,
         basis,
         agents,
+        subsystems,
         sources,
         draft.stations,
         rosters,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, listing
+from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, listing, pattern
 from dkf_mpi.case.coordinates import Places
 from dkf_mpi.case.covariances import read_covariance
 from dkf_mpi.case.fields import fields_named, on_fields
@@ -23,6 +23,8 @@ from dkf_mpi.models.fem.assembly import load_vector
 from dkf_mpi.models.geometry import Geometry, PeriodicPoints, Unplaced
 from dkf_mpi.models.operators import RandomSites, Readout, StoredMatrix, sensor_places, whole
 from dkf_mpi.models.sensors import NUGGET_ADVICE
+from dkf_mpi.parallel.routing import own_columns
+from dkf_mpi.parallel.spread import spread_matrix
 
 
 class Network(NamedTuple):
@@ -91,7 +93,7 @@ def read_noise(
 
     def read_H() -> Readout:
         H = network.at_step()
-        if isinstance(H, StoredMatrix) and not np.diff(H.matrix.indptr).all():
+        if isinstance(H, StoredMatrix) and not H.is_spread and not np.diff(H.matrix.indptr).all():
             return StoredMatrix(_anchored(H.matrix, R()))
         return H
 
@@ -100,13 +102,24 @@ def read_noise(
 
 
 def _given(sources: Sources, key: str, value: object, sensors: Roster, states: Roster) -> Readout:
-    H = sources.matrix(key, value, sensors, states)
+    H = _readout(sources, key, value, sensors, states)
     if H.shape[1] != states.size:
         raise InputError(
             f"{sources.name(key, value)}: it is {H.shape[0]} × {H.shape[1]}, but the "
             f"model has {states.size} states. It needs a row a sensor and a column a state."
         )
-    return StoredMatrix(H)
+    return H
+
+
+def _readout(sources: Sources, key: str, value: object, sensors: Roster, states: Roster) -> StoredMatrix:
+    """One with an empty row is held whole, so that the row can be anchored."""
+    if (own := sources.own_rows(key, value, sensors, states)) is None:
+        return StoredMatrix(sources.matrix(key, value, sensors, states))
+    with sources.collectively() as team:
+        if team.any(not np.diff(own.rows.indptr).all()):
+            return StoredMatrix(sp.vstack(team.allgather(own.rows)))
+        readers = own_columns(team, own.shape[0], pattern(own.rows))
+        return StoredMatrix(spread_matrix(team, own.rows), spread_matrix(team, readers))
 
 
 def _states_of_field(section: Observations, geometry: Geometry) -> range:
@@ -169,7 +182,7 @@ def _by_station(sources: Sources, section: Observations, stations: Places, senso
     return own
 
 
-def _station_rows(name: str, stations: Places, geometry: Geometry) -> tuple[Sparse, Flags]:
+def _station_rows(sources: Sources, name: str, stations: Places, geometry: Geometry) -> tuple[Sparse, Flags]:
     points = stations.points
     needed = geometry.points(np.arange(1)).shape[1]
     places = points.coordinates
@@ -179,7 +192,8 @@ def _station_rows(name: str, stations: Places, geometry: Geometry) -> tuple[Spar
         raise InputError(
             f"{name}: its coordinates are not of the model's kind. Give the same axes: x[,y[,z]], or lon,lat."
         )
-    return geometry.interpolation(places[:, :needed])
+    with sources.collectively() as team:
+        return geometry.interpolation_together(team, places[:, :needed])
 
 
 def _placed(
@@ -194,7 +208,7 @@ def _placed(
         ids = stations.ids
         if not geometry.placed:
             raise InputError(f"{name}: stations need the states' places. Give model.coordinates.")
-        H, outside = _station_rows(name, stations, geometry)
+        H, outside = _station_rows(sources, name, stations, geometry)
         if outside.any():
             first = stations.points.as_places(stations.points.coordinates[outside])[0].tolist()
             lost = listing(np.array(ids or range(len(outside)))[outside])
@@ -209,8 +223,8 @@ def _placed(
         if (space := geometry.elements) is None:
             raise InputError('observations.integrals: they need kind = "fem". Give H instead.')
         mesh = space.mesh
-        weights = (evaluate("observations.integrals", formula, mesh.nodes) for formula in section.integrals)
-        rows.append(space.on_field(0, sp.csr_array([load_vector(mesh, mesh.cells, weight) for weight in weights])))
+        weights = (evaluate("observations.integrals", formula, mesh.nodes[:]) for formula in section.integrals)
+        rows.append(space.on_field(0, sp.csr_array([load_vector(mesh, weight)[:] for weight in weights])))
         ids = ids and ids + [f"integral{number}" for number in range(len(section.integrals))]
     return sp.vstack(rows, format="csr"), ids, np.flatnonzero(outside)
 

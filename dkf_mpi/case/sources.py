@@ -6,16 +6,18 @@ import os
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from dkf_mpi.arrays import Array, Floats, Sparse, dense, entry_rows, first_true
+from dkf_mpi.case.collective import CollectiveReading
 from dkf_mpi.case.keys.schema import Tables
 from dkf_mpi.case.labels.matrices import arranged, sides_of
 from dkf_mpi.case.labels.roster import OPEN, Roster
 from dkf_mpi.case.labels.tables import matrix_table, vector_table
+from dkf_mpi.case.shares import file_share, handed_share, joined_digest, matrix_digest
 from dkf_mpi.case.steps import Steps
 from dkf_mpi.errors import InputError
 from dkf_mpi.formats.detection import read_numbers
@@ -25,6 +27,12 @@ from dkf_mpi.formats.numbers import is_number
 from dkf_mpi.formats.objects import as_array, as_pandas, as_sheet, read_object
 from dkf_mpi.formats.options import TableOptions
 from dkf_mpi.formats.sheets import Sheet
+from dkf_mpi.models.operators import StoredMatrix
+from dkf_mpi.parallel.handed import Handed
+from dkf_mpi.parallel.indexed import is_small
+from dkf_mpi.parallel.layout import even_runs
+from dkf_mpi.parallel.spread import spread, spread_matrix
+from dkf_mpi.parallel.team import Team
 
 Loaded: TypeAlias = Array | Sparse | Sheet | Labelled
 _ROOM = 2**27  # bytes
@@ -62,15 +70,20 @@ class _Warnings(list[str]):
         return self
 
 
-class Sources:
+class OwnRows(NamedTuple):
+    shape: tuple[int, int]
+    rows: Sparse  # an even run
+
+
+class Sources(CollectiveReading):
     def __init__(self, folder: Path, tables: Tables, warn: Callable[[str], None] = lambda warning: None) -> None:
+        super().__init__()
         self.folder = folder
         self.options = TableOptions(**dict(tables))
         #: by key; equal numbers give an equal digest, whichever way they were stored
         self.digests: dict[str, str] = {}
         #: by key, what else a resumed run must find unchanged
         self.objects: dict[str, object] = {}
-        self.steps = Steps()
         self.warnings: list[str] = _Warnings(warn, self.steps)
         #: the values that have been taken as paths
         self.paths: set[str] = set()
@@ -78,6 +91,18 @@ class Sources:
         self.kept: dict[tuple[str, str], Loaded] = {}
         self._room = _ROOM
         self._shapes: dict[str, tuple[int, ...]] = {}
+
+    def share(self, key: str, value: object) -> Array | Sparse | None:
+        """Collective. An even run of the rows of a large file or a PETSc object; None for what is read whole."""
+        if not (isinstance(value, Handed) or (is_path(value) and not self._varies(value))):
+            return None
+        with self.collectively() as team:
+            try:
+                if isinstance(value, Handed):
+                    return handed_share(team, value)
+                return file_share(team, *self.located(key, value))
+            except InputError as error:
+                raise InputError(f"{key}: {error}") from None
 
     def name(self, key: str, value: object) -> str:
         """How a message refers to the value."""
@@ -106,6 +131,8 @@ class Sources:
         name = self.name(key, value)
         if self._varies(value):
             return self._load_step(key, value)
+        if isinstance(value, Handed):
+            return self._whole(key, value)
         if not is_path(value):
             loaded = read_object(name, value, _names_for(key), places)
         else:
@@ -132,13 +159,21 @@ class Sources:
         self.steps.note({key: digest})
         self.digests.setdefault(key, "for each step")
 
+    def _whole(self, key: str, value: Handed) -> Array | Sparse:
+        own = self.share(key, value)
+        with self.collectively() as team:
+            return (sp.vstack if sp.issparse(own) else np.concatenate)(team.allgather(own))
+
     def _varies(self, value: object) -> bool:
         """A file may have braces in its own name."""
         return self.steps.varies(value) and (callable(value) or not os.path.lexists(self.path(value)))
 
     def _load_step(self, key: str, value: Any) -> Loaded:
         if callable(value):
-            return read_object(self.name(key, value), self.steps.called(key, value), _names_for(key))
+            given = Handed.if_petsc(self.steps.called(key, value))
+            if isinstance(given, Handed):
+                return handed_share(Team.alone(), given)
+            return read_object(self.name(key, value), given, _names_for(key))
         file = self.steps.file(value)
         if (loaded := self.kept.get((key, file))) is None:
             loaded = self.load_labelled(key, file)
@@ -173,11 +208,51 @@ class Sources:
         matrix = arranged(name, sp.csr_array(values.astype(float)), labels, (rows, columns), defines)
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
-        if (bad := first_true(~np.isfinite(matrix.data))) is not None:
-            place = f"row {entry_rows(matrix)[bad]}, column {matrix.indices[bad]}"
-            raise InputError(f"{name}: {matrix.data[bad]} at {place}. Every entry must be finite.")
+        _require_finite(name, matrix, 0)
         self._remember(key, value, digest(np.array(matrix.shape), matrix.indptr, matrix.indices, matrix.data))
         return matrix
+
+    def own_rows(self, key: str, value: object, rows: Roster, columns: Roster) -> OwnRows | None:
+        """Collective. What `matrix` would give, in shares; None if it is to be read whole."""
+        if (own := self.share(key, value)) is None:
+            return None
+        with self.collectively() as team:
+            count = team.integer_sum(own.shape[0])
+            if own.ndim != 2 or not count * own.shape[1]:
+                return None
+            own = sp.csr_array(own)
+            own.sum_duplicates()
+            own.eliminate_zeros()
+            first = team.exclusive_scan(own.shape[0])
+            with team.together():
+                _require_finite(self.name(key, value), own, first)
+            shape = count, own.shape[1]
+            self._remember(key, value, matrix_digest(team, shape, own))
+        for roster, size in zip((rows, columns), shape, strict=True):
+            roster.size = size if roster.size == OPEN else roster.size
+        return OwnRows(shape, own)
+
+    def operator(self, key: str, value: object, rows: Roster, columns: Roster, defines: bool = False) -> StoredMatrix:
+        """Collective. What `matrix` gives, but a large one stays spread."""
+        if (own := self.own_rows(key, value, rows, columns)) is None:
+            return StoredMatrix(self.matrix(key, value, rows, columns, defines))
+        with self.collectively() as team:
+            return StoredMatrix(spread_matrix(team, own.rows))
+
+    def spread_vector(self, key: str, value: object, roster: Roster) -> Floats:
+        """Collective. What `vector` gives, but a large one stays spread."""
+        own = self.share(key, value)
+        if own is not None and own.shape[1:] in ((), (1,)):
+            own = np.ravel(dense(own))
+            with self.collectively() as team:
+                if team.integer_sum(len(own)) == roster.size and not team.any(not np.isfinite(own).all()):
+                    self._remember(key, value, joined_digest(team, own))
+                    return spread(team, own)
+        whole = self.vector(key, value, roster)
+        if not is_path(value) or not whole.strides[0] or is_small(whole.nbytes) or self._varies(value):
+            return whole
+        with self.collectively() as team:
+            return spread(team, whole[even_runs(team, len(whole)).owned])
 
     def vector(self, key: str, value: object, roster: Roster) -> Floats:
         """A finite number for each item. One number stands for all, at no cost in memory."""
@@ -205,6 +280,12 @@ class Sources:
         if isinstance(given, Sheet):
             return vector_table(given, key.rpartition(".")[2], size)
         return given if isinstance(given, Labelled) else Labelled(given)
+
+
+def _require_finite(name: str, rows: Sparse, first: int) -> None:
+    if (bad := first_true(~np.isfinite(rows.data))) is not None:
+        place = f"row {first + entry_rows(rows)[bad]}, column {rows.indices[bad]}"
+        raise InputError(f"{name}: {rows.data[bad]} at {place}. Every entry must be finite.")
 
 
 def _names_for(key: str) -> list[str]:

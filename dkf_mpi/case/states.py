@@ -7,6 +7,7 @@ from dkf_mpi.case.keys.model import LayeredModel
 from dkf_mpi.case.labels.roster import Roster
 from dkf_mpi.case.labels.sites import Sites
 from dkf_mpi.case.sources import Sources
+from dkf_mpi.case.spread_places import read_spread_places
 from dkf_mpi.errors import InputError
 from dkf_mpi.models.geometry import Geometry, Unplaced
 from dkf_mpi.models.layers import Layers
@@ -16,13 +17,15 @@ def listed_states(sources: Sources, key: str, value: object) -> Roster:
     """With the table's ids and places, in its order. Without a table, even their number is open."""
     if value is None:
         return sources.roster("states")
-    places = read_places(sources, key, value, beside_axes=False)
-    ids = places.ids if places.ids and len(set(places.ids)) == len(places.ids) else None  # fields may share them
+    if (places := read_spread_places(sources, key, value)) is None:
+        places = read_places(sources, key, value, beside_axes=False)
+        if places.ids and len(set(places.ids)) < len(places.ids):  # fields may share them
+            places = places._replace(ids=None)
     return Roster(
         "states",
         places.points.size,
         sources.warnings,
-        ids,
+        places.ids or None,
         sources.name(key, value),
         Sites(places.points, source=sources.name(key, value)),
     )

@@ -83,7 +83,7 @@ def _node_sizes(geometry: Geometry) -> Floats:
     """The length, area or volume that each node stands for; 1 for scattered ones."""
     if (space := geometry.elements) is not None:
         mesh = space.mesh
-        return mesh.cells_at @ mesh.measures(mesh.cells) / (mesh.dimension + 1)
+        return mesh.cells_at[:] @ mesh.measures(mesh.cells[:]) / (mesh.dimension + 1)
     grid = geometry.lattice
     if grid is None:
         return np.ones(geometry.nodes)

@@ -111,11 +111,12 @@ def parser() -> argparse.ArgumentParser:
     again.add_argument("--resume", action="store_true", help="go on from DIR's checkpoint, or start if it has none")
     again.add_argument("--overwrite", action="store_true", help="replace the result in DIR")
 
-    subcommand(
+    check = subcommand(
         "check",
         "validate a case and show the method, subsystems and memory",
         "Start it on the number of ranks that you mean to use.",
     )
+    output(check, "the folder that the run will use, whose disk must have room (default: results/CASE)")
 
     simulate = subcommand(
         "simulate",
@@ -163,15 +164,15 @@ def parser() -> argparse.ArgumentParser:
     )
     output(scale, "the study's folder (default: results/CASE-strong or -weak)")
     scale.add_argument("--ranks", type=_counts, metavar="N,N,...", help="the rank counts, as in 1,2,4")
-    scale.add_argument("--weak", action="store_true", help="multiply the grid's first axis by the ranks")
+    scale.add_argument("--weak", action="store_true", help="grow the grid with the ranks, along all its axes")
     scale.add_argument("--steps", type=_count, default=20, metavar="K", help="steps in each run (default: 20)")
     scale.add_argument("--overwrite", action="store_true", help="replace the study in DIR")
     where = scale.add_mutually_exclusive_group()
     where.add_argument("--launcher", metavar="COMMAND", help="what starts the ranks here (default: mpiexec)")
     where.add_argument("--slurm", type=Path, metavar="SITE", help="submit jobs, with the settings in SITE")
-    later = scale.add_mutually_exclusive_group()
-    later.add_argument("--no-wait", action="store_true", help="with --slurm, return once the jobs are queued")
-    later.add_argument("--collect", action="store_true", help="only collect the finished jobs in DIR")
+    scale.add_argument("--ranks-per-node", type=_count, metavar="N", help="with --slurm, at most so many on a node")
+    scale.add_argument("--no-wait", action="store_true", help="with --slurm, return once the jobs are queued")
+    scale.add_argument("--collect", action="store_true", help="only collect the finished jobs in DIR")
 
     report = subcommand("report", "write DIR/report.html", "One page that opens offline.", reads_case=False)
     export = subcommand(

@@ -7,7 +7,6 @@ from typing import Any
 
 from dkf_mpi.analysis.locality.measured import case_facts
 from dkf_mpi.analysis.locality.plant import Plant
-from dkf_mpi.analysis.locality.plots import plot_plant
 from dkf_mpi.analysis.locality.study import plant_facts, read_section, swept
 from dkf_mpi.analysis.locality.theory import Theory
 from dkf_mpi.case.document import Document
@@ -45,6 +44,8 @@ def _analyse(
         theory = Theory(Plant.of(section))
         sweep = swept(document, section)
         if folder is not None:
+            from dkf_mpi.analysis.locality.plots import plot_plant  # Matplotlib is slow to import
+
             with writing(folder):
                 plot_plant(theory, section.sweep.key if section.sweep else None, sweep).savefig(
                     folder / "locality.png", dpi=120

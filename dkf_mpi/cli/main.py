@@ -1,11 +1,13 @@
 """The entry point: parses, dispatches, and turns failures into one message and an exit status."""
 
+import gc
 import importlib
 import json
 import logging
 import sys
 from collections.abc import Sequence
 from contextlib import ExitStack, redirect_stdout
+from types import ModuleType
 
 from dkf_mpi.cli.arguments import parser
 from dkf_mpi.errors import DkfError, Stopped
@@ -31,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             speaks = team.leads
             _show_warnings(cleanup)
             with team.ending_together():
-                command = importlib.import_module(f"dkf_mpi.cli.{arguments.subcommand}")
+                command = _load(arguments.subcommand, owns_process=argv is None)
                 facts = command.execute(team, arguments)
                 if speaks:
                     print(
@@ -51,6 +53,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             return 1
     return 0
+
+
+def _load(subcommand: str, owns_process: bool) -> ModuleType:
+    """Searching the imported libraries for garbage, as they load and again at exit, takes a fifth of a short run."""
+    if owns_process:
+        gc.disable()
+    command = importlib.import_module(f"dkf_mpi.cli.{subcommand}")
+    if owns_process:
+        gc.freeze()
+        gc.enable()
+    return command
 
 
 def _show_warnings(cleanup: ExitStack) -> None:

@@ -13,7 +13,7 @@ from dkf_mpi.analysis.mapping.study import make_map
 from dkf_mpi.analysis.mapping.validation import RIVALS
 from dkf_mpi.cli.common import say, showing_progress, table
 from dkf_mpi.errors import InputError
-from dkf_mpi.parallel.resources import CoreShare
+from dkf_mpi.parallel.resources import blas_threads
 from dkf_mpi.parallel.team import Team
 from dkf_mpi.report.page import NAME, write_report
 from dkf_mpi.store.folder import RESULT, claimed, default_folder
@@ -26,7 +26,7 @@ def execute(team: Team, arguments: Namespace) -> dict[str, Any]:
     record = read_record(team, arguments.readings, arguments.stations, arguments.at, arguments.set)
     with claimed(team, folder):  # better to fail now than after the fit
         pass
-    with CoreShare(team).held():
+    with blas_threads(1):  # the matrices are small, and more threads would only wait for each other
         facts = make_map(team, record, folder, partial(say, team), partial(showing_progress, team))
     if record.wanted is None:
         team.on_leader(lambda: (folder / POINTS).unlink(missing_ok=True))  # of a map that this one replaces

@@ -1,10 +1,12 @@
 """dkf-mpi run"""
 
+import time
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 from dkf_mpi.cli.common import method_line, read_case, say, showing_progress, size_line, table
+from dkf_mpi.cli.idle_cores import IdleCores
 from dkf_mpi.loop.run import Request, run_case
 from dkf_mpi.parallel.team import Team
 from dkf_mpi.store.folder import RESULT, default_folder
@@ -14,7 +16,10 @@ _SCORES = "RMSE {rmse:.4g}, bias {bias:.3g}, 95% coverage {coverage:.3f}, CRPS {
 
 
 def execute(team: Team, arguments: Namespace) -> dict[str, Any]:
+    began = time.perf_counter()
     case = read_case(team, arguments)
+    reading_seconds = time.perf_counter() - began
+    cores = IdleCores(team)
     reuse = arguments.resume or arguments.overwrite
     folder = arguments.output or team.on_leader(lambda: default_folder(arguments.case.stem, latest=reuse))
     with showing_progress(team) as progress, showing_progress(team, "smoothed step") as backward_progress:
@@ -25,10 +30,11 @@ def execute(team: Team, arguments: Namespace) -> dict[str, Any]:
             arguments.overwrite,
             arguments.stop,
             lambda choice: say(team, f"method {method_line(choice.settings)}: {choice.reason}"),
-            progress,
+            cores.watching(progress),
             backward_progress,
+            lazy=True,
         )
-        return run_case(team, case, request).summary
+        return run_case(team, case, request).summary | {"reading_seconds": reading_seconds}
 
 
 def as_text(facts: dict[str, Any]) -> str:
@@ -61,7 +67,8 @@ def as_text(facts: dict[str, Any]) -> str:
     rows.append(
         (
             "time",
-            f"{facts['seconds_per_step']:.3g} s a step on {facts['ranks']} rank{'s' * (facts['ranks'] > 1)}",
+            f"{facts['seconds_per_step']:.3g} s a step on {facts['ranks']} rank{'s' * (facts['ranks'] > 1)}"
+            f", with {facts['instructions']} instructions",
         )
     )
     rows.append(("result", f"{Path(facts['output'], RESULT)}{'' if facts['complete'] else ' (unfinished)'}"))

@@ -13,11 +13,11 @@ import scipy.sparse as sp
 
 from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, distinct, entry_rows, members, offsets, row_indices
 from dkf_mpi.decomposition.bisection import Bisection, bisect
-from dkf_mpi.decomposition.neighborhood import gabriel_graph
+from dkf_mpi.decomposition.hops import gabriel_graph
 from dkf_mpi.decomposition.patches import grown
 from dkf_mpi.decomposition.tiling import Splitter, Tiling
 
-_SLACK = 1.42  # branches halve in size, so those up to √2 times a size come nearest to it
+BRANCH_SLACK = 1.42  # branches halve in size, so those up to √2 times a size come nearest to it
 _CENTRAL_STATES = 4  # of a block; a single one would carry all of its own noise
 
 
@@ -103,7 +103,7 @@ class Sizes(NamedTuple):
 
     def tiles_under(self, level: int) -> float:
         """The most of the finest tiles that lie under one of a coarse level."""
-        return _SLACK * self.first_block * self.block ** (level - 1)
+        return BRANCH_SLACK * self.first_block * self.block ** (level - 1)
 
 
 def level_count(tiles: int, sizes: Sizes) -> int:

@@ -5,20 +5,18 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.spatial import KDTree
 
-from dkf_mpi.arrays import Floats, Ints, Sparse, distinct, pattern, pieces, restricted
+from dkf_mpi.arrays import Ints, Sparse, distinct, restricted
+from dkf_mpi.decomposition.hops import hop_graph
 from dkf_mpi.models.covariance import Covariance
-from dkf_mpi.models.operators import whole
 from dkf_mpi.models.structure import Structure
+from dkf_mpi.parallel.team import Team
 
 _THIN = 4  # cells along an axis that does not count as a dimension
 _JUMP = 4  # cells within which a hop crosses a mask, since correlated noise does
-_SPARSE_ROW = 30  # entries a row, up to which a covariance matrix's pattern counts as hops
 _SAMPLES = 15
 _PROBE_HOPS = 6
 _CROWDED = 5000
-_FEW_STATES = 8  # of a sensor that counts as a hop
 _AT_ONE_LENGTH = 0.48  # matern32's correlation
 
 
@@ -35,13 +33,17 @@ class Neighborhood:
     Named fields go together: a hop leads from a node to another, and reaches all the fields there.
     """
 
-    def __init__(self, structure: Structure, tight: bool = False) -> None:
-        """If `tight`, a correlation between states that lie two couplings apart is no hop."""
+    def __init__(self, structure: Structure, tight: bool = False, in_clusters: bool = False) -> None:
+        """If `tight`, a correlation between states that lie two couplings apart is no hop.
+
+        With `in_clusters`, states without places are put in patches by all ranks together.
+        """
+        self.in_clusters = in_clusters
         self.structure = structure
         self._tight = tight
         self._geometry = structure.geometry
         self._correlated = structure.correlated
-        self._nodes = None if structure.of_nodes is structure else Neighborhood(structure.of_nodes, tight)
+        self._nodes = None if structure.of_nodes is structure else Neighborhood(structure.of_nodes, tight, in_clusters)
 
     @property
     def of_nodes(self) -> "Neighborhood":
@@ -79,26 +81,16 @@ class Neighborhood:
         """The hops between the given sorted states, in their local numbering."""
         return restricted(self.rows(states), states)
 
+    def share_out(self, team: Team) -> None:
+        """Collective. Finds the hops together, where each rank would otherwise find and hold them all."""
+        near = self.of_nodes
+        if near._geometry.lattice is None and "graph" not in vars(near):
+            near.graph = hop_graph(team, near.structure, self._tight)
+
     @cached_property
     def graph(self) -> Sparse:
-        """Every hop of a model that is not a grid; each rank holds it whole."""
-        n = self.structure.states
-        edges = self.structure.couplings(np.arange(n)) + sp.eye_array(n, dtype=bool)
-        unlinked = False
-        two_apart = edges @ edges.T if self._tight else sp.csr_array((n, n), dtype=bool)
-        for covariance in self._correlated:
-            links = covariance.links() if self._geometry.elements is None else None
-            if covariance.correlation is None and links is not None and links.nnz <= _SPARSE_ROW * n:
-                edges = edges + (links > two_apart)
-            else:
-                unlinked |= covariance.correlation is not None or links is not None
-        if not self._geometry.placed:  # nothing else says that a sensor's states are near each other
-            H = pattern(whole(self.structure.readout))
-            few = H[np.flatnonzero(np.diff(H.indptr) <= _FEW_STATES)]
-            edges = edges + few.T @ few
-        if unlinked and self._geometry.placed:
-            edges = edges + gabriel_graph(self._geometry.points(np.arange(n)))
-        return sp.csr_array(edges + edges.T)
+        """Every hop of a model that is not a grid."""
+        return hop_graph(Team.alone(), self.structure, self._tight)
 
     @cached_property
     def extent(self) -> Extent:
@@ -107,11 +99,10 @@ class Neighborhood:
             return self._nodes.extent
         n = self.structure.states
         grid = self._geometry.lattice
-        shells = self._sampled_shells
-        hops = max([self._correlation_hops(covariance, shells) for covariance in self._correlated[:1]], default=0)
+        hops = max([self._correlation_hops(covariance) for covariance in self._correlated[:1]], default=0)
         if grid is not None:
             return Extent(max(1, sum(count > _THIN for count in grid.shape)), hops, True)
-        sizes = np.median([[len(shell) for shell in sample] for sample in shells], axis=0)
+        sizes = np.median([[len(shell) for shell in sample] for sample in self._sampled_shells], axis=0)
         # A shell's size grows as its radius to the power of the dimension less one.
         dimension = 1 + round(np.log2(max(sizes[_PROBE_HOPS] / max(sizes[_PROBE_HOPS // 2], 1), 1)))
         if sizes.sum() > n / 5 > 300:  # the outer shells have met the edges, which balls feel less
@@ -124,7 +115,7 @@ class Neighborhood:
         """The correlation length in hops, of the noise or of the initial state."""
         if self._nodes is not None:
             return self._nodes.longest_range
-        others = [self._correlation_hops(covariance, self._sampled_shells) for covariance in self._correlated[1:]]
+        others = [self._correlation_hops(covariance) for covariance in self._correlated[1:]]
         return max([self.extent.correlation_hops, *others])
 
     @property
@@ -152,7 +143,7 @@ class Neighborhood:
             reached = np.concatenate([reached, shells[-1]])
         return shells
 
-    def _correlation_hops(self, covariance: Covariance, shells: list[list[Ints]]) -> float:
+    def _correlation_hops(self, covariance: Covariance) -> float:
         geometry = self._geometry
         if covariance.correlation is not None and (grid := geometry.lattice) is not None:
             return covariance.correlation.length / min(
@@ -160,7 +151,7 @@ class Neighborhood:
                 default=1,
             )
         estimates = []
-        for sample in shells:
+        for sample in self._sampled_shells:
             centre = sample[0]
             outer = [shell[:200] for shell in sample[1:] if len(shell)]
             if outer and covariance.correlation is not None and geometry.placed:
@@ -174,22 +165,3 @@ class Neighborhood:
                 shell_of = np.repeat(np.arange(len(outer)), [len(shell) for shell in outer])
                 estimates.append(len(distinct(shell_of[strong])))
         return float(np.median(estimates)) if estimates else 0.0
-
-
-def gabriel_graph(points: Floats) -> Sparse:
-    """Joins two points unless a third lies in the ball between them. On a lattice it gives the axes."""
-    places, first, place_of = np.unique(points, axis=0, return_index=True, return_inverse=True)
-    rows, columns = [np.arange(len(points))], [first[place_of]]  # states at one place hang on the first
-    count = min(len(places), 17)
-    tree = KDTree(places)
-    for part in pieces(len(places) if count > 1 else 0, 4096):
-        near = tree.query(places[part], count)[1][:, 1:]
-        arms = places[near] - places[part, None]
-        products = arms @ arms.transpose(0, 2, 1)
-        squares = products.diagonal(axis1=1, axis2=2)
-        inside = products >= squares[:, :, None] * (1 - 1e-6)
-        origin, arm = np.nonzero(inside.sum(axis=1) == 1)  # each arm's own end counts once
-        rows.append(first[part][origin])
-        columns.append(first[near[origin, arm]])
-    edges = np.concatenate(rows), np.concatenate(columns)
-    return sp.csr_array((np.ones(len(edges[0]), bool), edges), shape=(len(points), len(points)))

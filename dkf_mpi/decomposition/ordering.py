@@ -1,18 +1,19 @@
 """The order of the states along the band."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from dkf_mpi.arrays import Ints, Sparse, entry_rows, with_columns
+from dkf_mpi.arrays import Ints, Sparse, entry_rows, pieces, with_columns
 from dkf_mpi.models.sensors import SensorGroups
 from dkf_mpi.models.structure import Structure
 from dkf_mpi.parallel.layout import even_runs
 from dkf_mpi.parallel.team import Team
 
 _CLIQUE_LIMIT = 64  # states of a sensor that are all linked; more are linked to its middle one
+_PIECE = 2**18  # rows of F at a time
 
 
 class Ordering:
@@ -37,6 +38,8 @@ class Reach:
     below: int  # diagonals of F and E under the main one
     above: int
     span: int  # of the widest group of sensors
+    #: no ordering has a smaller width
+    least: int = field(default=0, compare=False)
 
     @property
     def width(self) -> int:
@@ -63,10 +66,16 @@ def measure_reach(team: Team, structure: Structure, ordering: Ordering) -> Reach
     """Collective."""
     positions = even_runs(team, structure.states).owned
     states = ordering.states(positions)
-    coupled = structure.couplings(states)
-    shifts = ordering.positions(coupled.indices) - positions[entry_rows(coupled)]
-    span = spans(by_position(SensorGroups.reading(structure, states), ordering, structure.states))
-    return Reach(*(int(v) for v in team.max(-shifts.min(initial=0), shifts.max(initial=0), span.max(initial=0))))
+    below = above = degree = 0
+    for part in pieces(len(states), _PIECE):
+        coupled = structure.couplings(states[part])
+        shifts = ordering.positions(coupled.indices) - positions[part][entry_rows(coupled)]
+        below = max(below, -shifts.min(initial=0))
+        above = max(above, shifts.max(initial=0))
+        degree = max(degree, np.diff(coupled.indptr).max())
+    support = by_position(SensorGroups.reading(structure, states), ordering, structure.states)
+    least = max(degree // 2, np.diff(support.indptr).max(initial=1) - 1)
+    return Reach(*(int(value) for value in team.max(below, above, spans(support).max(initial=0), least)))
 
 
 def choose_ordering(team: Team, structure: Structure, choice: str) -> tuple[Ordering, Reach]:
@@ -82,7 +91,7 @@ def choose_ordering(team: Team, structure: Structure, choice: str) -> tuple[Orde
         return interleaved, measure_reach(team, structure, interleaved)
     given = Ordering()
     reach = measure_reach(team, structure, given)
-    if choice == "given" or (choice == "auto" and reach.width <= 1):
+    if choice == "given" or (choice == "auto" and reach.width <= max(1, reach.least)):
         return given, reach
     order = team.on_leader(lambda: reverse_cuthill_mckee(coupling_graph(structure), symmetric_mode=True))
     reordered = Ordering(order.astype(np.int64))

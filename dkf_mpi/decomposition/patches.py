@@ -85,6 +85,7 @@ class TiledSubsystem:
         self.first = int(by_patch.owned[0]) if len(by_patch.owned) else 0
         self.region = region = Region(near, tiling, self.first, self.first + len(by_patch.owned), widths.halo)
         self.states = region.states
+        structure.fetch_ahead(team, self.states)
         self.nodes = above.knots.shape[1] if above else structure.states
 
         tiles = distinct(region.tile_of)

@@ -6,8 +6,11 @@ from typing import Protocol
 
 import numpy as np
 
-from dkf_mpi.arrays import Floats, Ints, Sparse, members, restricted
+from dkf_mpi.arrays import Ints, Sparse, distinct, members, offsets, restricted
 from dkf_mpi.models.grid import Grid
+from dkf_mpi.parallel.routing import placed
+from dkf_mpi.parallel.spread import spread
+from dkf_mpi.parallel.team import Team
 
 
 class Tiling(Protocol):
@@ -29,10 +32,15 @@ class GridTiling:
 
     def __init__(self, grid: Grid, tile: int, patch: int) -> None:
         self._grid = grid
-        self._tiles = _box_counts(grid.shape, tile)
+        self._tiles = box_counts(grid.shape, tile)
         tiles_a_patch = patch * math.prod(self._tiles) / math.prod(grid.shape)
-        self._patches = _box_counts(self._tiles, tiles_a_patch)
+        self._patches = box_counts(self._tiles, tiles_a_patch)
         self.patches = math.prod(self._patches)
+
+    def occupied_tiles(self) -> int:
+        if self._grid.mask is None:
+            return math.prod(self._tiles)
+        return len(distinct(self.tile_of(np.arange(self._grid.size))))
 
     def tile_of(self, states: Ints) -> Ints:
         return _box_of(self._grid.subscripts(states), self._grid.shape, self._tiles)
@@ -64,7 +72,7 @@ class GridTiling:
         return tiles[earlier], tiles[~earlier]
 
 
-def _box_counts(shape: Sequence[int], volume: float) -> tuple[int, ...]:
+def box_counts(shape: Sequence[int], volume: float) -> tuple[int, ...]:
     """How many boxes of about this volume, as near to cubes as the shape allows, lie along each axis."""
     counts = [1] * len(shape)
     for done, axis in enumerate(np.argsort(shape, kind="stable")):
@@ -92,17 +100,6 @@ class ListedTiling:
         self.patches = int(patch_of.max()) + 1
         self._members = members(patch_of[tile_of], self.patches)
 
-    @classmethod
-    def bisected(cls, size: int, split: Splitter, tile: int, patch: int) -> "ListedTiling":
-        """Patches, and the tiles within each, by recursive bisection."""
-        tile_of = np.empty(size, np.int64)
-        patch_of: list[int] = []
-        for number, part in enumerate(split(np.arange(size), max(1, round(size / patch)))):
-            for states in split(part, max(1, round(len(part) / tile))):
-                tile_of[states] = len(patch_of)
-                patch_of.append(number)
-        return cls(tile_of, np.array(patch_of))
-
     def tile_of(self, states: Ints) -> Ints:
         return self._tile_of[states]
 
@@ -116,30 +113,50 @@ class ListedTiling:
         return tiles[: len(tiles) // 2], tiles[len(tiles) // 2 :]
 
 
-def by_coordinates(points: Floats) -> Splitter:
-    def split(states: Ints, parts: int) -> list[Ints]:
-        if parts == 1:
-            return [states]
-        here = points[states]
-        order = states[np.lexsort(here.T[np.argsort(np.ptp(here, axis=0), kind="stable")])]
-        cut = len(states) * (parts // 2) // parts
-        return split(order[:cut], parts // 2) + split(order[cut:], parts - parts // 2)
+class SpreadTiling:
+    """Making one is collective, from the tiles of the ranks' runs of patches. Only the patches' limits are global."""
 
-    return split
+    def __init__(self, team: Team, patches: list[list[Ints]]) -> None:
+        none = np.zeros(0, np.int64)
+        tiles = [tile for patch in patches for tile in patch]
+        counts = np.array([[len(patch), sum(map(len, patch))] for patch in patches], np.int64).reshape(-1, 2)
+        self._first_tiles, self._starts = map(offsets, team.allgatherv(counts).T)
+        self.patches = len(self._starts) - 1
+        numbers = np.repeat(team.exclusive_scan(len(tiles)) + np.arange(len(tiles)), list(map(len, tiles)) or none)
+        self._tile_of = spread(team, placed(team, int(self._starts[-1]), np.concatenate([none, *tiles]), numbers))
+        self._states = spread(team, np.concatenate([none, *(np.sort(np.concatenate(patch)) for patch in patches)]))
+
+    def tile_of(self, states: Ints) -> Ints:
+        return self._tile_of[states]
+
+    def patch_of(self, tiles: Ints) -> Ints:
+        return np.searchsorted(self._first_tiles, tiles, side="right") - 1
+
+    def states_in(self, first: int, last: int) -> Ints:
+        return self._states[self._starts[first] : self._starts[last]]
+
+    def halve(self, tiles: Ints) -> tuple[Ints, Ints]:
+        return tiles[: len(tiles) // 2], tiles[len(tiles) // 2 :]
 
 
 def by_graph(graph: Sparse) -> Splitter:
-    import pymetis
-
     def split(states: Ints, parts: int) -> list[Ints]:
         if parts == 1:
             return [states]
         edges = restricted(graph[states], states)
         edges.setdiag(False)
         edges.eliminate_zeros()
-        adjacency = pymetis.CSRAdjacency(edges.indptr.astype(np.int64), edges.indices.astype(np.int64))
-        labels = pymetis.part_graph(parts, adjacency, recursive=True, options=pymetis.Options(seed=1))[1]
-        groups = members(np.asarray(labels), parts)
+        groups = members(metis_labels(edges, parts), parts)
         return [part for part in np.split(states[groups.indices], groups.indptr[1:-1]) if len(part)]
 
     return split
+
+
+def metis_labels(edges: Sparse, parts: int, weights: Ints | None = None) -> Ints:
+    """Each vertex's part. With the vertices' weights, the edges' count too."""
+    import pymetis
+
+    adjacency = pymetis.CSRAdjacency(edges.indptr.astype(np.int64), edges.indices.astype(np.int64))
+    weighted = {} if weights is None else {"vweights": weights, "eweights": edges.data.astype(np.int64)}
+    _, labels = pymetis.part_graph(parts, adjacency, recursive=True, options=pymetis.Options(seed=1), **weighted)
+    return np.asarray(labels)

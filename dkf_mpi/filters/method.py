@@ -11,6 +11,7 @@ from dkf_mpi.arrays import Array, Floats, Ints, compress_columns
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.belief import Belief, Packed
 from dkf_mpi.filters.evidence import Evidence
+from dkf_mpi.filters.stride import Rows, Stride
 from dkf_mpi.models.extras import Extra
 from dkf_mpi.models.model import Model
 from dkf_mpi.models.probes import Probes
@@ -99,6 +100,24 @@ class Method(ABC, Generic[B]):
         """One of the shape that `smooth` returns, into whose `pack()` a stored one is read."""
         raise NotImplementedError
 
+    def longest_stride(self, belief: Belief | None, priors: bool) -> int:
+        """The most steps that `stride` takes from this belief, or `stride_back` from this hindsight.
+
+        A method with strides needs the values of all sensors, and has no extras. Not collective.
+        """
+        return 0
+
+    def stride(self, belief: B, rows: Rows, priors: bool) -> tuple[B, Stride]:
+        """Predicts, unless the belief is a prior, and updates, for each row. It stops where it needs `update`."""
+        raise NotImplementedError
+
+    def stride_back(self, priors: Packed, values: Floats, later: Belief | None) -> tuple[Floats, Floats, Belief | None]:
+        """Smooths back from the last of some steps, without twins, given each step's `pack_prior` on this rank.
+
+        Returns the means and variances of the steps that it took, in the order of time, and the hindsight.
+        """
+        raise NotImplementedError
+
     def gain_times(self, innovations: Floats) -> Floats:
         """Right after an update, its gain times columns like the `twins` of `smooth`; on the owned states."""
         raise NotImplementedError
@@ -106,6 +125,11 @@ class Method(ABC, Generic[B]):
     def covariance_times(self, belief: B, columns: Floats) -> Floats:
         """Right after `update` or `smooth`, the covariance times some columns; both are on the owned states."""
         raise NotImplementedError
+
+    def covariance_both_ways(self, belief: B, columns: Floats) -> tuple[Floats, Floats]:
+        """Right after `update`, S and Sᵀ times some columns. They differ where S's rows come from different windows."""
+        product = self.covariance_times(belief, columns)
+        return product, product
 
     def linearised(self, model: Model, mean: Floats) -> Model:
         """The model that `predict` applies to an updated belief with this mean."""

@@ -1,7 +1,7 @@
 """A method fitted to a problem's structure and to a team, and what the method declares about itself."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -9,9 +9,12 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from dkf_mpi.arrays import Ints
+from dkf_mpi.errors import InputError
 from dkf_mpi.filters.method import Method
 from dkf_mpi.filters.problem import Problem
+from dkf_mpi.kernels import simd
 from dkf_mpi.parallel.layout import Layout, even_runs
+from dkf_mpi.parallel.resources import require_memory, resident_memory
 from dkf_mpi.parallel.team import Team
 
 if TYPE_CHECKING:
@@ -42,6 +45,8 @@ class Abilities:
     lagged: bool = False
     #: whether it has `covariance_times`
     summarise: bool = False
+    #: whether its extras can hold each subsystem's own estimate
+    give_subsystems: bool = False
     use_coarse_space: bool = False
     #: whether a rank's work and traffic stay the same as the field and the team grow together
     scale_weakly: bool = False
@@ -54,6 +59,8 @@ class Share:
     sensors: int
     neighbors: list[int]
     details: Mapping[str, object] = field(default_factory=dict)
+    #: where a rank may hold several: what is each one's own
+    parts: Sequence[Mapping[str, Any]] = ()
 
 
 @dataclass(frozen=True)
@@ -82,12 +89,23 @@ class Plan(ABC):
     remark: ClassVar[str] = ""
 
     def __init__(self, team: Team, problem: Problem, settings: Any) -> None:
+        _require_instructions(team)
         self.team = team
         self.system = problem.system
         #: the keys of [filter] that are in force, with their defaults resolved
         self.keys: dict[str, object] = {}
-        #: bytes on this rank
+        #: the bytes that the plan, its method and the loop will add on this rank, at their peak
         self.memory = 0.0
+        self._resident = resident_memory()
+
+    @property
+    def expected_memory(self) -> float:
+        """This rank's peak, with the program and the case that it holds already."""
+        return self._resident + self.memory
+
+    def require_memory(self, what: str, remedy: str) -> None:
+        """Collective. Call it once `memory` is known, and before anything large is made."""
+        require_memory(self.team, self.expected_memory, what, remedy)
 
     @cached_property
     def layout(self) -> Layout:
@@ -112,6 +130,15 @@ class Plan(ABC):
     @abstractmethod
     def build(self) -> Method[Any]:
         """Collective."""
+
+
+def _require_instructions(team: Team) -> None:
+    with team.together():
+        if simd.ASKED != simd.CHOSEN:
+            raise InputError(
+                f"DKF_INSTRUCTIONS={simd.ASKED}: this processor has no such set of vector instructions. "
+                f"Choose one of {', '.join(simd.AVAILABLE)}, or unset it."
+            )
 
 
 def plain_plan(method: Callable[[Plan], Method[Any]]) -> type[Plan]:

@@ -10,6 +10,10 @@ import numpy as np
 from dkf_mpi.arrays import Flags, Ints, distinct
 from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.models.system import System, typical_steps
+from dkf_mpi.parallel.indexed import is_small
+from dkf_mpi.parallel.team import Team
+
+_MANY = 16_384  # nodes
 
 
 class Target(NamedTuple):
@@ -32,6 +36,8 @@ class Problem:
     #: whether the run has a backward pass, and summaries, for which the widths must serve too
     smooths: bool = False
     summarises: bool = False
+    #: whether a large model without places is split by all ranks together; release 0.2.0 left it to rank 0
+    clustered: bool = True
 
     @cached_property
     def seated(self) -> "Problem":
@@ -51,10 +57,20 @@ class Problem:
 
     @cached_property
     def neighborhood(self) -> Neighborhood:
-        return Neighborhood(self.system.structure)
+        geometry = self.system.geometry
+        in_clusters = self.clustered and not geometry.placed and geometry.nodes > _MANY
+        return Neighborhood(self.system.structure, in_clusters=in_clusters)
 
     @cached_property
     def tight_neighborhood(self) -> Neighborhood:
         """One whose hops do not depend on whether a covariance is given by its factor or written out."""
         spelled_out = any(each.correlation is None for each in self.system.structure.correlated)
         return Neighborhood(self.system.structure, tight=True) if spelled_out else self.neighborhood
+
+    def share_out(self, team: Team) -> None:
+        """Collective. Before a local method is chosen or planned for a large problem."""
+        if team.size > 1 and not is_small(64 * self.system.states):
+            for problem in (self, self.seated):
+                problem.neighborhood.share_out(team)
+                problem.tight_neighborhood.share_out(team)
+            _ = self.neighborhood.extent, self.tight_neighborhood.longest_range  # sampled while all ranks are at hand

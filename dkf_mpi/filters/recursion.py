@@ -90,7 +90,7 @@ class KalmanRecursion(Linearising[Gaussian]):
     def restore_prior(self, read: Callable[[Packed], None], led_by: Model | None) -> Gaussian:
         prior = Gaussian(
             mean=np.empty(len(self.layout.owned)),
-            covariance=np.empty_like(self._prior()),
+            covariance=self._room_for_prior(),
             of_E_x=led_by if self.predicts_E_x and led_by is not None and led_by.E is not None else None,
             carried={name: np.empty_like(array) for name, array in self._carried(False).items()},
         )
@@ -172,10 +172,13 @@ class KalmanRecursion(Linearising[Gaussian]):
 
     def _advance(self, belief: Gaussian, model: Model, inputs: Floats | None) -> Floats:
         """Returns the predicted mean and, unless steady, turns S into P."""
-        mean = self.propagators(model)(belief.mean, inputs)
+        mean = self._predict_mean(belief.mean, model, inputs)
         if not self.steady.reached:
             self._predict_covariance(model)
         return mean
+
+    def _predict_mean(self, mean: Floats, model: Model, inputs: Floats | None) -> Floats:
+        return self.propagators(model)(mean, inputs)
 
     def _triangle(self, belief: Gaussian) -> tuple[Ints, Sparse]:
         """All rows of W, with the order of the columns in which it is triangular."""
@@ -234,6 +237,10 @@ class KalmanRecursion(Linearising[Gaussian]):
     def _corrected_mean(self, prior: Gaussian, model: Model, values: Floats) -> Floats:
         """What `_assimilate` would return, where that can be had for less."""
         return self._assimilate(prior, model, values, steady=False)[0]
+
+    def _room_for_prior(self) -> Floats:
+        """For one that is read back."""
+        return np.empty_like(self._prior())
 
     def _carried(self, updated: bool) -> dict[str, Floats]:
         """The other work arrays that belong to a belief."""

@@ -7,7 +7,8 @@ from dkf_mpi.errors import InputError
 MATRIX_SIDE = 2**28
 GRID_CELLS = 2**40
 STEPS = 10**8
-MESH_CELLS = 10**8
+MESH_CELLS = 10**8  # on each rank
+ALL_MESH_CELLS = 2**31  # so that a pair of nodes fits in one integer
 DENSE_ENTRIES = 2**31
 UNPACKED_BYTES = 2**30
 LINE_CHARACTERS = 2**28
@@ -32,9 +33,9 @@ def require_entries(name: str, count: int) -> None:
         )
 
 
-def require_cells(name: str, count: int) -> None:
-    if count > MESH_CELLS:
-        raise InputError(f"{name}: {count} elements are past the limit of {MESH_CELLS}. Coarsen the mesh.")
+def require_cells(name: str, count: int, ranks: int = 1) -> None:
+    if count > (limit := min(MESH_CELLS * ranks, ALL_MESH_CELLS)):
+        raise InputError(f"{name}: {count} elements are past the limit of {limit}. Coarsen the mesh.")
 
 
 def require_steps(name: str, steps: int) -> None:

@@ -1,56 +1,99 @@
 """Matrix Market files. SciPy's reader stops at the first odd character of a number without a word
 (1,5 reads as 1), so the entries are parsed strictly here."""
 
+import io
 import math
 import warnings
+from functools import partial
 from pathlib import Path
-from typing import IO, NoReturn
+from typing import IO, NamedTuple, NoReturn
 
 import numpy as np
 import scipy.sparse as sp
 
-from dkf_mpi.arrays import Floats, Sparse, first_true
+from dkf_mpi.arrays import Floats, Ints, Sparse, first_true
 from dkf_mpi.errors import InputError
 from dkf_mpi.formats.limits import require_shape
+from dkf_mpi.formats.parts import Entries, MatrixPart, Part, after_lines, own_lines
 from dkf_mpi.formats.text import open_text
 
 _SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 
 
+class _Header(NamedTuple):
+    layout: str
+    field: str
+    sign: int  # of the mirrored triangle
+    sizes: list[int]
+    lines: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.sizes[0], self.sizes[1]
+
+    @property
+    def entries(self) -> int:
+        if self.layout == "coordinate":
+            return self.sizes[2]
+        return self.sizes[0] * (self.sizes[0] + self.sign) // 2 if self.sign else math.prod(self.shape)
+
+
 def read_market(path: Path) -> Sparse:
     with open_text(path) as file:
-        layout, field, sign, sizes, line = _header(path, file)
-        columns = 1 if layout == "array" else 2 if field == "pattern" else 3
-        try:
-            with warnings.catch_warnings(action="ignore"):  # it warns of a matrix without entries
-                entries = np.loadtxt(file, comments="%", ndmin=2)
-        except ValueError:
-            _name_the_fault(path, line, columns)
-    if len(entries) and (entries.shape[1] != columns or not np.isfinite(entries).all()):
-        _name_the_fault(path, line, columns)
-    entries = entries.reshape(-1, columns)
-    shape = (sizes[0], sizes[1])
-    expected = sizes[2] if layout == "coordinate" else shape[0] * (shape[0] + sign) // 2 if sign else math.prod(shape)
-    if len(entries) != expected:
-        cause = "It is truncated; copy it again." if len(entries) < expected else "Correct the header."
-        raise InputError(f"{path}: the header promises {expected} entries, but there are {len(entries)}. {cause}")
-    require_shape(str(path), shape)
-    if layout == "array":
-        column, row = np.triu_indices(shape[0], sign < 0) if sign else np.divmod(np.arange(expected), shape[0])
-    else:
-        row, column = _positions(path, entries[:, :2], shape)
-    values = np.ones(expected) if field == "pattern" else entries[:, -1]
-    matrix = sp.csr_array((values, (row, column)), shape=shape)
-    if not sign:
+        header = _header(path, file)
+        table = _table(path, header, file)
+    rows, columns, values = _entries(path, header, table, 0, len(table))
+    matrix = sp.csr_array((values, (rows, columns)), shape=header.shape)
+    if not header.sign:
         return matrix
-    mirror = sp.csr_array((values * (row != column), (column, row)), shape=shape)
-    if matrix.multiply(mirror).count_nonzero():
+    mirror = sp.csr_array((values * (rows != columns), (columns, rows)), shape=header.shape)
+    return mirrored(path, matrix, mirror, header.sign)
+
+
+def read_market_part(path: Path, part: Part) -> MatrixPart | None:
+    """None if the file can only be read whole."""
+    with open_text(path) as file:
+        header = _header(path, file)
+    if (start := after_lines(path, header.lines)) is None or (header.layout == "array" and header.sign):
+        return None
+    table = _table(path, header, io.TextIOWrapper(io.BytesIO(own_lines(path, start, part)), "utf-8", "replace"))
+    return MatrixPart(header.shape, len(table), partial(_entries, path, header, table), header.sign)
+
+
+def mirrored(path: Path, stored: Sparse, mirror: Sparse, sign: int) -> Sparse:
+    """From some rows of the stored triangle, and the same rows of its transpose without the diagonal."""
+    if stored.multiply(mirror).count_nonzero():
         raise InputError(f'{path}: a symmetric file holds one triangle, but this has both. Call it "general".')
-    return matrix + sign * mirror
+    return stored + sign * mirror
 
 
-def _header(path: Path, file: IO[str]) -> tuple[str, str, int, list[int], int]:
-    """Layout, field, the sign of the mirrored triangle, sizes, and the number of lines read."""
+def _table(path: Path, header: _Header, lines: IO[str]) -> Floats:
+    columns = 1 if header.layout == "array" else 2 if header.field == "pattern" else 3
+    try:
+        with warnings.catch_warnings(action="ignore"):  # it warns of a matrix without entries
+            table = np.loadtxt(lines, comments="%", ndmin=2)
+    except ValueError:
+        _name_the_fault(path, header.lines, columns)
+    if len(table) and (table.shape[1] != columns or not np.isfinite(table).all()):
+        _name_the_fault(path, header.lines, columns)
+    return table.reshape(-1, columns)
+
+
+def _entries(path: Path, header: _Header, table: Floats, before: int, total: int) -> Entries:
+    if total != header.entries:
+        cause = "It is truncated; copy it again." if total < header.entries else "Correct the header."
+        raise InputError(f"{path}: the header promises {header.entries} entries, but there are {total}. {cause}")
+    require_shape(str(path), header.shape)
+    if header.layout == "coordinate":
+        rows, columns = _positions(path, table[:, :2], header.shape, before)
+    elif header.sign:
+        columns, rows = np.triu_indices(header.shape[0], header.sign < 0)
+    else:
+        columns, rows = np.divmod(before + np.arange(len(table)), header.shape[0])
+    return Entries(rows, columns, np.ones(len(table)) if header.field == "pattern" else table[:, -1])
+
+
+def _header(path: Path, file: IO[str]) -> _Header:
     lines = ((number, text) for number, text in enumerate(iter(file.readline, ""), 1) if text.strip())
     number, banner = next(lines)
     _, kind, layout, field, symmetry = [*banner.lower().split(), "", "", "", ""][:5]
@@ -66,13 +109,13 @@ def _header(path: Path, file: IO[str]) -> tuple[str, str, int, list[int], int]:
         raise InputError(f"{path}, line {number}: expected the {count} sizes. Is the file truncated?")
     if _SIGNS[symmetry] and words[0] != words[1]:
         raise InputError(f'{path}, line {number}: a {symmetry} matrix must be square. Call it "general".')
-    return layout, field, _SIGNS[symmetry], [int(word) for word in words], number
+    return _Header(layout, field, _SIGNS[symmetry], [int(word) for word in words], number)
 
 
-def _positions(path: Path, index: Floats, shape: tuple[int, int]) -> Floats:
+def _positions(path: Path, index: Floats, shape: tuple[int, int], before: int) -> Ints:
     if (bad := first_true(((index < 1) | (index > shape) | (index % 1 != 0)).any(axis=1))) is not None:
         raise InputError(
-            f"{path}: entry {bad + 1} is at ({index[bad, 0]:g}, {index[bad, 1]:g}), outside a matrix of "
+            f"{path}: entry {before + bad + 1} is at ({index[bad, 0]:g}, {index[bad, 1]:g}), outside a matrix of "
             f"{shape[0]} × {shape[1]}. Matrix Market counts from 1."
         )
     return (index.T - 1).astype(np.int64)

@@ -11,6 +11,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -58,15 +59,20 @@ def _read(path: Path) -> tuple[Any, Groups]:
         raise EOFError
     if b"$PartitionedEntities" in content:
         raise InputError(f"{path}: the mesh is partitioned. Export it whole; the ranks divide it themselves.")
-    groups: Groups = {}
-    version = re.search(rb"\$MeshFormat\s+4\.1\s+([01])\s+([48])", content)
-    if version and (entities := re.search(rb"\$Entities[ \r]*\n(.*?)\$EndEntities[ \r]*\n", content, re.DOTALL)):
-        groups = _groups(_binary(entities[1], int(version[2])) if version[1] == b"1" else _textual(entities[1]))
-        content = content[: entities.start()] + content[entities.end() :]
+    groups, content = entity_groups(content)
     with tempfile.TemporaryDirectory() as folder:  # meshio reads no stream
         copy = Path(folder, "mesh.msh")
         copy.write_bytes(content.lstrip())
         return meshio.read(copy, "gmsh"), groups
+
+
+def entity_groups(content: bytes) -> tuple[Groups, bytes]:
+    """Also the content without its entities."""
+    version = re.search(rb"\$MeshFormat\s+4\.1\s+([01])\s+([48])", content)
+    if not (version and (entities := re.search(rb"\$Entities[ \r]*\n(.*?)\$EndEntities[ \r]*\n", content, re.DOTALL))):
+        return {}, content
+    groups = _groups(_binary(entities[1], int(version[2])) if version[1] == b"1" else _textual(entities[1]))
+    return groups, content[: entities.start()] + content[entities.end() :]
 
 
 def _textual(section: bytes) -> Callable[[str], Any]:
@@ -103,14 +109,44 @@ def _tags(stored: Any, dimension: int, groups: Groups) -> dict[str, Ints]:
 
     tags: dict[str, Ints] = {}
     for each in (abs(numbers("gmsh:physical")), numbers("medit:ref"), numbers("CellEntityIds")):
-        tags |= {str(int(number)): facets[each == number] for number in np.unique(each)}
-    for (of_dimension, number), entities in groups.items():
-        if of_dimension == dimension and (inside := np.isin(numbers("gmsh:geometrical"), entities)).any():
-            tags[str(number)] = facets[inside]
+        tags |= numbered_tags(facets, each)
+    tags |= grouped_tags(facets, numbers("gmsh:geometrical"), groups)
     for name, by_kind in stored.cell_sets_dict.items():
         if kind in by_kind and not name.startswith("gmsh:"):
             tags[name] = facets[by_kind[kind]]
-    for name, entry in stored.field_data.items():
+    return with_names(tags, stored.field_data, dimension)
+
+
+def numbered_tags(facets: Ints, numbers: Ints) -> dict[str, Ints]:
+    return {str(int(number)): facets[numbers == number] for number in np.unique(numbers)}
+
+
+def grouped_tags(facets: Ints, entities: Ints, groups: Groups) -> dict[str, Ints]:
+    return {
+        str(number): facets[inside]
+        for (dimension, number), members in groups.items()
+        if dimension + 1 == facets.shape[1] and (inside := np.isin(entities, members)).any()
+    }
+
+
+def with_names(tags: dict[str, Ints], names: dict[str, Any], dimension: int) -> dict[str, Ints]:
+    """`names` have a group's number and its dimension."""
+    tags = dict(tags)
+    for name, entry in names.items():
         if np.shape(entry) == (2,) and entry[1] == dimension and str(entry[0]) in tags:
             tags.setdefault(name, tags[str(entry[0])])
     return dict(sorted(tags.items()))
+
+
+def xdmf_arrays(path: Path) -> list[tuple[Path, str]] | None:
+    """Where the nodes and the cells are, if this is XDMF for one plain mesh of simplices in HDF5."""
+    try:
+        (grid,) = ElementTree.parse(path).iter("Grid")
+        (nodes,), (cells,) = grid.iter("Geometry"), grid.iter("Topology")
+        kind = (cells.get("TopologyType") or cells.get("Type") or "").lower()
+        items = [each.find("DataItem[@Format='HDF']") for each in (nodes, cells)]
+        places = [(item.text or "").strip().rpartition(":") for item in items if item is not None]
+    except (ElementTree.ParseError, ValueError, OSError):
+        return None
+    plain = kind in ("triangle", "tetrahedron") and len(places) == 2
+    return [(path.parent / file, name) for file, _, name in places] if plain else None

@@ -5,6 +5,35 @@
 
 #define NO_MEMORY (-1)
 
+typedef int64_t lane_flags __attribute__((vector_size(8 * LANES)));
+
+/* Where a vector from `at` must start so as not to pass `stop`. The last one overlaps the one before. */
+INLINE idx within(idx at, idx stop) { return LESSER(at, stop - LANES); }
+
+/* Row i of F S, from `below` columns before the diagonal. F points at that row's first entry. */
+INLINE void row_of_product(const double *F, idx F_rows, const int64_t *shift, idx diagonals, const double *S, idx M,
+                           idx i, idx below, idx span, double *restrict FS) {
+    /* Between these, every row of S that is read holds the entry itself. */
+    idx start = diagonals ? below + shift[diagonals - 1] : 0, stop = LESSER(span, M + 1);
+    if (stop - start < LANES) start = stop = span;
+    for (idx j = start; j < stop; j += LANES) {
+        idx at = within(j, stop);
+        lanes sum = {0};
+        for (idx d = 0; d < diagonals; d++)
+            if (F[d * F_rows] != 0) sum += F[d * F_rows] * AT(S + (i + shift[d]) * M + i + at - below);
+        AT(FS + at) = sum;
+    }
+    for (idx j = start ? 0 : stop; j < span; j = j + 1 == start ? stop : j + 1) {
+        double sum = 0;
+        for (idx d = 0; d < diagonals; d++) {
+            idx lag = j - below - shift[d];
+            if (F[d * F_rows] != 0 && -M <= lag && lag <= M)
+                sum += F[d * F_rows] * S[(i + shift[d]) * (M + 1) + (lag < 0 ? lag * M : lag)];
+        }
+        FS[j] = sum;
+    }
+}
+
 /* The band of F S Fᵀ + Q (Khan and Moura, equation 71). F is given by diagonals; its rows and
  * those of Q count from `first`. */
 VECTORISED int band_predict(const double *F, idx F_rows, const int64_t *shift, idx diagonals,
@@ -14,20 +43,19 @@ VECTORISED int band_predict(const double *F, idx F_rows, const int64_t *shift, i
     double *restrict FS = malloc(span * sizeof(double));
     if (!FS) return NO_MEMORY;
     for (idx i = first; i < last; i++) {
-        memset(FS, 0, span * sizeof(double));
-        for (idx d = 0; d < diagonals; d++) {
-            double f = F[d * F_rows + i - first];
-            if (f == 0) continue;
-            idx at = below + shift[d], right = LESSER(M, span - 1 - at), left = LESSER(M, at);
-            const double *restrict row = S + (i + shift[d]) * (M + 1);
-            for (idx k = 0; k <= right; k++) FS[at + k] += f * row[k];
-            for (idx k = 1; k <= left; k++) FS[at - k] += f * row[-k * M];
-        }
+        const double *f = F + i - first, *q = Q + (i - first) * (L + 1);
         double *restrict out = P + i * (L + 1);
-        memcpy(out, Q + (i - first) * (L + 1), (L + 1) * sizeof(double));
-        for (idx d = 0; d < diagonals; d++) {
-            const double *restrict f = F + d * F_rows + i - first, *restrict t = FS + below + shift[d];
-            for (idx k = 0; k <= L; k++) out[k] += f[k] * t[k];
+        row_of_product(f, F_rows, shift, diagonals, S, M, i, below, span, FS);
+        idx k = 0;
+        for (; k + LANES <= L + 1; k += LANES) {
+            lanes sum = AT(q + k);
+            for (idx d = 0; d < diagonals; d++) sum += AT(f + d * F_rows + k) * AT(FS + below + shift[d] + k);
+            AT(out + k) = sum;
+        }
+        for (; k <= L; k++) {
+            double sum = q[k];
+            for (idx d = 0; d < diagonals; d++) sum += f[d * F_rows + k] * FS[below + shift[d] + k];
+            out[k] = sum;
         }
     }
     free(FS);
@@ -41,47 +69,41 @@ VECTORISED int band_predict(const double *F, idx F_rows, const int64_t *shift, i
  * A window that is not positive definite gives NaN.
  * With `paired`, L is odd, the odd rows from `first` have negative pivots, and no window ends inside a pair. */
 VECTORISED int band_project(const double *P, idx stride, double *U, idx L, idx first, idx last, int paired) {
-    idx block = LESSER(GREATER(96, 2 * L), last - first), ld = (block + L + 2 * LANES) | LANES;
+    idx block = LESSER(GREATER(48, 2 * L), last - first), ld = (block + L + 2 * LANES) | LANES;
     ld -= ld % LANES;
-    double *work = calloc((3 * (L + 1) + 2) * ld, sizeof(double));
+    double *work = calloc((3 * (L + 1) + 1) * ld, sizeof(double));
     if (!work) return NO_MEMORY;
     /* Forward predictors are indexed by their window's first state, backward ones by its last. */
     double *C = work, *forward = C + (L + 1) * ld, *backward = forward + (L + 1) * ld;
-    double *restrict gain_forward = backward + (L + 1) * ld, *restrict gain_backward = gain_forward + ld;
+    double *partials = backward + (L + 1) * ld; /* the covariances of the two errors */
     for (idx start = first; start < last; start += block) {
         idx count = LESSER(block, last - start);
         for (idx t = 0; t < count + L; t++)
             for (idx k = 0; k <= L; k++) C[k * ld + t] = P[(start + t) * stride + k];
         /* Row 0 of each predictor holds its error variance in place of the implied 1. */
         for (idx t = 0; t < count + L; t++) forward[t] = backward[t] = (paired && t % 2 ? -C[t] : C[t]) > 0 ? C[t] : NAN;
+        memcpy(partials, C + ld, ld * sizeof(double));
         for (idx m = 1; m <= L; m++) {
             idx windows = count + L - m;
-            IN_NATIVE_LANES(for (idx t = 0; t < windows; t += LANES) {
-                lanes partial = AT(C + m * ld + t);
-                for (idx k = 1; k < m; k++) partial += AT(forward + k * ld + t) * AT(C + (m - k) * ld + t + k);
-                AT(gain_forward + t) = partial;
-            })
-            for (idx t = 1; paired && m == L && t < windows; t += 2) gain_forward[t] = 0;
-            for (idx t = 0; t < windows; t++) {
-                double partial = gain_forward[t], f = partial / backward[t + m], b = partial / forward[t];
-                double kept = 1 - f * b;
-                kept = kept > 0 ? kept : NAN;
-                forward[t] *= kept;
-                backward[t + m] *= kept;
-                gain_forward[t] = f;
-                gain_backward[t] = b;
-            }
-            IN_NATIVE_LANES(for (idx t = 0; t < windows; t += LANES) {
-                lanes f = AT(gain_forward + t), b = AT(gain_backward + t);
+            for (idx t = 1; paired && m == L && t < windows; t += 2) partials[t] = 0;
+            for (idx t = 0; t < windows; t += LANES) {
+                lanes f = AT(partials + t) / AT(backward + t + m), b = AT(partials + t) / AT(forward + t);
+                lanes kept = 1 - f * b;
+                kept = (lanes)((lane_flags)kept | ~(kept > 0)); /* all bits set make a NaN */
+                AT(forward + t) *= kept;
+                AT(backward + t + m) *= kept;
+                lanes next = AT(C + (m + 1) * ld + t) - f * AT(C + ld + t + m);
                 for (idx k = 1; k < m; k++) {
                     double *ahead = forward + k * ld + t, *behind = backward + (m - k) * ld + t + m;
-                    lanes x = AT(ahead), y = AT(behind);
-                    AT(ahead) = x - f * y;
+                    lanes x = AT(ahead), y = AT(behind), updated = x - f * y;
+                    AT(ahead) = updated;
                     AT(behind) = y - b * x;
+                    next += updated * AT(C + (m + 1 - k) * ld + t + k);
                 }
                 AT(forward + m * ld + t) = -f;
                 AT(backward + m * ld + t + m) = -b;
-            })
+                AT(partials + t) = next;
+            }
         }
         for (idx t = 0; t < count; t++) {
             double *out = U + (start + t) * (L + 1);
@@ -149,11 +171,13 @@ VECTORISED void band_pull(const double *V, const double *Y, idx L, idx count, co
     }
 }
 
+enum { PARTS = 5 }; /* vectors that share a pass over the rows of a ring */
+
 /* The latest rows of a sweep, padded with zeros so that whole vectors can be read. */
 typedef struct { double *rows, *sum; idx mask, ld; } Ring;
 
 INLINE Ring ring_new(idx depth, idx width) {
-    idx count = 1, ld = (width / LANES + 3) * LANES;
+    idx count = 1, ld = (width / LANES + PARTS + 1) * LANES;
     while (count <= depth) count *= 2;
     double *rows = calloc((count + 1) * ld, sizeof(double));
     return (Ring){rows, rows ? rows + count * ld : NULL, count - 1, ld};
@@ -166,16 +190,19 @@ INLINE void ring_keep(Ring ring, const double *factor, idx w, idx i) {
     for (idx k = 0; k <= w; k++) kept[k] = factor[i * (w + 1) + k];
 }
 
-/* What the w factor rows before row i add to row i of L D Lᵀ. */
+/* What the w factor rows before row i add to row i of L D Lᵀ. The further back a row is, the less it reaches. */
 INLINE void earlier_products(Ring ring, idx w, idx i) {
-    IN_NATIVE_LANES(for (idx c = 0; c <= w; c += LANES) {
-        lanes sum = {0};
-        for (idx k = w - c; k >= 1; k--) {
-            const double *row = ring_row(ring, i - k);
-            sum += row[0] * row[k] * AT(row + k + c);
-        }
-        AT(ring.sum + c) = sum;
-    })
+    for (idx c = 0; c <= w; c += PARTS * LANES) {
+        lanes sums[PARTS] = {{0}};
+        idx k = w - c;
+#pragma GCC unroll 8
+        for (int parts = 1; parts <= PARTS; parts++)
+            for (idx stop = parts < PARTS ? GREATER(w - c - parts * LANES, 0) : 0; k > stop; k--) {
+                const double *row = ring_row(ring, i - k);
+                for (int p = 0; p < parts; p++) sums[p] += row[0] * row[k] * AT(row + k + c + p * LANES);
+            }
+        for (int p = 0; p < PARTS; p++) AT(ring.sum + c + p * LANES) = sums[p];
+    }
 }
 
 /* Z = L D Lᵀ + J for the factor U of width L and a band J of width span (equation 68a).
@@ -254,6 +281,14 @@ VECTORISED void band_backward(const double *factor, idx W, const double *u, doub
     }
 }
 
+/* So many vectors of row i of the inverse, from m beyond the diagonal. */
+INLINE void from_later_rows(Ring ring, const double *l, idx W, idx i, idx m, const int parts) {
+    lanes sums[PARTS] = {{0}};
+    for (idx k = W; k >= 1; k--)
+        for (int p = 0; p < parts; p++) sums[p] -= l[k] * AT(ring_row(ring, i + k) + W + m - k + p * LANES);
+    for (int p = 0; p < parts; p++) AT(ring_row(ring, i) + W + m + p * LANES) = sums[p];
+}
+
 /* The band of width M ≥ W of the inverse, by Takahashi's recursion. Beyond W the same sum is the
  * collapse formula. The ring holds both sides of each row, with the diagonal at position W. */
 VECTORISED int band_invert(const double *factor, idx W, double *S, idx M, idx first, idx last, int again) {
@@ -265,11 +300,10 @@ VECTORISED int band_invert(const double *factor, idx W, double *S, idx M, idx fi
         if (i >= last) {
             memcpy(row, out, (M + 1) * sizeof(double));
         } else {
-            IN_NATIVE_LANES(for (idx m = 1; m <= M; m += LANES) {
-                lanes sum = {0};
-                for (idx k = W; k >= 1; k--) sum -= l[k] * AT(ring_row(ring, i + k) + W + m - k);
-                AT(row + m) = sum;
-            })
+            idx m = 1;
+            for (; m + 3 * LANES <= M; m += PARTS * LANES) from_later_rows(ring, l, W, i, m, PARTS);
+            for (; m + LANES <= M; m += 3 * LANES) from_later_rows(ring, l, W, i, m, 3);
+            if (m <= M) from_later_rows(ring, l, W, i, m, 1);
             double even = 1 / l[0], odd = 0;
             for (idx k = 1; k < W; k += 2) odd -= l[k] * row[k], even -= l[k + 1] * row[k + 1];
             row[0] = even + odd - (W % 2 ? l[W] * row[W] : 0);

@@ -1,4 +1,4 @@
-"""Passes over a dense covariance that NumPy and SciPy would make against the grain of memory."""
+"""The exact filter's kernels: passes that NumPy would make against the grain of memory, and whole small steps."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,6 +11,11 @@ cdef extern from "dense_loops.h":
     const idx SIDES
     void substitute(double *X, idx size, const int64_t *starts, const int64_t *columns, const double *values,
                     const double *diagonal, int backward)
+
+include "dense_matrices.pxi"
+include "dense_pause.pxi"
+include "dense_filter.pxi"
+include "dense_smoother.pxi"
 
 
 def transpose(const double[:, :] source, double[:, :] target):

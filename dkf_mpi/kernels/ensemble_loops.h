@@ -5,7 +5,7 @@ INLINE double dot(const double *a, const double *b, idx count) {
     lanes sums = {0};
     idx k = 0;
     for (; k + LANES <= count; k += LANES) sums += AT(a + k) * AT(b + k);
-    double total = ((sums[0] + sums[4]) + (sums[2] + sums[6])) + ((sums[1] + sums[5]) + (sums[3] + sums[7]));
+    double total = lane_sum(sums);
     for (; k < count; k++) total += a[k] * b[k];
     return total;
 }

@@ -6,28 +6,26 @@
 enum { SMALL = 16 };
 VECTORISED int small_inverse_root(double *A, idx ld, idx n) {
     double L[SMALL][SMALL] = {{0}}, X[SMALL][SMALL] = {{0}}, scale[SMALL];
-    IN_NATIVE_LANES(
-        enum { PARTS = SMALL / LANES };
-        lanes sums[PARTS];
-        for (idx j = 0; j < n; j++) {
-            double *column = L[j];
-            for (idx i = j; i < n; i++) column[i] = A[j * ld + i];
-            for (int p = 0; p < PARTS; p++) sums[p] = AT(column + p * LANES);
-            for (idx k = 0; k < j; k++)
-                for (int p = 0; p < PARTS; p++) sums[p] -= L[k][j] * AT(L[k] + p * LANES);
-            for (int p = 0; p < PARTS; p++) AT(column + p * LANES) = sums[p];
-            if (!(column[j] > 0 && column[j] < INFINITY)) return 0;
-            scale[j] = 1 / sqrt(column[j]);
-            for (int p = 0; p < PARTS; p++) AT(column + p * LANES) = sums[p] * scale[j];
-        }
-        for (idx j = n - 1; j >= 0; j--) {
-            for (int p = 0; p < PARTS; p++) sums[p] = (lanes){0};
-            for (idx k = n - 1; k > j; k--)
-                for (int p = 0; p < PARTS; p++) sums[p] -= L[j][k] * AT(X[k] + p * LANES);
-            for (int p = 0; p < PARTS; p++) AT(X[j] + p * LANES) = sums[p] * scale[j];
-            X[j][j] = scale[j];
-        }
-    )
+    enum { PARTS = SMALL / LANES };
+    lanes sums[PARTS];
+    for (idx j = 0; j < n; j++) {
+        double *column = L[j];
+        for (idx i = j; i < n; i++) column[i] = A[j * ld + i];
+        for (int p = 0; p < PARTS; p++) sums[p] = AT(column + p * LANES);
+        for (idx k = 0; k < j; k++)
+            for (int p = 0; p < PARTS; p++) sums[p] -= L[k][j] * AT(L[k] + p * LANES);
+        for (int p = 0; p < PARTS; p++) AT(column + p * LANES) = sums[p];
+        if (!(column[j] > 0 && column[j] < INFINITY)) return 0;
+        scale[j] = 1 / sqrt(column[j]);
+        for (int p = 0; p < PARTS; p++) AT(column + p * LANES) = sums[p] * scale[j];
+    }
+    for (idx j = n - 1; j >= 0; j--) {
+        for (int p = 0; p < PARTS; p++) sums[p] = (lanes){0};
+        for (idx k = n - 1; k > j; k--)
+            for (int p = 0; p < PARTS; p++) sums[p] -= L[j][k] * AT(X[k] + p * LANES);
+        for (int p = 0; p < PARTS; p++) AT(X[j] + p * LANES) = sums[p] * scale[j];
+        X[j][j] = scale[j];
+    }
     for (idx j = 0; j < n; j++)
         for (idx i = j; i < n; i++) A[j * ld + i] = X[j][i];
     return 1;
@@ -53,30 +51,28 @@ VECTORISED void extract(const double *front, idx size, const int *slots, idx n, 
 
 /* Copies the first `columns` columns of a symmetric matrix's lower triangle to the upper one. */
 VECTORISED void mirror(double *A, idx ld, idx n, idx columns) {
-    for (idx block = 0; block < columns; block += LANES)
+    for (idx block = 0; block < columns; block += MOST_LANES)
         for (idx i = block + 1; i < n; i++)
-            for (idx j = block; j < LESSER(LESSER(block + LANES, columns), i); j++) A[i * ld + j] = A[j * ld + i];
+            for (idx j = block; j < LESSER(LESSER(block + MOST_LANES, columns), i); j++) A[i * ld + j] = A[j * ld + i];
 }
 
 /* out = start + Σ values[e] × the column slots[e] of A, on the first n rows; without `start`, from zero. */
 INLINE void combine(const double *A, idx ld, idx n, const int *slots, const double *values, idx count,
                     const double *start, double *out) {
     idx i = 0;
-    IN_NATIVE_LANES(
-        for (; i + 4 * LANES <= n; i += 4 * LANES) {
-            lanes sums[4] = {{0}};
-            if (start)
-                for (int p = 0; p < 4; p++) sums[p] = AT(start + i + p * LANES);
-            for (idx e = 0; e < count; e++)
-                for (int p = 0; p < 4; p++) sums[p] += values[e] * AT(A + slots[e] * ld + i + p * LANES);
-            for (int p = 0; p < 4; p++) AT(out + i + p * LANES) = sums[p];
-        }
-        for (; i + LANES <= n; i += LANES) {
-            lanes sum = start ? AT(start + i) : (lanes){0};
-            for (idx e = 0; e < count; e++) sum += values[e] * AT(A + slots[e] * ld + i);
-            AT(out + i) = sum;
-        }
-    )
+    for (; i + 4 * LANES <= n; i += 4 * LANES) {
+        lanes sums[4] = {{0}};
+        if (start)
+            for (int p = 0; p < 4; p++) sums[p] = AT(start + i + p * LANES);
+        for (idx e = 0; e < count; e++)
+            for (int p = 0; p < 4; p++) sums[p] += values[e] * AT(A + slots[e] * ld + i + p * LANES);
+        for (int p = 0; p < 4; p++) AT(out + i + p * LANES) = sums[p];
+    }
+    for (; i + LANES <= n; i += LANES) {
+        lanes sum = start ? AT(start + i) : (lanes){0};
+        for (idx e = 0; e < count; e++) sum += values[e] * AT(A + slots[e] * ld + i);
+        AT(out + i) = sum;
+    }
     for (; i < n; i++) {
         double sum = start ? start[i] : 0;
         for (idx e = 0; e < count; e++) sum += values[e] * A[slots[e] * ld + i];

@@ -63,3 +63,17 @@ def checksum(const uint64_t[::1] words, uint64_t start):
     for i in range(words.shape[0]):
         total += keyed(words[i], start + i)
     return total
+
+
+def checksums(const uint64_t[:, ::1] rows, uint64_t start):
+    """That of each row."""
+    result = np.zeros(rows.shape[0], np.uint64)
+    cdef uint64_t[::1] out = result
+    cdef uint64_t total
+    cdef Py_ssize_t row, i
+    for row in range(rows.shape[0]):
+        total = 0
+        for i in range(rows.shape[1]):
+            total += keyed(rows[row, i], start + i)
+        out[row] = total
+    return result

@@ -31,7 +31,7 @@ cdef double LEAST_FORECAST = 1e-7  # of a member's variance; it keeps the covari
 cdef class Engine:
     """A rank's families. Their members stand end to end, and each has its *place* among them."""
 
-    cdef const int64_t[::1] starts, packed_starts, tile_sizes
+    cdef const int64_t[::1] starts, packed_starts, noise_starts, tile_sizes
     cdef const int[::1] members, everyone, row_starts, row_columns, unknowns
     cdef const double[::1] row_values, prior, smoothed, noise
     cdef double[::1] pair, rows, regression, gram, vector, nugget_of
@@ -48,11 +48,12 @@ cdef class Engine:
         self.regression, self.order = np.empty(largest**2), np.empty(largest, np.intc)
         self.slot_of, self.gram = np.zeros(unknowns + 1, np.intc), np.empty(0)
 
-    def use(self, members, wanted, prior, smoothed, noise):
+    def use(self, members, wanted, prior, smoothed, noise, noise_starts):
         """For each place, `members` has an unknown, or -1 to leave it out, and `wanted` a row with its forecast."""
         self.members = np.asarray(members, np.intc)
         self.row_starts, self.row_columns = np.asarray(wanted.indptr, np.intc), np.asarray(wanted.indices, np.intc)
         self.row_values, self.prior, self.smoothed, self.noise = wanted.data, prior, smoothed, noise
+        self.noise_starts = self.packed_starts if noise_starts is None else noise_starts
         self.nugget_of, self.spoilt = np.full(self.tile_sizes.shape[0], np.nan), -1
 
     def enter(self, const int[::1] unknowns):
@@ -95,6 +96,9 @@ cdef class Engine:
         slots, U = self.spread(places, inside, given, front)
         return (slots, places, U, Y) if len(slots) else None
 
+    cdef inline double noise_at(self, int family, idx packed) noexcept:
+        return self.noise[packed - self.packed_starts[family] + self.noise_starts[family]]
+
     cdef inline bint holds(self, int unknown) noexcept:
         return self.slot_of[unknown] < self.unknowns.shape[0] and self.unknowns[self.slot_of[unknown]] == unknown
 
@@ -116,7 +120,7 @@ cdef class Engine:
             upper_i, lower_i = upper(i, given), lower(i, given, n)
             for j in range(i + 1):
                 upper_j, lower_j, S = upper(j, given), lower(j, given, n), self.smoothed[row + self.kept[j]]
-                C[upper_j * ld + upper_i] = S + self.noise[row + self.kept[j]]
+                C[upper_j * ld + upper_i] = S + self.noise_at(family, row + self.kept[j])
                 C[lower_j * ld + lower_i] = S - self.prior[row + self.kept[j]]
                 C[upper_j * ld + lower_i] = -S
                 C[min(lower_j, upper_i) * ld + max(lower_j, upper_i)] = -S
@@ -134,7 +138,7 @@ cdef class Engine:
             for i in range(j, n):
                 row, column = self.kept[max(self.order[i], self.order[j])], self.kept[min(self.order[i], self.order[j])]
                 at = self.packed_starts[family] + row * (row + 1) // 2 + column
-                M[j * n + i] = self.prior[at] * (1 + (i == j < inside) * LEAST_FORECAST) - self.noise[at]
+                M[j * n + i] = self.prior[at] * (1 + (i == j < inside) * LEAST_FORECAST) - self.noise_at(family, at)
         if not eliminate(M, n, inside, outside):
             return False
         trmm(b"R", b"N", outside, inside, 1, M, n, M + inside, n)

@@ -164,6 +164,7 @@ cdef class Regression:
 
     cdef Rows wanted, held, regressors
     cdef const int64_t[::1] first_knot, record_of_knot
+    cdef const int[::1] column_of  # of each node, among the coefficients
     cdef int[::1] group_of, kept
     cdef double[::1] root, vector
     cdef double[:, ::1] whitened
@@ -175,8 +176,9 @@ cdef class Regression:
     cdef readonly int64_t[:, ::1] pairs
     cdef readonly double[::1] noise
 
-    def __init__(self, Rows wanted, Rows held, Rows regressors, first_knot, record_of_knot):
+    def __init__(self, Rows wanted, Rows held, Rows regressors, first_knot, record_of_knot, column_of):
         """An entry of `wanted` that is zero is skipped. The knots of record r start at first_knot[r]."""
+        self.column_of = column_of
         self.wanted, self.held, self.regressors = wanted, held, regressors
         self.first_knot, self.record_of_knot = first_knot, record_of_knot
         most = np.diff(regressors.starts).max(initial=1)
@@ -231,7 +233,7 @@ cdef class Regression:
         return kept
 
     cdef void regress(self, idx entry, idx record, idx own, idx kept, const double* packed) noexcept:
-        cdef idx i, j, row = self.regressors.count(record) + own
+        cdef idx i, j, node, row = self.regressors.count(record) + own
         cdef double* whitened = &self.whitened[own, 0]
         cdef double total
         packed += row * (row + 1) // 2
@@ -243,7 +245,8 @@ cdef class Regression:
             total = 0
             for i in range(j, kept):
                 total += self.root[j * kept + i] * whitened[i]
-            self.columns[self.starts[entry] + j] = self.regressors.columns[self.regressors.starts[record] + self.kept[j]]
+            node = self.regressors.columns[self.regressors.starts[record] + self.kept[j]]
+            self.columns[self.starts[entry] + j] = self.column_of[node]
             self.coefficients[self.starts[entry] + j] = total
 
     cdef double residual(self, idx record, idx own, idx second, idx kept, const double* packed) noexcept:

@@ -1,4 +1,8 @@
-/* Vector instructions without tying the binary to the machine that built it. */
+/* Vector instructions without tying the binary to the machine that built it.
+ *
+ * setup.py compiles each header of loops once for each instruction set, with that set's LANES, and sends Cython's
+ * calls of a VECTORISED function to the copy that was chosen on loading. Whatever else Cython takes from such a
+ * header has two lanes, so an array that both sides use is padded by MOST_LANES. */
 #ifndef DKF_SIMD_H
 #define DKF_SIMD_H
 
@@ -8,30 +12,27 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* The loader picks the best copy of a VECTORISED function for the processor it finds. */
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
-#define VECTORISED static __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
-#elif defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 6
-#define VECTORISED static __attribute__((target_clones("avx512f", "avx2", "default")))
-#else
-#define VECTORISED static
-#endif
+#define VECTORISED static __attribute__((unused))
 #define INLINE static inline __attribute__((always_inline))
 
-enum { LANES = 8 };
-typedef double lanes __attribute__((vector_size(64), aligned(8), may_alias));
-typedef double half_lanes __attribute__((vector_size(32), aligned(8), may_alias));
+#ifndef LANES
+#define LANES 2
+#endif
+#define MOST_LANES 8
+#if defined(__x86_64__) && LANES < 8
+#define REGISTERS 16
+#else
+#define REGISTERS 32
+#endif
+
+typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 #define AT(address) (*(lanes *)(address))
 
-#ifdef __x86_64__
-#define HAS_EIGHT_LANES __builtin_cpu_supports("avx512f")
-#else
-#define HAS_EIGHT_LANES 0
-#endif
-/* Runs its statements with vectors of a width that the processor has, since wider ones would go through memory.
- * Where each lane has its own sum, both widths give the same bits. */
-#define IN_NATIVE_LANES(...) \
-    if (HAS_EIGHT_LANES) { __VA_ARGS__ } else { typedef half_lanes lanes; enum { LANES = 4 }; __VA_ARGS__ }
+INLINE double lane_sum(lanes values) {
+    for (int half = LANES / 2; half; half /= 2)
+        for (int k = 0; k < half; k++) values[k] += values[k + half];
+    return values[0];
+}
 
 typedef ptrdiff_t idx;
 #define LESSER(a, b) ((a) < (b) ? (a) : (b))

@@ -12,11 +12,9 @@ from libc.string cimport memcpy, memset
 
 include "fronts.pxi"
 include "families.pxi"
+include "forecasts.pxi"
 
 cdef int FEW_SENSORS = 400  # in a window; with more, two further factorisations are the cheaper way
-
-cdef enum:  # whose sensors they are, in the order of the likelihood's chain rule
-    EARLIER, OWN, LATER
 
 
 class SingularFamily(Exception):
@@ -69,67 +67,43 @@ cdef class Window:
         self.panel_size, self.gram_size, self.slot_count = sizes @ pivots, (held**2).sum(), (held + 1).sum()
 
 
-cdef class Engine:
-    """A rank's families, with the scratch space that its windows share."""
+cdef class Engine(FamilyModel):
+    """Works windows by their fronts, in scratch space that they share."""
 
-    cdef const int64_t[::1] family_starts, packed_starts, Q_starts
-    cdef const int[::1] members, tile_sizes, F_starts, F_columns, E_starts, E_columns, H_starts, H_columns
-    cdef const int64_t[::1] first_knots, knot_starts
-    cdef const int[::1] knot_columns
-    cdef const double[::1] knot_values, F_values, E_values, H_values, Q, prior
-    cdef double[::1] posterior, forecast, panels, stack, grams, scratch, vector, family_values, rhs
-    cdef int[::1] slot_of, slots, gram_slots, kept, family_rows, family_slots
+    cdef const int[::1] E_starts, E_columns
+    cdef const double[::1] E_values
+    cdef double[::1] panels, stack, grams, scratch, vector, rhs
+    cdef int[::1] slots, gram_slots, kept
     cdef double[::1] responses, residual
     cdef int[::1] column_kinds
     cdef int[3] reporting
     cdef int columns
     cdef bint of_E_x
-    cdef object extra
+    cdef object extra, room
     cdef readonly double nugget  # the largest used so far
 
-    def __init__(self, windows, subsystem, packed_starts, widest_row):
-        """No row of F has more than `widest_row` entries."""
-        def most(name):
-            return max([getattr(window, name) for window in windows], default=0) + 1
-
-        states = len(subsystem.local_nodes)
-        self.family_starts, self.packed_starts = subsystem.family_starts, packed_starts
-        self.members, self.tile_sizes = subsystem.family_members.astype(np.intc), subsystem.tile_sizes.astype(np.intc)
-        self.first_knots = np.concatenate([[0], np.cumsum(subsystem.knot_counts)]).astype(np.int64)
-        largest = most("largest")
-        self.stack, self.grams = np.empty(most("stack_size")), np.empty(most("gram_size"))
-        self.scratch, self.vector, self.rhs = np.empty(2 * largest * (largest + STRIP)), np.empty(largest), np.zeros(states + 1)
-        self.slot_of, self.gram_slots = np.zeros(states + 1, np.intc), np.empty(most("slot_count"), np.intc)
-        self.slots, self.kept, self.family_rows = (np.empty(largest + 1, np.intc) for _ in range(3))
-        self.responses = np.empty(most("path_size") * FEW_SENSORS)
+    def __init__(self, subsystem, packed_starts):
+        super().__init__(subsystem, packed_starts)
+        self.rhs, self.room = np.zeros(len(subsystem.local_nodes) + 1), (0,) * 5
         self.residual, self.column_kinds = np.empty(2 * FEW_SENSORS**2), np.empty(FEW_SENSORS, np.intc)
-        entries = largest * widest_row + 1
-        self.family_slots, self.family_values = np.empty(entries, np.intc), np.empty(entries)
 
-    def use_model(self, F, E, Q, H, Q_starts=None):
-        """With E, the prior is that of E x. H is whitened, and has empty rows for sensors without a value."""
-        def indices(matrix):
-            return np.asarray(matrix.indptr, np.intc), np.asarray(matrix.indices, np.intc)
-
-        self.F_starts, self.F_columns = indices(F)
-        self.H_starts, self.H_columns = indices(H)
-        self.F_values, self.H_values, self.Q = F.data, H.data, Q
-        self.Q_starts = self.packed_starts if Q_starts is None else Q_starts
+    def use_load(self, E):
+        """With E, the prior is that of E x."""
         self.of_E_x = E is not None
         if self.of_E_x:
             self.E_starts, self.E_columns = indices(E)
             self.E_values = E.data
 
-    def use_knots(self, rows):
-        """A row for each knot of each owned family, which forecasts it there; where that is empty, its row of F does."""
-        self.knot_starts, self.knot_columns = np.asarray(rows.indptr, np.int64), np.asarray(rows.indices, np.intc)
-        self.knot_values = rows.data
-        entries = self.vector.shape[0] * np.diff(rows.indptr).max(initial=0)
-        if entries > self.family_slots.shape[0]:
-            self.family_slots, self.family_values = np.empty(entries, np.intc), np.empty(entries)
-
-    def use_covariances(self, prior, posterior, forecast):
-        self.prior, self.posterior, self.forecast = prior, posterior, forecast
+    cdef make_room(self, Window window):
+        needed = window.largest, window.stack_size, window.gram_size, window.slot_count, window.path_size
+        if all([size < room for size, room in zip(needed, self.room)]):
+            return
+        self.room = [max(size + 1, room) for size, room in zip(needed, self.room)]
+        largest, stack, grams, slots, path = self.room
+        self.stack, self.grams, self.gram_slots = np.empty(stack), np.empty(grams), np.empty(slots, np.intc)
+        self.scratch, self.vector = np.empty(2 * largest * (largest + STRIP)), np.empty(largest)
+        self.slots, self.kept = np.empty(largest + 1, np.intc), np.empty(largest + 1, np.intc)
+        self.responses = np.empty(path * FEW_SENSORS)
 
     def assimilate(self, Window window, double[::1] panels):
         """Factors the window, and writes its own families' posterior and forecast.
@@ -148,6 +122,7 @@ cdef class Engine:
 
     def factorise(self, Window window, double[::1] panels, extra=None):
         """Returns log det Z. `extra` is called with each front's tiles, states and array, to which it may add."""
+        self.make_room(window)
         self.panels, self.extra = panels, extra
         try:
             for front in range(window.fronts):
@@ -342,7 +317,7 @@ cdef class Engine:
         self.reporting[:] = [0, 0, 0]
         for i in range(window.sensors.shape[0]):
             sensor = window.sensors[i]
-            self.reporting[window.sensor_kinds[i]] += self.H_starts[sensor + 1] > self.H_starts[sensor]
+            self.reporting[window.sensor_kinds[i]] += self.reports(sensor)
         later, count = self.reporting[<int>LATER], self.reporting[<int>LATER] + self.reporting[<int>OWN]
         if count == later:
             return 0
@@ -391,7 +366,7 @@ cdef class Engine:
         self.enter(window, front)
         for entry in range(window.sensor_starts[front], window.sensor_starts[front + 1]):
             sensor = window.sensors[entry]
-            if window.sensor_kinds[entry] != EARLIER and self.H_starts[sensor + 1] > self.H_starts[sensor]:
+            if window.sensor_kinds[entry] != EARLIER and self.reports(sensor):
                 column = R + <idx>(self.columns - first) * size
                 memset(column, 0, size * sizeof(double))
                 for i in range(self.H_starts[sensor], self.H_starts[sensor + 1]):
@@ -429,7 +404,7 @@ cdef class Engine:
         self.enter(window, front)
         for entry in range(window.tile_starts[front], window.tile_starts[front + 1]):
             if window.first_tile <= window.tiles[entry] < window.last_tile:
-                self.predict(window.tiles[entry], S, size)
+                self.predict(window.tiles[entry], S, size, X)
         for entry in range(window.child_starts[front], window.child_starts[front + 1]):
             child = window.children[entry]
             if window.inverted[child]:
@@ -437,27 +412,3 @@ cdef class Engine:
                 count, child_size = self.boundary_slots(window, child), window.starts[child + 1] - window.starts[child]
                 extract(S, size, &self.slots[0], count, below + window.pivots[child] * (child_size + 1), child_size)
                 self.invert(window, child, below)
-
-    cdef void predict(self, int tile, const double* S, idx size) noexcept:
-        cdef idx n = self.family_starts[tile + 1] - self.family_starts[tile], first = self.packed_starts[tile]
-        cdef idx r, c, e, knot, count = 0
-        cdef int state
-        cdef double* out = &self.posterior[first]
-        for r in range(n):
-            state = self.members[self.family_starts[tile] + r]
-            self.slots[r], self.family_rows[r] = self.slot_of[state], count
-            for c in range(r + 1):
-                out[c] = S[self.slots[r] * size + self.slots[c]]
-            out += r + 1
-            knot = self.first_knots[tile] + r
-            if knot < self.first_knots[tile + 1] and self.knot_starts[knot] < self.knot_starts[knot + 1]:
-                for e in range(self.knot_starts[knot], self.knot_starts[knot + 1]):
-                    self.family_slots[count], self.family_values[count] = self.slot_of[self.knot_columns[e]], self.knot_values[e]
-                    count += 1
-                continue
-            for e in range(self.F_starts[state], self.F_starts[state + 1]):
-                self.family_slots[count], self.family_values[count] = self.slot_of[self.F_columns[e]], self.F_values[e]
-                count += 1
-        self.family_rows[n] = count
-        predict_family(S, size, n, &self.family_rows[0], &self.family_slots[0], &self.family_values[0],
-                       &self.Q[self.Q_starts[tile]], &self.forecast[first], &self.scratch[0])

@@ -22,9 +22,15 @@ class Alarms:
         self._next_look = _FIRST_LOOK
 
     def look(self, done: int, last: bool = False) -> None:
+        while 2 * self._next_look <= done and not last:  # within a stride
+            self._look_at(self._next_look, last)
+            self._next_look *= 2
         if done < self._next_look and not last:
             return
         self._next_look = done + 1 + done // 10  # so that the sums cost a constant time a step
+        self._look_at(done, last)
+
+    def _look_at(self, done: int, last: bool) -> None:
         found = self._faults(slice(done), 0 if last else _FEW_REJECTED)
         lasting = found if last else self._faults(slice(done // 2, done), 0)
         for kind in sorted(found.keys() & lasting.keys() - self._sounded):

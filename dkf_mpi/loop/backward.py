@@ -11,10 +11,11 @@ from dkf_mpi.arrays import Floats
 from dkf_mpi.case.load import Case
 from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.filters.belief import Belief, Packed
+from dkf_mpi.filters.stride import Stride
 from dkf_mpi.loop.datasets import MOMENTS
 from dkf_mpi.loop.estimates import Estimates
 from dkf_mpi.loop.pace import CheckpointClock, StopRequest
-from dkf_mpi.loop.steps import Stepper, at_step
+from dkf_mpi.loop.steps import Stepper, at_step, until_checkpoint
 from dkf_mpi.loop.twins import Twins
 from dkf_mpi.models.model import Model
 from dkf_mpi.parallel.resources import require_memory
@@ -44,6 +45,7 @@ class Smoother:
         self._increments = np.zeros((len(self._method.layout.owned), 1 + output.samples))
         template = self._record()
         template.own["increments"] = self._increments
+        self._template = template
         self._file = BeliefFile(self._team, folder, run, template)
 
     @property
@@ -78,6 +80,11 @@ class Smoother:
             self._increments[:, 0] += self._method.mean(self._stepper.belief)
             self._file.write(step, Packed({"increments": self._increments}, {}))
 
+    def after_stride(self, first: int, stride: Stride) -> None:
+        assert stride.priors is not None and stride.increments is not None
+        beside = {"admitted": stride.used, "increments": stride.increments}
+        self._file.write_rows(first, stride.priors.own | stride.priors.shared | beside)
+
     def go_back(
         self, recorder: Recorder, estimates: Estimates, stop: StopRequest, progress: Callable[[int, int], None]
     ) -> bool:
@@ -88,21 +95,39 @@ class Smoother:
         stopped = self._team.any(stop.signal)
         progress(rows - left, rows)
         while left and not stopped:
-            left -= 1
             try:
-                with at_step(left):
-                    hindsight = self._step(left, hindsight, recorder, estimates)
+                with at_step(left - 1):
+                    taken, hindsight = self._stride(rows, left, hindsight, estimates)
+                    if not taken:
+                        hindsight = self._step(left - 1, hindsight, recorder, estimates)
+                left -= taken or 1
             except (InputError, NumericalError) as error:
                 kept = " The filter's results are whole." * (self._folder is not None)
                 raise type(error)(f"smoothing {error}{kept}") from None
             progress(rows - left, rows)
             stopped, due = self._team.max(stop.signal, clock.due(rows - left))
             if left and (stopped or due):
+                assert hindsight is not None
                 with clock.timing():
-                    recorder.secure_smoothed(finished=False)
+                    recorder.secure_smoothed(left)
                     self._secure(rows, left, hindsight)
-        recorder.secure_smoothed(finished=not left)
+        recorder.secure_smoothed(left)
         return not left
+
+    def _stride(self, rows: int, left: int, later: Belief | None, estimates: Estimates) -> tuple[int, Belief | None]:
+        """Takes some of the steps that are left, or none. Returns their number, and the hindsight."""
+        output = self._case.settings.output
+        count = min(
+            left, until_checkpoint(output.checkpoint_every, rows - left), self._method.longest_stride(later, True)
+        )
+        if not (count and self._stepper.can_stride) or output.samples or self._case.summaries is not None:
+            return 0, later
+        stored = self._file.read_rows(left - count, count, self._template)
+        values = self._team.allgatherv(stored.own["admitted"].T).T
+        means, variances, hindsight = self._method.stride_back(stored, values, later)
+        if len(means):
+            estimates.record_rows("smoothed", left - len(means), {"mean": means, "variance": variances})
+        return len(means), hindsight
 
     def _step(self, step: int, later: Belief | None, recorder: Recorder, estimates: Estimates) -> Belief:
         screen = self._stepper.screen

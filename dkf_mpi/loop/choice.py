@@ -9,6 +9,7 @@ from dkf_mpi.case.keys.schema import FilterSection
 from dkf_mpi.case.load import Case
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.plan import Abilities, Plan
+from dkf_mpi.filters.problem import Problem
 from dkf_mpi.filters.registry import METHODS, automatic
 from dkf_mpi.filters.widths.policy import measure_widths
 from dkf_mpi.filters.widths.watch import WidthWatch
@@ -36,7 +37,12 @@ def choose(team: Team, case: Case, earlier: Mapping[str, Any] | None = None) -> 
     if earlier:
         earlier = METHODS[earlier["method"]].former_keys | dict(earlier)
     section = case.settings.filter.model_copy(update=earlier)
-    method, reason = _method(case, section)
+    problem = case.problem
+    if section.partition == "serial" and problem.neighborhood.in_clusters:
+        problem = replace(problem, clustered=False)
+    if _may_be_local(case.system, section):
+        problem.share_out(team)
+    method, reason = _method(problem, section)
     plan = METHODS[method]
     _require_suited(case.system, method, plan.can)
     if plan.can.linearise and not case.system.structure.linear:
@@ -44,10 +50,17 @@ def choose(team: Team, case: Case, earlier: Mapping[str, Any] | None = None) -> 
     settings = settings_for(method, case, section)
     if earlier:
         reason = "as before the checkpoint"
-    elif widths := measure_widths(team, case.problem, plan, settings):
+    elif widths := measure_widths(team, problem, plan, settings):
         settings = replace(settings, **widths)
         reason += "; widths measured on a sample"
-    return Choice(method, reason, plan(team, case.problem, settings))
+    planned = plan(team, problem, settings)
+    case.system.structure.fetch_ahead(team, planned.layout.owned)
+    return Choice(method, reason, planned)
+
+
+def _may_be_local(system: System, section: FilterSection) -> bool:
+    has_matrices = system.structure.linear or system.structure.differentiable
+    return has_matrices and (section.method == "auto" or METHODS[section.method].search is not None)
 
 
 def _require_suited(system: System, method: str, can: Abilities) -> None:
@@ -83,6 +96,8 @@ def settings_for(method: str, case: Case, section: FilterSection) -> Any:
     values = dict(section) | {
         "basis": case.basis,
         "agents": case.agents,
+        "subsystems": case.subsystems or section.subsystems,
+        "stores_subsystems": case.settings.output.subsystems,
         "gains": None if section.gains is None else partial(_saved_gains, case, method),
         "lag": min(case.settings.output.lag, case.steps) * case.settings.output.smooth,
         "trial_seed": case.twin.seed,
@@ -99,13 +114,13 @@ def with_filter(case: Case, section: FilterSection) -> Case:
 
 def with_covariance(case: Case) -> Case:
     """The case under a method that gives a covariance or an ensemble, if its own gives neither."""
-    can = METHODS[_method(case, case.settings.filter)[0]].can
+    can = METHODS[_method(case.problem, case.settings.filter)[0]].can
     return case if can.give_covariance or can.give_members else with_filter(case, FilterSection())
 
 
-def _method(case: Case, section: FilterSection) -> tuple[str, str]:
+def _method(problem: Problem, section: FilterSection) -> tuple[str, str]:
     if section.method == "auto":
-        return automatic(case.problem, section.model_fields_set)
+        return automatic(problem, section.model_fields_set)
     return section.method, "as the case asks"
 
 

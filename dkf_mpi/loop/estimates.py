@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dkf_mpi.arrays import Array, Floats, listing, pieces
+from dkf_mpi.arrays import Array, Floats, Ints, listing, pieces
 from dkf_mpi.case.load import Case
 from dkf_mpi.errors import NumericalError
 from dkf_mpi.filters.belief import Belief
@@ -36,12 +36,28 @@ class Estimates:
         fields = self.fields(step, belief)
         unsound = self._method.layout.owned[~np.isfinite(fields["mean"] + fields["variance"])]
         if self._team.any(len(unsound)):
-            raise NumericalError(
-                f"/{group} has overflowed at states {listing(self._team.allgatherv(unsound[:6]))}. "
-                "Check that the model is stable."
-            )
+            raise _overflowed(group, self._team.allgatherv(unsound[:6]))
         self._recorder.record_states(row, {f"{group}/{name}": values for name, values in fields.items()})
         self.record_summaries(f"{group}/summaries", row, step, belief)
+
+    def record_rows(self, group: str, first: int, fields: dict[str, Floats]) -> None:
+        """The stored ones among the steps of a stride, given their moments on all states. The filter's group is ""."""
+        stored = self._recorder.contents.stored
+        count, states = fields["mean"].shape
+        start, stop = np.searchsorted(stored, [first, first + count]).tolist()
+        if (baseline := self._baseline) is not None:
+            everything = np.arange(states)
+            levels = baseline.on_states(everything) @ baseline.weights_over(slice(first, first + count)).T
+            mean, variance = baseline.in_units(everything, fields["mean"].T + levels, fields["variance"].T)
+            fields = fields | {"mean": mean.T, "variance": variance.T}
+        if stop - start < count:
+            fields = {name: rows[stored[start:stop] - first] for name, rows in fields.items()}
+        if group and not (sound := np.isfinite(fields["mean"] + fields["variance"])).all():
+            raise _overflowed(group, np.flatnonzero(~sound.all(axis=0)))
+        runs: dict[str, tuple[int, Array]] = {
+            f"{group}/{name}".lstrip("/"): (0, rows.ravel()) for name, rows in fields.items()
+        }
+        self._recorder.record_runs(start, runs if self._team.leads and start < stop else {})
 
     def record_samples(self, row: int, step: int, belief: Belief, errors: Floats) -> None:
         draws: Floats = self._mean(step, belief)[:, None] + errors
@@ -68,3 +84,7 @@ class Estimates:
         if self._baseline is None:
             return mean
         return mean + self._baseline.on_states(self._method.layout.owned) @ self._baseline.weights(step)
+
+
+def _overflowed(group: str, states: Ints) -> NumericalError:
+    return NumericalError(f"/{group} has overflowed at states {listing(states)}. Check that the model is stable.")

@@ -25,6 +25,7 @@ def require_able(case: Case, choice: Choice) -> None:
         "smooth": (output.smooth, lambda can: can.smooth),
         "samples": (output.samples, lambda can: can.smooth and not can.lagged),
         "summaries": (case.summaries, lambda can: can.summarise),
+        "subsystems": (output.subsystems, lambda can: can.give_subsystems),
     }
     for key, (asked, able) in needs.items():
         if asked and not able(choice.plan.can):
@@ -81,13 +82,16 @@ def with_baseline_at(case: Case, times: Times) -> Case:
     return replace(case, baseline=baseline.over(section, longer))
 
 
-def require_room(team: Team, folder: Path | None, contents: Contents, beliefs: int, new_result: bool) -> None:
-    """Collective. Refuses what will not fit, given the bytes of the beliefs of all steps."""
+def require_room(
+    team: Team, folder: Path | None, contents: Contents, beliefs: int, new_result: bool, beside: float = 0
+) -> None:
+    """Collective. Refuses what will not fit, given the bytes of all steps' beliefs, and a rank's other memory."""
     sizes = {name: shape.bytes for name, shape in contents.shapes().items()}
     result = {"the samples": sizes.pop("samples", 0), "the result": sum(sizes.values())}
     remedy = "ask for less under output.samples, output.every, output.forecast or output.smooth."
     if folder is None:
-        require_memory(team, 2.0 * sum(result.values()), "[output]: the result", f"Give an output folder, or {remedy}")
+        needed = beside + 2.0 * sum(result.values())
+        require_memory(team, needed, "[output]: with its result, the run", f"Give an output folder, or {remedy}")
     needs = {"the beliefs that the backward pass reads": beliefs} | (result if folder and new_result else {})
     disk = folder or Path(tempfile.gettempdir())
     free = team.on_leader(lambda: shutil.disk_usage(disk).free + (bytes_of_beliefs(folder) if folder else 0))

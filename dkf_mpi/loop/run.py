@@ -2,6 +2,7 @@
 
 import time
 import uuid
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -29,7 +30,9 @@ from dkf_mpi.loop.outputs import (
 from dkf_mpi.loop.pace import CheckpointClock, StopRequest
 from dkf_mpi.loop.start import starting_point
 from dkf_mpi.loop.steps import Stepper, at_step
+from dkf_mpi.loop.strides import Strides
 from dkf_mpi.loop.summary import costs, scores
+from dkf_mpi.parallel.launch import node_name
 from dkf_mpi.parallel.meter import Meter
 from dkf_mpi.parallel.resources import CoreShare
 from dkf_mpi.parallel.team import Team
@@ -37,7 +40,7 @@ from dkf_mpi.store.beliefs import discard_beliefs, holds_beliefs
 from dkf_mpi.store.checkpoint import Checkpoint, set_aside_damaged, write_checkpoint
 from dkf_mpi.store.contents import Contents
 from dkf_mpi.store.file_recorder import FileRecorder
-from dkf_mpi.store.folder import CHECKPOINTS, RESULT, claimed, replacing
+from dkf_mpi.store.folder import CHECKPOINTS, RESULT, claimed, replacing, require_shared
 from dkf_mpi.store.notes import write_notes
 from dkf_mpi.store.recorder import MemoryRecorder, Recorder
 from dkf_mpi.store.result import Result
@@ -54,6 +57,7 @@ class Request:
     announce: Callable[[Choice], None] = lambda choice: None
     progress: Callable[[int, int], None] = lambda done, total: None
     backward_progress: Callable[[int, int], None] = lambda done, total: None
+    lazy: bool = False  # whether the result's arrays are read only when they are used
 
 
 def run_case(team: Team, case: Case, request: Request) -> Result:
@@ -64,6 +68,7 @@ def run_case(team: Team, case: Case, request: Request) -> Result:
         cleanup.enter_context(np.errstate(over="ignore", invalid="ignore"))  # each step checks its outcome
         if request.folder is not None:
             cleanup.enter_context(claimed(team, request.folder))
+            require_shared(team, request.folder)
         return _Run(team, case, request, cleanup).finish()
 
 
@@ -95,14 +100,15 @@ class _Run:
         self.method = self.stepper.method
         run = earlier.run if earlier and self.done else team.broadcast(uuid.uuid4().hex)
         contents = contents_of(case, self.choice, self.stepper, Run(run, self.identity, times, folder is not None))
-        if contents.closing:  # before the samples take any memory
-            require_room(team, folder, contents, 0, new_result=not self.done)
+        if contents.closing or folder is None:  # before the samples take any memory
+            require_room(team, folder, contents, 0, new_result=not self.done, beside=self.choice.plan.expected_memory)
         self.smoother = self._smoother(contents) if smooths else None
         if earlier is not None:
             self._restore(earlier)
         self.recorder = self._open_recorder(contents, smoothed == self.last, cleanup)
         self.estimates = Estimates(case, self.method, self.recorder)
         self.journal = Journal(case, self.stepper, self.recorder, self.estimates)
+        self.strides = Strides(case, self.stepper, self.recorder, self.estimates, self.smoother)
         self.setup_seconds = time.perf_counter() - began
 
     def finish(self) -> Result:
@@ -118,10 +124,11 @@ class _Run:
         self.request.progress(self.done, self.last)
         while self.done < self.last and not stopped:
             with self._keeping_finished_steps():
-                self._step(self.done)
+                if not (taken := self.strides.take(self.done)):
+                    self._step(self.done)
+            self.done += taken or 1
             with meter.phase("output"):
-                self.journal.record_estimates(self.done)
-            self.done += 1
+                self.journal.record_estimates(self.done - 1)
             alarms.look(self.done)
             watch.look(self.done, lambda: self.method.variance(self.stepper.belief))
             self.request.progress(self.done, self.last)
@@ -137,7 +144,7 @@ class _Run:
         closed = self.done == self.last and self._close()
         if self.smoother is not None:
             figures["smoothing_seconds"] = time.perf_counter() - began
-        result = self.recorder.result()
+        result = self.recorder.result(self.request.lazy)
         result.summary = self._summary(meter, stopped=not closed) | figures
         if scored := team.on_leader(lambda: validation_scores(result)):
             result.summary["validation"] = scored
@@ -152,7 +159,7 @@ class _Run:
             if self.stepper.intact:
                 self._secure()
             else:
-                self.recorder.secure(self.done, complete=False)
+                self.recorder.secure(self.done)
             raise
 
     def _close(self) -> bool:
@@ -168,7 +175,7 @@ class _Run:
             self.recorder, self.estimates, request.stop, request.backward_progress
         ):
             return False
-        self.recorder.secure(self.done, complete=self.done == self.case.steps)
+        self.recorder.finish(complete=self.done == self.case.steps)
         if request.folder is not None and self.done == self.case.steps:
             discard_beliefs(self.team, request.folder)
         return True
@@ -185,7 +192,8 @@ class _Run:
     def _secure(self) -> None:
         """The result goes first, so that a checkpoint never gets ahead of it."""
         folder = self.request.folder
-        self.recorder.secure(self.done, complete=False)
+        with self.team.meter.phase("output"):
+            self.recorder.secure(self.done)
         if folder is not None and self.done > self.first:
             run = self.recorder.contents.run
             identity = self.identity.after(self.done, self.team, self.case)
@@ -233,6 +241,7 @@ class _Run:
     def _summary(self, meter: Meter, stopped: bool) -> dict[str, Any]:
         figures = scores(self.recorder.series, self.done)
         folder = self.request.folder
+        ranks_on_nodes = dict(Counter(self.team.allgather(node_name())))
         return {
             "method": self.choice.method,
             "reason": self.choice.reason,
@@ -243,6 +252,8 @@ class _Run:
             "complete": self.done == self.case.steps and not stopped,
             "stopped": stopped,
             "ranks": self.team.size,
+            "nodes": len(ranks_on_nodes),
+            "ranks_on_nodes": ranks_on_nodes,
             "oversubscribed": self.team.crowded,
             "output": None if folder is None else str(folder),
             **figures,

@@ -3,7 +3,7 @@
 import warnings
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from dkf_mpi.case.readings.quality import Status, gross_outliers
 from dkf_mpi.filters.belief import Belief
 from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.filters.method import Method
+from dkf_mpi.filters.stride import Stride
 from dkf_mpi.loop.shared_noise import SharedNoise
 from dkf_mpi.models.extras import Extra
 from dkf_mpi.models.model import Derived, Model
@@ -26,6 +27,15 @@ FLAGS = {"flag_values": np.array(list(Status), np.int8), "flag_meanings": " ".jo
 
 def beyond_gate(gate: float, innovation: Floats, variance: Floats, mean: Floats) -> Flags:
     return np.abs(innovation) > gate * np.sqrt(variance) + 1e-9 * abs(mean)
+
+
+class Admitted(NamedTuple):
+    """The rows of a stride, before the gate."""
+
+    status: Array  # of the own sensors
+    departures: Floats  # of their values from the baseline
+    values: Floats  # for the filter
+    gates: Floats
 
 
 class Screen:
@@ -51,6 +61,7 @@ class Screen:
             self._shared = Derived(lambda model: SharedNoise(method, model, groups, case.roles.withheld), "sensors")
         self._shapes = case.baseline.on_sensors(own) if case.baseline else np.zeros(0)
         self._row: dict[str, Array] = {}
+        self._tables: dict[str, Array] | None = None
         self._admitted: Floats = np.full(len(own), np.nan)
         #: by step; where an entry is there already, it takes the gate's place
         self.verdicts: dict[int, Flags] | None = None
@@ -83,6 +94,45 @@ class Screen:
                 self.verdicts[step] = rejected
         self._admitted = np.where(status == Status.USED, values, np.nan)
         return self._deliver.gather(self._admitted)
+
+    def admit_rows(self, first: int, values: Floats) -> Admitted:
+        """As `admit`, for a stride, which applies the gate itself."""
+        status = np.where(np.isnan(values), np.int8(Status.MISSING), self._role)
+        if baseline := self._case.baseline:
+            weights = baseline.weights_over(slice(first, first + len(values)))
+            values = baseline.transform(values) - weights @ self._shapes.T
+        gates = np.full(len(values), np.inf if self.gate is None else self.gate)
+        if self.verdicts and (judged := [row for row in range(len(values)) if first + row in self.verdicts]):
+            gates[judged] = np.inf
+            status[judged] = np.where([self.verdicts[first + row] for row in judged], Status.REJECTED, status[judged])
+        admitted = np.where(status == Status.USED, values, np.nan)
+        return Admitted(status, values, self._deliver.gather(admitted.T).T, gates)
+
+    def review_rows(self, first: int, admitted: Admitted, stride: Stride) -> None:
+        """After a stride of one step or more. It leaves `tables`, and no `rows`."""
+        count = len(stride.used)
+        used = stride.used[:, self.sensors]
+        status = admitted.status[:count]
+        status[(status == Status.USED) & np.isnan(used)] = Status.REJECTED
+        if self.verdicts is not None:
+            for row in np.flatnonzero(np.isfinite(admitted.gates[:count])).tolist():
+                self.verdicts[first + row] = status[row] == Status.REJECTED
+        self._tables = {"status": status, "admitted": used}
+        if self._keeps_innovations:
+            innovations = admitted.departures[:count] - stride.predicted[:, self.sensors]
+            self._tables["innovation"] = np.where(status == Status.OUTSIDE, np.nan, innovations)
+            self._tables["innovation_variance"] = stride.innovation_variances[:, self.sensors]
+        self._row = {}
+        self._admitted = used[-1]
+
+    def tables(self) -> dict[str, Array]:
+        """Of the own sensors, with a row for each step of the latest stride, or for the latest step. Not collective."""
+        return self._tables or {name: row[None] for name, row in (self._row | {"admitted": self._admitted}).items()}
+
+    def whole_tables(self) -> dict[str, Array]:
+        """The extras' tables: whole on the first rank, and empty on the others."""
+        tables = self.tables()
+        return {name: self._to_leader.gather(tables[name].T).T for name in self.extras()}
 
     def completed(self, evidence: Evidence) -> Evidence:
         """That of the whole row, from the filter's."""
@@ -148,11 +198,16 @@ class Screen:
     def _turn_to(self, step: int, model: Model) -> None:
         """Starts a row. Its level is what the sensors read beside H x."""
         self._readings.take(model)
+        self._tables = None
         baseline = self._case.baseline
         self._level: Floats = np.zeros(len(self.sensors)) if model.offset is None else model.offset(self.sensors)
         if baseline is not None:
             self._level = self._shapes @ baseline.weights(step)
         self._row = {"validation/baseline": baseline.transform.inverse(self._level) if baseline else 0 * self._level}
+
+    @cached_property
+    def _to_leader(self) -> Halo:
+        return Halo(self._team, self._readings.sensors, np.arange(self._case.system.sensors * self._team.leads))
 
     @cached_property
     def _from_slab(self) -> Halo:

@@ -18,8 +18,8 @@ from dkf_mpi.loop.steps import at_step
 from dkf_mpi.models.operators import whole
 from dkf_mpi.parallel.layout import even_runs
 from dkf_mpi.parallel.team import Team
-from dkf_mpi.store.folder import claimed
-from dkf_mpi.store.slabs import write_at, writing
+from dkf_mpi.store.folder import claimed, require_shared
+from dkf_mpi.store.slabs import passing_name, write_at, writing
 
 FILES = {"truth": "truth.csv", "values": "y.csv", "H": "H.mtx"}
 
@@ -39,6 +39,7 @@ def simulate_case(
     with claimed(team, folder), ExitStack() as open_files:
         for taken in team.on_leader(lambda: [path for path in paths.values() if path.exists() and not overwrite]):
             raise InputError(f"{taken} is there already. Choose another folder, or replace it with --overwrite.")
+        require_shared(team, folder)
         states = even_runs(team, system.states)
         sensors = even_runs(team, system.sensors).owned
         twin = twin_in_even_runs(team, case)
@@ -76,17 +77,13 @@ class _Spooled:
         self._team = team
         self._path = path
         self._size = 0
-        self._draft = path.with_name(f".{path.name}.part")
 
     @contextmanager
     def published(self) -> Iterator["_Spooled"]:
-        try:
+        with passing_name(self._team, self._path) as self._draft:
             self._on_leader(lambda: self._draft.write_bytes(b""))
             yield self
             self._on_leader(lambda: self._draft.replace(self._path))
-        finally:
-            if self._team.leads:
-                self._draft.unlink(missing_ok=True)
 
     def add_on_leader(self, write: Callable[[IO[bytes]], None]) -> None:
         text = io.BytesIO()

@@ -1,8 +1,9 @@
 """One step of a case: its row of data, the prediction and the update."""
 
-import operator
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,13 +11,29 @@ from dkf_mpi.arrays import Floats
 from dkf_mpi.case.load import Case
 from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.filters.belief import Packed
-from dkf_mpi.filters.evidence import Evidence
+from dkf_mpi.filters.evidence import Evidence, Evidences
+from dkf_mpi.filters.stride import Rows, Stride
+from dkf_mpi.loop.ahead import read_ahead
 from dkf_mpi.loop.choice import Choice
 from dkf_mpi.loop.feeds import inputs_into, open_feed
 from dkf_mpi.loop.screen import Screen
 from dkf_mpi.loop.sieve import Sieve
 from dkf_mpi.models.model import Model
+from dkf_mpi.models.twin import Twin
 from dkf_mpi.parallel.team import Team
+
+_FEWEST_STEPS = 16  # of a case for which strides repay their set-up
+_CAUTIOUS_STRIDE = 32  # steps, after a stride was cut short and its other rows were read in vain
+_GROWTH = 16
+
+
+class Strode(NamedTuple):
+    stride: Stride
+    truths: Floats | None  # of a twin, a row for each step
+
+    @property
+    def steps(self) -> int:
+        return len(self.stride.means)
 
 
 @contextmanager
@@ -51,6 +68,11 @@ class Stepper:
             else Screen(team, case, self.method, recording)
         )
         self.feed = open_feed(case, self.method.propagators, self.screen.sensors)
+        system = case.system
+        constant = system.structure.linear and system.models is None and self.model.sensing is None
+        #: whether the case allows strides; the method has its own say
+        self.can_stride = constant and not (case.scattered or self.screen.validates) and case.steps >= _FEWEST_STEPS
+        self._next_stride = case.steps
 
     def step(self, step: int) -> Evidence:
         """Steps must come in order."""
@@ -83,17 +105,61 @@ class Stepper:
             self.model = self._case.system.agreed_model(self._team, step)
         self.update(step, self.method.no_values())
 
-    def run(self, steps: int, progress: Callable[[int, int], None] = lambda done, total: None) -> Evidence:
-        """Does the first steps without storing them, and returns their evidence in sum."""
-        total = Evidence(0, 0.0, 0.0)
+    def stride(self, first: int, stop: int, priors: bool = False) -> Strode | None:
+        """Some of these steps at once, unless the first must be taken by itself."""
+        if not self.can_stride:
+            return None
+        count = min(stop - first, self._next_stride, self.method.longest_stride(self.belief, priors))
+        if not count:
+            return None
+        assert isinstance(self.screen, Screen)
+        phase = self._team.meter.phase
+        with np.errstate(over="ignore", invalid="ignore"):
+            with phase("data"):
+                ahead = read_ahead(self._case, self.method, self.feed, self.screen.sensors, first, count)
+            with phase("screen"):
+                admitted = self.screen.admit_rows(first, ahead.values)
+            with phase("update"):
+                rows = Rows(admitted.values, admitted.gates, ahead.inputs)
+                self.belief, stride = self.method.stride(self.belief, rows, priors)
+        taken = len(stride.means)
+        self._next_stride = max(self._next_stride, _GROWTH * taken) if taken == len(ahead.values) else _CAUTIOUS_STRIDE
+        if not taken:
+            return None
+        with phase("screen"):
+            self.screen.review_rows(first, admitted, stride)
+        if isinstance(self.feed, Twin) and ahead.truths is not None:
+            self.feed.truth = ahead.truths[taken - 1, self.method.layout.owned]
+        self.led_by = self.model
+        self.intact = self.feed.truth is None
+        return Strode(stride, None if ahead.truths is None else ahead.truths[:taken])
+
+    def advance(self, steps: int) -> Iterator[tuple[int, Evidence | Evidences]]:
+        """Does the first steps without storing them. After each step or stride, gives the number done so far."""
+        done = 0
+        while done < steps:
+            if strode := self.stride(done, steps):
+                done += strode.steps
+                yield done, strode.stride.evidence
+            else:
+                evidence = self.step(done)
+                with at_step(done):
+                    finite_loglikelihood(evidence)
+                done += 1
+                yield done, evidence
+
+    def evidence(self, steps: int, progress: Callable[[int, int], None] = lambda done, total: None) -> Evidences:
+        """That of each of the first steps."""
+        parts = []
         progress(0, steps)
-        for step in range(steps):
-            evidence = self.step(step)
-            with at_step(step):
-                finite_loglikelihood(evidence)
-            total = Evidence._make(map(operator.add, total, evidence))
-            progress(step + 1, steps)
-        return total
+        for done, evidence in self.advance(steps):
+            parts.append(evidence)
+            progress(done, steps)
+        return Evidences.joined(parts)
+
+    def run(self, steps: int, progress: Callable[[int, int], None] = lambda done, total: None) -> Evidence:
+        """The same in sum."""
+        return self.evidence(steps, progress).total
 
     def pack(self) -> Packed:
         """All that a checkpoint holds."""
@@ -129,6 +195,11 @@ class Stepper:
         return Packed(
             {} if truth is None else {"truth": truth}, {} if baseline is None else {"baseline": baseline.coefficients}
         )
+
+
+def until_checkpoint(every: int | None, done: int) -> int:
+    """The most steps that a stride may take."""
+    return every - done % every if every else sys.maxsize
 
 
 def finite_loglikelihood(evidence: Evidence) -> float:

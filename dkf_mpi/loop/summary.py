@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import chdtr
 
 from dkf_mpi.arrays import Floats
+from dkf_mpi.kernels import simd
 from dkf_mpi.parallel.meter import STORAGE_PHASES, Meter
 from dkf_mpi.parallel.resources import peak_memory
 from dkf_mpi.parallel.team import Team
@@ -68,4 +69,5 @@ def costs(team: Team, meter: Meter, steps: int) -> dict[str, Any]:
         "bytes_per_step": sent,
         "collectives_per_step": collectives,
         "peak_memory": int(team.max(peak_memory())[0]),
+        "instructions": ", ".join(sorted(set(team.allgather(simd.CHOSEN)))),
     }

@@ -31,6 +31,16 @@ class Correlation:
             result *= 1 + minus_r * (minus_r * (1 / 3) - 1)
         return result
 
+    def by_log_length(self, distance: Floats, correlation: Floats) -> Floats:
+        """The derivative by the logarithm of the length, given the correlation at these distances."""
+        if self.name == "gaussian":
+            return (distance / self.length) ** 2 * correlation
+        r = distance * (math.sqrt(2 * self.smoothness) / self.length)
+        if self.name == "exponential":
+            return r * correlation
+        square = r * r
+        return square * correlation / (1 + r if self.name == "matern32" else 3 + square / (1 + r))
+
     def reach(self, level: float) -> float:
         """A distance beyond which the correlation is below the level."""
         distances = self.length * np.arange(0.25, 50, 0.25)

@@ -14,6 +14,8 @@ from scipy.spatial import KDTree
 
 from dkf_mpi.arrays import Array, Flags, Floats, Ints, Sparse
 from dkf_mpi.errors import InputError
+from dkf_mpi.parallel.indexed import computed, once
+from dkf_mpi.parallel.team import Team
 
 if TYPE_CHECKING:
     from dkf_mpi.models.fem.operators import Space
@@ -39,6 +41,10 @@ class Geometry(ABC):
     @abstractmethod
     def points(self, index: Ints) -> Floats:
         """A row for each of these states."""
+
+    def ruler(self, index: Ints) -> tuple[Floats, Floats | None]:
+        """Rows that lie as far apart as the points, once their squared differences take these weights."""
+        return self.points(index), None
 
     @property
     def nodes(self) -> int:
@@ -133,10 +139,21 @@ class Geometry(ABC):
         parts = np.ones(len(places)), nearest, np.arange(len(places) + 1)
         return sp.csr_array(parts, shape=(len(places), self.size)), distance > _FAR * spacing
 
+    def interpolation_together(self, team: Team, places: Floats) -> tuple[Sparse, Flags]:
+        """Collective. The same, where the ranks may share out the search."""
+        return self.interpolation(places)
+
     def description(self) -> dict[str, Array]:
-        """Named arrays from which the states can be drawn."""
-        places = self.places(np.arange(self.size))
-        return {f"places/{name}": along for name, along in zip(self.axis_names, places.T, strict=True)}
+        """Named arrays from which the states can be drawn. Large ones are best read a slice at a time."""
+
+        def along(axis: int) -> Array:
+            return computed(self.size, lambda index: self._places_once(index)[:, axis])
+
+        return {f"places/{name}": along(axis) for axis, name in enumerate(self.axis_names)}
+
+    def _places_once(self, index: Ints) -> Floats:
+        """Without keeping a copy."""
+        return self.places(index)
 
 
 @dataclass(frozen=True)
@@ -152,6 +169,13 @@ class Points(Geometry):
 
     def points(self, index: Ints) -> Floats:
         return self.coordinates[index]
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        return (np.inf,) * self.coordinates.shape[1]
+
+    def _places_once(self, index: Ints) -> Floats:
+        return self.as_places(once(self.coordinates, index))
 
 
 @dataclass(frozen=True)

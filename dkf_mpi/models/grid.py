@@ -118,6 +118,12 @@ class Grid(Geometry):
     def points(self, index: Ints) -> Floats:
         return np.column_stack(self.subscripts(index)) * self.steps + (self.origin or 0.0)
 
+    def ruler(self, index: Ints) -> tuple[Floats, Floats | None]:
+        """In cells, so that equal offsets give equal bits everywhere, and equal blocks can be held once."""
+        if self.globe or np.all(np.abs(self.steps) == 1):
+            return super().ruler(index)
+        return np.column_stack(self.subscripts(index)).astype(float), np.square(self.steps, dtype=float)
+
     def metric(self, states: Ints, axis: int, sign: int) -> tuple[Floats | float, Floats | float]:
         """The distance to the neighbour in that direction, and the width of the face between, over the cell's own."""
         return self.spacing[axis], 1.0

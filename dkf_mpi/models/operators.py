@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from dkf_mpi.arrays import Floats, Ints, Sparse, distinct, entry_rows
 from dkf_mpi.kernels import hashing
 from dkf_mpi.models.geometry import Geometry
+from dkf_mpi.parallel.indexed import KeptRows
 
 
 class Operator(Protocol):
@@ -27,14 +28,24 @@ class Readout(Operator, Protocol):
 
 
 class StoredMatrix:
-    """A matrix that the user gave; every rank holds it whole."""
+    """A matrix that the user gave. A large one is spread over the ranks, and then so may its transpose be."""
 
-    def __init__(self, matrix: Sparse) -> None:
-        self.matrix = sp.csr_array(matrix)
-        self.shape: tuple[int, int] = self.matrix.shape
+    def __init__(self, matrix: Sparse | KeptRows, transposed: Sparse | KeptRows | None = None) -> None:
+        self.is_spread = isinstance(matrix, KeptRows)
+        self._rows: Sparse = matrix if self.is_spread else sp.csr_array(matrix)
+        self.shape: tuple[int, int] = self._rows.shape
+        if transposed is not None:
+            self._transposed = transposed
+
+    @cached_property
+    def matrix(self) -> Sparse:
+        """The whole."""
+        return self._rows[:] if self.is_spread else self._rows
 
     def rows(self, index: Ints) -> Sparse:
-        return self.matrix[index]
+        if not self.is_spread and len(index) == self.shape[0] and np.array_equal(index, np.arange(len(index))):
+            return self._rows.copy()  # four times as quick
+        return self._rows[index]
 
     def readers(self, states: Ints) -> Ints:
         return distinct(self._transposed[states].indices)
@@ -42,6 +53,27 @@ class StoredMatrix:
     @cached_property
     def _transposed(self) -> Sparse:
         return self.matrix.T.tocsr()
+
+
+class Identity:
+    def __init__(self, size: int) -> None:
+        self.shape = (size, size)
+
+    def rows(self, index: Ints) -> Sparse:
+        return sp.csr_array((np.ones(len(index)), index.copy(), np.arange(len(index) + 1)), (len(index), self.shape[1]))
+
+
+def combined(*terms: tuple[float, Operator]) -> StoredMatrix:
+    """The sum of these multiples. It is spread if any of them is."""
+    shape = terms[0][1].shape
+
+    def rows(index: Ints) -> Sparse:
+        first, *others = (factor * operator.rows(index) for factor, operator in terms)
+        return sum(others, first)
+
+    if any(isinstance(operator, StoredMatrix) and operator.is_spread for _, operator in terms):
+        return StoredMatrix(KeptRows(shape, rows))
+    return StoredMatrix(rows(np.arange(shape[0])))
 
 
 class RandomSites:

@@ -5,21 +5,17 @@ from collections.abc import Callable, Hashable
 from typing import Literal
 
 import numpy as np
-import scipy.sparse as sp
 
 from dkf_mpi.arrays import Floats, Ints, Sparse, compress_columns, listing, restricted
-from dkf_mpi.errors import InputError, NumericalError
-from dkf_mpi.models.draws import uniform
+from dkf_mpi.errors import NumericalError
 from dkf_mpi.models.flows import Advance, member_name
 from dkf_mpi.models.model import Derived, Model
-from dkf_mpi.models.operators import Operator
+from dkf_mpi.models.solving import checked_solver
 from dkf_mpi.models.structure import Structure
 from dkf_mpi.parallel.halo import Halo
 from dkf_mpi.parallel.layout import Layout
 from dkf_mpi.parallel.petsc import Solver
 from dkf_mpi.parallel.team import Team
-
-_FACTORED_UP_TO = {False: 300_000, True: 20_000}  # states, by whether they fill three dimensions
 
 
 class Product:
@@ -88,12 +84,15 @@ class Propagator:
     def _solver_for(self, model: Model) -> Callable[[Floats], Floats]:
         if model.E is None:
             return lambda block: block
-        self._solver = _checked_solver(self._team, self._layout, self._structure, model.E, self._solver)
+        self._solver = checked_solver(self._team, self._layout, self._structure, model.E, self._solver)
         return self._solver
 
     def __call__(self, owned: Floats, inputs: Floats | None, noise: Floats | None = None, step: int = 0) -> Floats:
         """Takes a vector, or a column for each member, from `step` to the next."""
-        result = self._flow(owned, step) if self.F is None else self.F(owned)
+        return self.completed(self._flow(owned, step) if self.F is None else self.F(owned), inputs, noise)
+
+    def completed(self, result: Floats, inputs: Floats | None, noise: Floats | None = None) -> Floats:
+        """The rest of the step, given F x, which it uses up."""
         for term in (None if self._B is None else self._B @ inputs, self._forcing, noise):
             if term is not None:
                 result += term[:, None] if term.ndim < result.ndim else term
@@ -130,42 +129,3 @@ class Propagators:
         elif self._latest[0] != revision:
             self._latest = revision, self._latest[1].refill(model)
         return self._latest[1]
-
-
-def _checked_solver(team: Team, layout: Layout, structure: Structure, E: Operator, earlier: Solver | None) -> Solver:
-    """Solves for a known vector first: a singular E need not make PETSc fail."""
-    assert structure.E is not None
-    owned = layout.owned
-    options = structure.solver_options
-    rows = E.rows(owned)
-    if structure.E is not E:
-        rows = _with_zeros(rows, *structure.E.rows(owned).tocoo().coords)
-    entries = rows.tocoo()
-    if team.any(np.sum(owned[entries.row] == entries.col) < len(owned)):
-        # PETSc's factorisation needs a stored diagonal, and must be told to move entries onto it.
-        rows = _with_zeros(rows, np.arange(len(owned)), owned)
-        options = f"-redundant_pc_factor_nonzeros_along_diagonal {options}"
-    solver = earlier or Solver(team, layout, rows, options, layout.size <= _FACTORED_UP_TO[structure.geometry.solid])
-    if earlier is not None:
-        solver.refill(rows)
-    compact, columns = compress_columns(rows)
-    known = 1 + uniform(0, owned)
-    try:
-        found = solver(compact @ (1 + uniform(0, columns)))
-    except NumericalError as error:
-        if not solver.direct:
-            raise
-        raise InputError(f"model.E is singular, or needs pivoting. {error}") from None
-    with team.together():
-        if solver.direct and not np.all(sound := np.abs(found - known) < 1e-3):
-            raise InputError(
-                f"model.E is singular: it does not determine states {listing(layout.owned[~sound])}. Correct it."
-            )
-    return solver
-
-
-def _with_zeros(matrix: Sparse, rows: Ints, columns: Ints) -> Sparse:
-    """With a stored entry at each of these places too."""
-    entries = matrix.tocoo()
-    places = np.append(entries.row, rows), np.append(entries.col, columns)
-    return sp.csr_array((np.pad(entries.data, (0, len(rows))), places), shape=matrix.shape)

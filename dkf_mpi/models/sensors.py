@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dkf_mpi.arrays import (
+    Array,
     Flags,
     Floats,
     Ints,
@@ -112,6 +113,12 @@ class SensorNoise:
                     * (R.correlation is None)
                 )
             self._blocks.append((places, blocks))
+        rows = _joined([np.repeat(places, places.shape[1]) for places, _ in self._blocks], np.int32)
+        columns = _joined([np.tile(places, places.shape[1]) for places, _ in self._blocks], np.int32)
+        # The blocks' entries in the order of a sparse matrix, which is then made anew for each pattern of gaps.
+        self._order = np.lexsort((columns, rows))
+        self._rows = rows[self._order]
+        self._columns = columns[self._order]
 
     def whitening(self, present: Flags) -> Whitening:
         if self._last is None or not np.array_equal(self._last[0], present):
@@ -120,19 +127,24 @@ class SensorNoise:
 
     def _whitening(self, present: Flags) -> Whitening:
         log_variance = np.zeros(len(present))
-        T = sp.csr_array((len(present), len(present)))
+        inverses = []
         for places, blocks in self._blocks:
             seen = present[places]
             size = places.shape[1]
             both = seen[:, :, None] & seen[:, None, :]
             reported = np.where(both, blocks, np.eye(size))
             root = np.sqrt(reported) if size == 1 else np.linalg.cholesky(reported)
-            inverse = (1 / root if size == 1 else np.tril(np.linalg.inv(root))) * both
+            inverses.append((1 / root if size == 1 else np.tril(np.linalg.inv(root))) * both)
             log_variance[places] = 2 * np.log(root.diagonal(axis1=1, axis2=2))
-            rows = np.repeat(places, size)
-            columns = np.tile(places, size).ravel()
-            T = T + sp.csr_array((inverse.ravel(), (rows.astype(np.int32), columns.astype(np.int32))), T.shape)
-        return Whitening(T, log_variance)
+        values = _joined(inverses, np.float64)[self._order]
+        kept = values != 0
+        starts = np.searchsorted(self._rows[kept], np.arange(len(present) + 1)).astype(np.int32)
+        return Whitening(sp.csr_array((values[kept], self._columns[kept], starts), (len(present),) * 2), log_variance)
+
+
+def _joined(parts: list[Array], kind: type) -> Array:
+    """Flat, also of no parts."""
+    return np.concatenate([np.zeros(0, kind), *parts], axis=None, dtype=kind)
 
 
 def invertible_noise(team: Team, first: Model, groups: SensorGroups, method: str) -> Derived[SensorNoise]:

@@ -10,6 +10,8 @@ from dkf_mpi.models.layers import BetweenNodes, ReadingNodes, correlated_fields
 from dkf_mpi.models.model import Model
 from dkf_mpi.models.operators import Operator, Readout
 from dkf_mpi.models.seats import Seats
+from dkf_mpi.parallel.spread import fetch_ahead
+from dkf_mpi.parallel.team import Team
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,8 +76,15 @@ class Structure:
             correlated=tuple(part for each in self.correlated for part in correlated_fields(each, nodes)),
         )
 
+    def fetch_ahead(self, team: Team, states: Ints | None = None) -> None:
+        """Collective. Gets what other ranks hold of these states, or of all, in one go and not tile by tile."""
+        nodes = self.geometry.nodes
+        fetch_ahead(team, self.states, states)
+        if nodes != self.states:
+            fetch_ahead(team, nodes, None if states is None else states % nodes)
+
     def couplings(self, states: Ints) -> Sparse:
         """The pattern of F and E together, in these rows."""
         if (space := self.geometry.elements) is not None:  # known without assembling
-            return space.adjacency[states]
+            return space.adjacency(states)
         return pattern(self.F.rows(states)) + (0 if self.E is None else pattern(self.E.rows(states)))

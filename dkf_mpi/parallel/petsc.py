@@ -4,7 +4,7 @@ import importlib
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import Any
@@ -17,10 +17,14 @@ from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.parallel.halo import Halo
 from dkf_mpi.parallel.launch import unlaunched_environment
 from dkf_mpi.parallel.layout import Layout
+from dkf_mpi.parallel.petsc_build import require_suitable
 from dkf_mpi.parallel.team import Team
 
 _DIRECT = ("redundant", "lu", "cholesky")
+#: by which a user takes the choice of the solver
+_CHOICES = ("pc_type", "ksp_type", "ksp_rtol", "ksp_atol", "ksp_max_it")
 _TOLERANCE = 1e-13
+_MOST_ITERATIONS = 2000
 _BACKWARD_ERROR = 1e-9  # of a direct solve, which PETSc does without pivoting
 
 
@@ -36,14 +40,23 @@ def require_petsc(team: Team) -> None:
         importlib.invalidate_caches()
     # Starting PETSc is collective on its own world, which must not include ranks that are elsewhere.
     alone = team.any("petsc4py.PETSc" in sys.modules) or team.size != MPI.COMM_WORLD.size
-    with team.together():
-        try:
-            _start(MPI.COMM_SELF if alone else MPI.COMM_WORLD)
-        except ImportError as error:
-            raise InputError(
-                f'implicit models and method "reduced" need PETSc, which is not installed ({error}). In a checkout, '
-                'run launch/setup --petsc; otherwise, pip install "dkf-mpi[petsc]". See docs/clusters.md.'
-            ) from None
+    with team.together(), _installed():
+        require_suitable(importlib.import_module("petsc4py"))
+    with team.together(), _installed():
+        _start(MPI.COMM_SELF if alone else MPI.COMM_WORLD)
+        _library()
+        require_suitable(importlib.import_module("petsc4py"))
+
+
+@contextmanager
+def _installed() -> Iterator[None]:
+    try:
+        yield
+    except ImportError as error:
+        raise InputError(
+            f'implicit models and method "reduced" need PETSc, which is not installed ({error}). In a checkout, '
+            'run launch/setup --petsc; otherwise, pip install "dkf-mpi[petsc]". See docs/clusters.md.'
+        ) from None
 
 
 def _start(world: MPI.Intracomm) -> None:
@@ -52,6 +65,17 @@ def _start(world: MPI.Intracomm) -> None:
     if "petsc4py.PETSc" not in sys.modules:  # or the caller's program has started it
         # PETSC_OPTIONS is read, but not our command line. PETSc's handler would make SIGTERM an abort.
         petsc4py.init(["dkf-mpi", "-no_signal_handler"], comm=world)
+
+
+def require_countable(team: Team, size: int, what: str = "states") -> None:
+    """Collective. That PETSc's integers can count so many, on any rank."""
+    if team.any(size > np.iinfo(np.int32).max):
+        require_petsc(team)
+        if (most := int(team.max(size)[0])) > (limit := np.iinfo(_library().IntType).max):
+            raise InputError(
+                f"model: {most} {what} are past the {limit} that this PETSc's integers can count. Build PETSc with "
+                "--with-64-bit-indices (see docs/clusters.md), or use an explicit model."
+            )
 
 
 def _library() -> Any:
@@ -68,6 +92,8 @@ class Matrix:
 
     def __init__(self, team: Team, layout: Layout, rows: Sparse) -> None:
         require_petsc(team)
+        require_countable(team, layout.size)
+        require_countable(team, rows.nnz, "entries on one rank")
         _library().garbage_cleanup(team.communicator)  # frees the matrices of earlier runs
         self.team = team
         count = len(layout.owned)
@@ -118,30 +144,46 @@ class Matrix:
             handle.destroy()
 
 
-class Solver:
-    """Solves with E. By default each rank factors a small matrix, and a large one gets GMRES with multigrid."""
+def chooses_solver(team: Team, options: str) -> bool:
+    """Collective. Whether these options, or PETSC_OPTIONS, say how to solve."""
+    require_petsc(team)
+    with _explaining(InputError), _options(options) as database:
+        return any(name in database for name in _CHOICES)
 
-    def __init__(self, team: Team, layout: Layout, rows: Sparse, options: str, direct: bool) -> None:
+
+class Solver:
+    """Solves with E. `usual` are options that give way to the user's."""
+
+    def __init__(self, team: Team, layout: Layout, rows: Sparse, options: str, usual: Mapping[str, object]) -> None:
         self._team = team
         self._matrix = Matrix(team, layout, self._scaled(rows))
-        with team.meter.phase("petsc"), self._explaining(InputError), _options(options) as database:
+        with team.meter.phase("petsc"), _explaining(InputError), _options(options) as database:
+            for name, value in usual.items():
+                if name not in database:
+                    database[name] = value
             self._ksp = ksp = _library().KSP().create(team.communicator)
             ksp.setOperators(self._matrix.handle)
-            ksp.setTolerances(rtol=_TOLERANCE, max_it=2000)
-            ksp.setType("gmres")
-            ksp.getPC().setType("redundant" if direct else "gamg")
-            if "ksp_type" not in database and database.getString("pc_type", ksp.getPC().getType()) in _DIRECT:
-                ksp.setType("preonly")
-            if database.getString("pc_type", ksp.getPC().getType()) == "redundant":
+            ksp.setTolerances(rtol=_TOLERANCE, max_it=_MOST_ITERATIONS)
+            ksp.setType("preonly" if database.getString("pc_type") in _DIRECT else "gmres")
+            if database.getString("pc_type") == "redundant":
                 # PETSc's test for a zero pivot is absolute; the residual is checked instead.
                 database["redundant_pc_factor_zeropivot"] = 1e-200
             ksp.setFromOptions()
             ksp.setUp()
+            ksp.setUpOnBlocks()  # while the options for the blocks are there
         self.direct: bool = ksp.getType() == "preonly"
+
+    def within(self, iterations: int, vector: Floats) -> Floats:
+        """A solve that fails if it takes more."""
+        self._ksp.setTolerances(max_it=iterations)
+        try:
+            return self(vector)
+        finally:
+            self._ksp.setTolerances(max_it=_MOST_ITERATIONS)
 
     def refill(self, rows: Sparse) -> None:
         """With other numbers in the same places. PETSc keeps its analysis of those."""
-        with self._team.meter.phase("petsc"), self._explaining(InputError):
+        with self._team.meter.phase("petsc"), _explaining(InputError):
             self._matrix.refill(self._scaled(rows))
             self._ksp.setUp()
 
@@ -159,7 +201,7 @@ class Solver:
         matrix = self._matrix
         with (
             self._team.meter.phase("petsc"),
-            self._explaining(NumericalError),
+            _explaining(NumericalError),
             matrix.wrapped(given) as b,
             matrix.wrapped(solution) as x,
         ):
@@ -181,13 +223,14 @@ class Solver:
             "Choose another solver in model.petsc or PETSC_OPTIONS, such as -ksp_type gmres -pc_type asm."
         )
 
-    @contextmanager
-    def _explaining(self, kind: type[InputError | NumericalError]) -> Iterator[None]:
-        try:
-            yield
-        except _library().Error as error:
-            cause = " ".join(str(error).splitlines()[-1].split()[1:])
-            raise kind(f"PETSc failed: {cause.rstrip('.')}. Check model.petsc and PETSC_OPTIONS.") from None
+
+@contextmanager
+def _explaining(kind: type[InputError | NumericalError]) -> Iterator[None]:
+    try:
+        yield
+    except _library().Error as error:
+        cause = " ".join(str(error).splitlines()[-1].split()[1:])
+        raise kind(f"PETSc failed: {cause.rstrip('.')}. Check model.petsc and PETSC_OPTIONS.") from None
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """A rank's share of its node's cores and memory."""
 
+import math
 import os
 import resource
 import sys
@@ -45,9 +46,10 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+@cache
 def memory_limit() -> int:
     """The bytes that this node offers: its memory, or less inside a container or batch job."""
-    limits = [psutil.virtual_memory().total]
+    limits = [psutil.virtual_memory().total, *_granted_by_slurm()]
     membership = Path("/proc/self/cgroup")
     for line in membership.read_text().splitlines() if membership.exists() else []:
         group = Path(line.split(":", 2)[2])
@@ -59,9 +61,27 @@ def memory_limit() -> int:
     return min(limits)
 
 
+def _granted_by_slurm() -> list[int]:
+    """Some sites hold a job to its request without a cgroup. A request of 0 is for the whole node."""
+    node, cpu, cpus = (
+        int(text) if (text := os.environ.get(f"SLURM_{name}", "")).isdigit() else 0
+        for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
+    )
+    return [megabytes * 2**20] if (megabytes := node or cpu * cpus) else []
+
+
+def _address_limit() -> float:
+    """The resident bytes that `ulimit -v` allows this process, beside what it has mapped without using."""
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if limit == resource.RLIM_INFINITY:
+        return math.inf
+    sizes = psutil.Process().memory_info()
+    return limit - (sizes.vms - sizes.rss)
+
+
 def has_memory(team: Team, needed: float) -> bool:
     """Collective. Whether all ranks, needing so many bytes each, fit on their nodes."""
-    return not team.any(sum(team.allgather_on_node(needed)) > _USABLE * memory_limit())
+    return not team.any(sum(team.allgather_on_node(needed)) > _USABLE * memory_limit() or needed > _address_limit())
 
 
 def require_memory(team: Team, needed: float, what: str, remedy: str) -> None:
@@ -73,6 +93,16 @@ def require_memory(team: Team, needed: float, what: str, remedy: str) -> None:
             raise InputError(
                 f"{what} needs {in_units(on_node)} of memory on a node that has {in_units(limit)}. {remedy}"
             )
+        if needed > (allowed := _address_limit()):
+            raise InputError(
+                f"{what} needs {in_units(needed)} of memory on a rank that `ulimit -v` leaves {in_units(allowed)}. "
+                f"{remedy}"
+            )
+
+
+def resident_memory() -> int:
+    """This process's present size, in bytes."""
+    return psutil.Process().memory_info().rss
 
 
 def peak_memory() -> int:

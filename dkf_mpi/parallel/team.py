@@ -1,7 +1,9 @@
 """The ranks of one run. Every method is collective unless it says otherwise."""
 
 import logging
+import math
 import os
+import pickle
 import time
 import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -10,8 +12,9 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
-from dkf_mpi.arrays import Array, Floats
+from dkf_mpi.arrays import Array, Floats, Ints, offsets, pieces
 from dkf_mpi.errors import DkfError, InputError
 from dkf_mpi.parallel.leaving import PATIENCE, Roll, abort
 from dkf_mpi.parallel.meter import Meter
@@ -22,6 +25,7 @@ Communicator: TypeAlias = MPI.Intracomm
 _PLAN_TAG = 1
 _DATA_TAG = 2
 _SPIN, _LONGEST_NAP = 1e-4, 2e-3  # seconds
+_LONGEST_MESSAGE = 2**30  # bytes; Open MPI counts in 32 bits
 
 
 def _free(_comm: MPI.Comm, _key: int, private: tuple[Roll, tuple[MPI.Comm, ...]]) -> None:
@@ -50,6 +54,14 @@ def _give_way(since: float) -> None:
         time.sleep(min(waited / 16, _LONGEST_NAP))
 
 
+def _in_messages(array: Array) -> list[Array]:
+    """Views of a contiguous array, each short enough to be sent."""
+    if array.nbytes <= _LONGEST_MESSAGE:
+        return [array]
+    flat = array.reshape(-1, order="A")
+    return [flat[part] for part in pieces(len(flat), _LONGEST_MESSAGE // flat.itemsize)]
+
+
 class Transfer:
     """Messages under way between neighbours."""
 
@@ -76,19 +88,21 @@ class Team:
         comm = MPI.COMM_WORLD if comm is None else comm
         if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
             raise InputError("comm: expected an mpi4py communicator that this rank belongs to")
-        # Private copies keep our messages apart from the caller's, and are freed with the original.
-        if comm.Get_attr(_PRIVATE) is None:
-            copies = comm.Dup(), comm.Dup(), comm.Split_type(MPI.COMM_TYPE_SHARED), comm.Dup()
-            comm.Set_attr(_PRIVATE, (Roll(copies[-1]), copies))
-        self._roll, (self._comm, self._failures, self._node, _) = comm.Get_attr(_PRIVATE)  # type: ignore[misc]
-        self._roll.answer().Wait()
         self.rank: int = comm.rank
         self.size: int = comm.size
         self.leads = self.rank == 0
         self.meter = Meter()
-        cores = self.allgather_on_node(usable_cores())
-        #: whether some node has more ranks than cores
-        self.crowded: bool = self._comm.allreduce(len(cores) > len(set().union(*cores)), MPI.LOR)
+        with self._aborting_on_surprises():
+            # Private copies keep our messages apart from the caller's, and are freed with the original.
+            if comm.Get_attr(_PRIVATE) is None:
+                copies = comm.Dup(), comm.Dup(), comm.Split_type(MPI.COMM_TYPE_SHARED), comm.Dup()
+                comm.Set_attr(_PRIVATE, (Roll(copies[-1]), copies))
+            self._roll, (self._comm, self._failures, self._node, _) = comm.Get_attr(_PRIVATE)  # type: ignore[misc]
+            self._objects = pkl5.Intracomm(self._comm)  # it sends pickles of any size
+            self._roll.answer().Wait()
+            cores = self.allgather_on_node(usable_cores())
+            #: whether some node has more ranks than cores
+            self.crowded: bool = self._comm.allreduce(len(cores) > len(set().union(*cores)), MPI.LOR)
 
     @classmethod
     def alone(cls) -> "Team":
@@ -97,7 +111,7 @@ class Team:
 
     @property
     def communicator(self) -> Communicator:
-        """For PETSc, which makes its own copy."""
+        """For PETSc and HDF5, which make their own copies."""
         return self._comm
 
     def roll_call(self) -> None:
@@ -116,7 +130,7 @@ class Team:
 
     def max(self, *values: float) -> Floats:
         """The greatest of each value; NaN counts as infinite."""
-        return self._reduce(np.where(np.isnan(values), np.inf, values), MPI.MAX)
+        return self._reduce(np.fmin(values, np.inf), MPI.MAX)
 
     def any(self, flag: object) -> bool:
         return bool(self._reduce([bool(flag)], MPI.MAX)[0])
@@ -130,7 +144,7 @@ class Team:
         """Elementwise; unsigned integers wrap around."""
         total = part.copy()
         self.meter.collectives += 1
-        Transfer(self, [self._comm.Iallreduce(MPI.IN_PLACE, total)]).finish()
+        Transfer(self, [self._comm.Iallreduce(MPI.IN_PLACE, piece) for piece in _in_messages(total)]).finish()
         return total
 
     def exclusive_scan(self, count: int) -> int:
@@ -140,21 +154,16 @@ class Team:
 
     def broadcast(self, value: T, root: int = 0) -> T:
         with self._collective():
-            return self._comm.bcast(value, root)
+            return self._objects.bcast(value, root)
 
     def allgather(self, value: T) -> list[T]:
         """Every rank's value, on every rank."""
-        with self._collective():
-            return self._comm.allgather(value)
+        joined, starts = self._joined(np.frombuffer(pickle.dumps(value, pickle.HIGHEST_PROTOCOL), np.uint8))
+        return [pickle.loads(part.data) for part in np.split(joined, starts[1:-1])]
 
     def allgatherv(self, part: Array) -> Array:
         """The ranks' arrays, joined along the first axis, on every rank."""
-        lengths, counts = zip(*self.allgather((len(part), part.size)), strict=True)
-        whole = np.empty((sum(lengths), *part.shape[1:]), part.dtype)
-        self.meter.collectives += 1
-        part = np.ascontiguousarray(part)
-        Transfer(self, [self._comm.Iallgatherv(part, (whole, list(counts)))]).finish()
-        return whole
+        return self._joined(np.ascontiguousarray(part))[0]
 
     def allgather_on_node(self, value: T) -> list[T]:
         """The values of the ranks that share this one's memory."""
@@ -171,7 +180,7 @@ class Team:
 
         The non-blocking consensus of Hoefler, Siebert and Lumsdaine (2010): no table of all ranks is needed.
         """
-        sends = [self._comm.issend(letter, rank, _PLAN_TAG) for rank, letter in letters.items()]
+        sends = [self._objects.issend(letter, rank, _PLAN_TAG) for rank, letter in letters.items()]
         received = {}
         status = MPI.Status()
         barrier = None
@@ -179,18 +188,22 @@ class Team:
         while barrier is None or not barrier.Test():
             if self.crowded:
                 _give_way(since)
-            message = self._comm.improbe(MPI.ANY_SOURCE, _PLAN_TAG, status)
+            message = self._objects.improbe(MPI.ANY_SOURCE, _PLAN_TAG, status)
             if message is not None:
                 received[status.source] = message.recv()
-            if barrier is None and MPI.Request.Testall(sends):
+            if barrier is None and pkl5.Request.testall(sends)[0]:
                 barrier = self._comm.Ibarrier()
         self._meet()  # or a quick rank's next letters could arrive in this round
         return dict(sorted(received.items()))
 
     def transfer(self, sends: Mapping[int, Array], receives: Mapping[int, Array]) -> Transfer:
         """Starts messages between the ranks named, which alone take part."""
-        requests = [self._comm.Irecv(buffer, rank, _DATA_TAG) for rank, buffer in receives.items()]
-        requests += [self._comm.Isend(buffer, rank, _DATA_TAG) for rank, buffer in sends.items()]
+        requests = [
+            start(piece, rank, _DATA_TAG)
+            for start, buffers in ((self._comm.Irecv, receives), (self._comm.Isend, sends))
+            for rank, buffer in buffers.items()
+            for piece in _in_messages(buffer)
+        ]
         self.meter.messages += len(sends)
         self.meter.bytes += sum(buffer.nbytes for buffer in sends.values())
         return Transfer(self, requests, (sends, receives))
@@ -233,16 +246,43 @@ class Team:
     @contextmanager
     def ending_together(self) -> Iterator[None]:
         """Aborts the job on any exception that the other ranks do not share, since they would wait forever."""
+        with self._aborting_on_surprises():
+            try:
+                yield
+            except DkfError as error:
+                if not self._all_arrive():
+                    abort(f"dkf-mpi: error: {error}\n", error.exit_status)
+                raise
+
+    @contextmanager
+    def _aborting_on_surprises(self) -> Iterator[None]:
         try:
             yield
-        except DkfError as error:
-            if not self._all_arrive():
-                abort(f"dkf-mpi: error: {error}\n", error.exit_status)
+        except DkfError:
             raise
         except BaseException:
             if self.size > 1:
                 abort(f"dkf-mpi: rank {self.rank} failed:\n{traceback.format_exc()}", 1)
             raise
+
+    def _joined(self, part: Array) -> tuple[Array, Ints]:
+        """With the row at which each rank's part starts, and then their number."""
+        lengths = np.empty(self.size, np.int64)
+        own = np.array([len(part)], np.int64)
+        self.meter.collectives += 2
+        Transfer(self, [self._comm.Iallgather(own, lengths)]).finish()
+        starts = offsets(lengths)
+        whole = np.empty((starts[-1], *part.shape[1:]), part.dtype)
+        if whole.nbytes <= _LONGEST_MESSAGE:
+            requests = [self._comm.Iallgatherv(part, (whole, (lengths * math.prod(part.shape[1:])).tolist()))]
+        else:
+            parts = np.split(whole, starts[1:-1])
+            parts[self.rank][...] = part
+            requests = [
+                self._comm.Ibcast(piece, rank) for rank, each in enumerate(parts) for piece in _in_messages(each)
+            ]
+        Transfer(self, requests).finish()
+        return whole, starts
 
     def _meet(self) -> None:
         Transfer(self, [self._comm.Ibarrier()]).finish()
@@ -267,5 +307,6 @@ class Team:
     def _reduce(self, values: Any, operation: MPI.Op) -> Floats:
         result = np.array(values, float)
         self.meter.collectives += 1
-        Transfer(self, [self._comm.Iallreduce(MPI.IN_PLACE, result, operation)]).finish()
+        if self.size > 1:  # alone, the call would cost as much as a small filter's step
+            Transfer(self, [self._comm.Iallreduce(MPI.IN_PLACE, result, operation)]).finish()
         return result

@@ -4,6 +4,7 @@ import base64
 import io
 
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 ESTIMATE, TRUTH, ALERT, FAINT = "#1f63a8", "#222222", "#d1495b", "#9aa3ad"
@@ -18,5 +19,7 @@ def panels(count: int, height: float = 3.2, width: float = 11) -> tuple[Figure, 
 def embedded(figure: Figure) -> str:
     """WebP keeps a noisy field to a tenth of its size as PNG."""
     data = io.BytesIO()
-    figure.savefig(data, format="webp", dpi=100, pil_kwargs={"quality": 88, "method": 2})
+    figure.set_dpi(100)
+    canvas = figure.canvas if isinstance(figure.canvas, FigureCanvasAgg) else FigureCanvasAgg(figure)
+    canvas.print_webp(data, pil_kwargs={"quality": 88, "method": 2})  # savefig would draw it twice
     return "data:image/webp;base64," + base64.b64encode(data.getvalue()).decode()

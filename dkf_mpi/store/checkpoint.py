@@ -31,7 +31,7 @@ class Checkpoint:
     def restore(self, team: Team, owned: Ints, packed: Packed) -> None:
         """Collective. Overwrites each rank's arrays with its part of the stored ones."""
         index = np.empty(len(owned), np.int64)
-        with SlabFile(team, self.path) as file:
+        with SlabFile.opened(team, self.path) as file:
             for name, array in ({"index": index} | packed.own | packed.shared).items():
                 key = f"state/{name}"
                 if name in packed.optional and key not in file.datasets:
@@ -116,7 +116,7 @@ def _open(team: Team, path: Path) -> Checkpoint:
             return json.loads(text), {key: rows[()] for key, rows in file.get("rows", {}).items()}
 
     header, rows = team.on_leader(read_header)
-    with SlabFile(team, path) as file:
+    with SlabFile.opened(team, path) as file:
         _verify(file, header["checksums"])
     identity = Identity(header["keys"], rows, header.get("fingerprints", {}))
     return Checkpoint(path, header["run"], header["steps"], header["filter"], identity)

@@ -8,7 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from dkf_mpi.arrays import Array, Ints
+from dkf_mpi.arrays import Array, Ints, pieces
 from dkf_mpi.case.load import Case
 from dkf_mpi.formats.times import Times
 from dkf_mpi.models.extras import Extra
@@ -19,11 +19,9 @@ from dkf_mpi.version import __version__
 
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."  # netCDF-4's own marker
 _WHEN = "step time"
-#: In a tree of groups, an axis has one length. So the covariance's steps cannot go by the name of the fields'.
+_LABELS_AT_ONCE = 2**16
 _FIXED_AXES = {
     "time": ("step",),
-    "covariance/step": ("covariance/stored",),
-    "covariance/value": ("covariance/stored", "covariance/entry"),
     "covariance/row": ("covariance/entry",),
     "covariance/col": ("covariance/entry",),
     "sensors/id": ("sensor",),
@@ -109,8 +107,13 @@ class Contents:
     def annotate(self, file: h5py.File) -> None:
         """Labels a new file, and names its axes as netCDF does."""
         file.attrs.update(self.attributes())
-        for name, values in self.labels().items():
-            file.create_dataset(name, data=values, dtype=h5py.string_dtype() if values.dtype == object else None)
+        labels = self.labels()
+        for name, values in labels.items():
+            dataset = file.create_dataset(
+                name, values.shape, h5py.string_dtype() if values.dtype == object else values.dtype
+            )
+            for part in pieces(len(values), _LABELS_AT_ONCE):  # a large mesh is fetched from its owners
+                dataset[part] = values[part]
         for name in ("time", "forecast/time"):
             if name in file:
                 file[name].attrs.update(self.times.attributes)
@@ -118,10 +121,12 @@ class Contents:
             file["mesh"].attrs["fields"] = " ".join(self.source.system.geometry.fields)
         for name, extra in self.extras.items():
             file[name].attrs.update(extra.attributes or {})
-        file["step"].make_scale("step")
         axes = self._axes()
-        for name in {**axes, **self.labels(), **self.shapes()}:
-            if name in file and name != "step":
+        scales = {"step", self._covariance_axis()} & labels.keys()
+        for name in scales:
+            file[name].make_scale("step")
+        for name in {**axes, **labels, **self.shapes()}:
+            if name in file and name not in scales:
                 _name_axes(file, name, axes.get(name) or _by_length(file[name]))
         for name in self.fields:
             file[name].attrs["coordinates"] = "time"
@@ -136,10 +141,16 @@ class Contents:
             max(int(scattered.outline.withheld_starts[self.steps]), 1) if scattered else len(self.source.roles.withheld)
         )
 
+    def _covariance_axis(self) -> str:
+        """In a tree of groups an axis has one length, so its steps can have the name of the fields' only if equal."""
+        return "covariance/step" if np.array_equal(self.covariance_stored, self.stored) else "covariance/stored"
+
     def _axes(self) -> dict[str, tuple[str, ...]]:
         axes: dict[str, tuple[str, ...]] = dict.fromkeys(self.fields, ("step", "state"))
         axes |= dict.fromkeys(self.summaries, ("step", "summary"))
         axes |= dict.fromkeys(self.series, ("all_steps",))
+        axes["covariance/step"] = (self._covariance_axis(),)
+        axes["covariance/value"] = (self._covariance_axis(), "covariance/entry")
         for name, extra in self.extras.items():
             if extra.starts is not None:
                 axes[name] = extra.axes

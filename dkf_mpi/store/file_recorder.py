@@ -1,11 +1,12 @@
 """Writes result.h5 as the run goes, and keeps what an earlier run has put there."""
 
 import math
-from collections.abc import Iterable
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from dkf_mpi.arrays import Array, Floats, Ints
@@ -13,13 +14,16 @@ from dkf_mpi.errors import InputError
 from dkf_mpi.parallel.layout import Layout
 from dkf_mpi.parallel.team import Team
 from dkf_mpi.store.contents import Contents
+from dkf_mpi.store.folder import ROWS_FILES
 from dkf_mpi.store.recorder import Recorder, blank
 from dkf_mpi.store.result import Result, open_result
 from dkf_mpi.store.scene import stored_sensors
 from dkf_mpi.store.slabs import Damaged, SlabFile, reading
+from dkf_mpi.store.view import new_rows_file, rows_file, write_view
 
 #: Version 0.1.0 did not write these. In its results, the steps before a resume stay blank.
 _ADDED_LATER = {"innovation", "innovation_variance", "status", "sensors/place"}
+MOST_FILLED = 2**25  # bytes of NaN that a new result may start with; a larger one gets a view
 
 
 class FileRecorder(Recorder):
@@ -27,61 +31,121 @@ class FileRecorder(Recorder):
         super().__init__(team, layout, contents)
         self._path = path
         self._cleanup = cleanup
-        self._series_written = 0
+        #: the file that is written, of which `path` may be a view
+        self._rows_file = path
+        self._done = 0
+        self._unsmoothed = contents.steps
 
     def open(self, places: Iterable[tuple[Ints, Ints]], done: int, smoothed: bool) -> None:
         """Keeps the first `done` steps of the result that is there. A new file takes its place only when whole.
 
         `smoothed` says that its backward pass is finished, and was for the same rows.
         """
-        kept = dict.fromkeys(self._shapes, 0)
-        with ExitStack() as earlier_open:
-            if done:
-                earlier = earlier_open.enter_context(SlabFile(self.team, self._path))
-                kept, same_shape = self._inherit(earlier, done)
-                rearranged = self._rearranged_validation(earlier, done)
+        self._done = done
+        self._unsmoothed = 0 if smoothed else self.contents.steps
+        if not done:
+            self._start_file(places, {}, None, {})
+            return
+        self._rows_file = self.team.on_leader(lambda: rows_file(self._path))
+        with SlabFile.opened(self.team, self._rows_file) as earlier:
+            kept, same_shape = self._inherit(earlier, done)
+            rearranged = self._rearranged_validation(earlier, done)
+            if rearranged or not same_shape:
+                self._start_file(places, kept, earlier, rearranged)
+                return
+        self._file = self._cleanup.enter_context(SlabFile.opened(self.team, self._rows_file, writable=True))
 
-            def inherited(name: str, start: int, size: int) -> Array:
-                if name in rearranged:
-                    return rearranged[name].ravel()[start : start + size]
-                return earlier.read(name, start, np.empty(size, self._shapes[name].dtype))
-
-            if not done or not same_shape or rearranged:
-                shapes = self._shapes | self._index_shapes
-                with SlabFile.draft(self.team, self._path, shapes, self.contents.annotate) as self._file:
-                    for name, count in kept.items():
-                        with self.team.together():
-                            for start, size in self._file.share(0, count):
-                                self._write(name, start, inherited(name, start, size))
-                        self._file.fill(name, count, blank(shapes[name]))
-                    self._write_places(places)
-                    self._file.set_attributes({"steps_done": done, "steps_smoothed": done * smoothed})
-                    self._file.publish(self._path)
-        self._file = self._cleanup.enter_context(SlabFile(self.team, self._path, writable=True))
-        self._series_written = done
-
-    def secure(self, done: int, complete: bool) -> None:
+    def secure(self, done: int) -> None:
         with self.team.together():
-            self._write_series(done)
-        self._file.sync()
-        self._file.set_attributes({"steps_done": done, "complete": complete})
+            for name, values in self.series.items() if self.team.leads else ():
+                self._write(name, self._done, values[self._done : done])
+        self._done = done
+        self._declare()
 
-    def secure_smoothed(self, finished: bool) -> None:
-        self._file.sync()
-        if finished:
-            self._file.set_attributes({"steps_smoothed": self.contents.steps})
+    def secure_smoothed(self, left: int) -> None:
+        self._unsmoothed = left
+        self._declare()
 
-    def result(self) -> Result:
-        with self.team.together():
-            return open_result(self._path)
+    def finish(self, complete: bool) -> None:
+        self._file.set_attributes(self._progress() | {"complete": complete})
+        if self._rows_file != self._path:
+            self._file.publish(self._path)
+
+    def result(self, lazy: bool = False) -> Result:
+        return self.team.on_leader(lambda: open_result(self._path, lazy))
 
     def _write(self, name: str, start: int, values: Array) -> None:
         self._file.write(name, start, values)
 
-    def _write_series(self, done: int) -> None:
-        for name, values in self.series.items() if self.team.leads else ():
-            self._write(name, self._series_written, values[self._series_written : done])
-        self._series_written = done
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        with super()._writing():
+            yield
+        self._file.write_if_full()
+
+    def _start_file(
+        self,
+        places: Iterable[tuple[Ints, Ints]],
+        kept: dict[str, int],
+        earlier: SlabFile | None,
+        rearranged: dict[str, Floats],
+    ) -> None:
+        """`kept` says how many items of each dataset come from the earlier file, or else from `rearranged`."""
+
+        def inherited(name: str, start: int, size: int) -> Array:
+            if name in rearranged:
+                return rearranged[name].ravel()[start : start + size]
+            assert earlier is not None
+            return earlier.read(name, start, np.empty(size, self._shapes[name].dtype))
+
+        unfilled = {name for name in self._rows_done() if earlier is None or name in earlier.datasets}
+        if sum(self._shapes[name].bytes for name in unfilled) <= MOST_FILLED:
+            unfilled = set()
+        draft = SlabFile.draft(self.team, self._path, self._shapes | self._index_shapes, self.contents.annotate)
+        self._file = self._cleanup.enter_context(draft)
+        for name, shape in self._shapes.items():
+            with self.team.together():
+                for start, size in self._file.share(0, kept.get(name, 0)):
+                    self._write(name, start, inherited(name, start, size))
+            if name not in unfilled:
+                self._file.fill(name, kept.get(name, 0), blank(shape))
+        self._write_places(places)
+        self._file.set_attributes(self._progress())
+        self._rows_file = new_rows_file(self.team, self._path) if unfilled else self._path
+        self._file.publish(self._rows_file)
+        self._show()
+        for path in set(self._path.parent.glob(ROWS_FILES)) - {self._rows_file} if self.team.leads else ():
+            with suppress(OSError):
+                path.unlink()
+
+    def _progress(self) -> dict[str, int]:
+        """The results of earlier releases, which never smoothed, must not gain an attribute."""
+        smoothed = {"steps_smoothed": 0 if self._unsmoothed else self.contents.steps}
+        return {"steps_done": self._done} | (smoothed if "smoothed/mean" in self._shapes else {})
+
+    def _declare(self) -> None:
+        self._file.set_attributes(self._progress() | {"complete": False})
+        self._show()
+
+    def _show(self) -> None:
+        def annotate(file: h5py.File) -> None:
+            self.contents.annotate(file)
+            file.attrs.update(self._progress())
+
+        if self._rows_file != self._path:
+            shapes = self._shapes | self._index_shapes
+            write_view(self.team, self._path, self._rows_file, shapes, self._rows_done(), annotate)
+
+    def _rows_done(self) -> dict[str, slice]:
+        """Of the large datasets that a finished run has written whole."""
+        contents = self.contents
+        stored = int(np.searchsorted(contents.stored, self._done))
+        smoothed = slice(int(np.searchsorted(contents.stored, self._unsmoothed)), len(contents.stored))
+        rows = dict.fromkeys(contents.fields, slice(0, stored))
+        rows |= dict.fromkeys(("innovation", "innovation_variance", "status"), slice(0, self._done))
+        rows |= dict.fromkeys(("smoothed/mean", "smoothed/variance", "samples"), smoothed)
+        rows["covariance/value"] = slice(0, int(np.searchsorted(contents.covariance_stored, self._done)))
+        return {name: part for name, part in rows.items() if name in self._shapes and len(self._shapes[name].shape) > 1}
 
     def _inherit(self, earlier: SlabFile, done: int) -> tuple[dict[str, int], bool]:
         """Loads the series. Returns how many items of each dataset stand, and whether the file can stay."""

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -42,7 +43,7 @@ class Recorder(ABC):
         }
 
     def record_series(self, step: int, values: Mapping[str, float]) -> None:
-        """Not collective: the series reach the file with the next fields or the next checkpoint."""
+        """Not collective: the series reach the file with the next checkpoint."""
         for name, value in values.items():
             self.series[name][step] = value
 
@@ -50,13 +51,11 @@ class Recorder(ABC):
         row = row_of(self.contents.stored, step)
         if row is not None:
             self.record_states(row, fields())
-            with self.team.together():
-                self._write_series(step + 1)
 
     def record_states(self, row: int, fields: Mapping[str, Floats]) -> None:
         """A row of datasets whose last axis is the states. A block of columns has one for each sample."""
         slabs = {name: self._to_slab.gather(values) for name, values in fields.items()}
-        with self.team.together():
+        with self._writing():
             for name, slab in slabs.items():
                 rows, states = self._shapes[name].shape[-2:]
                 for sample, values in enumerate(slab.T if slab.ndim == 2 else [slab]):
@@ -64,14 +63,14 @@ class Recorder(ABC):
 
     def record_runs(self, row: int, runs: Mapping[str, tuple[int, Array]]) -> None:
         """A row of other tables, from this rank's run of each with its offset. A list has all rows in one."""
-        with self.team.together():
+        with self._writing():
             for name, (start, values) in runs.items():
                 self._write(name, row * sum(self._shapes[name].shape[1:2]) + start, values)
 
     def record_covariance(self, step: int, values: Iterator[Floats]) -> None:
         row = row_of(self.contents.covariance_stored, step)
         if row is not None:
-            with self.team.together():
+            with self._writing():
                 start = row * self._entries + self._entry_start
                 for piece in values:
                     self._write("covariance/value", start, piece)
@@ -83,7 +82,7 @@ class Recorder(ABC):
         rows["once"] = None if self.constants_written else 0
         self.constants_written = True
         if self.contents.extras:
-            with self.team.together():
+            with self._writing():
                 for name, extra in self.contents.extras.items():
                     row = rows[extra.when]
                     for start, piece in () if row is None or row >= extra.most_rows else values(name):
@@ -98,22 +97,29 @@ class Recorder(ABC):
                 self._write("covariance/col", start, np.minimum(first, second))
                 start += len(first)
 
-    def _write_series(self, done: int) -> None:  # noqa: B027  a result in memory has nothing to write
-        pass
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        with self.team.together():
+            yield
 
     @abstractmethod
     def _write(self, name: str, start: int, values: Array) -> None: ...
 
     @abstractmethod
-    def secure(self, done: int, complete: bool) -> None:
+    def secure(self, done: int) -> None:
         """Declares so many steps done."""
 
     @abstractmethod
-    def secure_smoothed(self, finished: bool) -> None:
-        """What the backward pass has written so far will last."""
+    def secure_smoothed(self, left: int) -> None:
+        """What the backward pass has written will last. It has so many steps left."""
 
     @abstractmethod
-    def result(self) -> Result: ...
+    def finish(self, complete: bool) -> None:
+        """Declares that every row is written; `complete`, that the case has no more."""
+
+    @abstractmethod
+    def result(self, lazy: bool = False) -> Result:
+        """A lazy one reads a stored dataset only when it is used."""
 
 
 class MemoryRecorder(Recorder):
@@ -128,20 +134,24 @@ class MemoryRecorder(Recorder):
     def _write(self, name: str, start: int, values: Array) -> None:
         self._pieces.append((name, start, values.copy()))
 
-    def secure(self, done: int, complete: bool) -> None:
-        self._attributes |= {"steps_done": done, "complete": complete}
+    def secure(self, done: int) -> None:
+        self._attributes["steps_done"] = done
 
-    def secure_smoothed(self, finished: bool) -> None:
+    def secure_smoothed(self, left: int) -> None:
         pass
 
-    def result(self) -> Result:
+    def finish(self, complete: bool) -> None:
+        self._attributes["complete"] = complete
+
+    def result(self, lazy: bool = False) -> Result:
         contents = self.contents
         arrays = {name: np.full(shape.shape, blank(shape), shape.dtype) for name, shape in self._shapes.items()}
         arrays |= {name: np.zeros(*shape) for name, shape in self._index_shapes.items()}
         for pieces in self.team.allgather(self._pieces) if self.team.size > 1 else [self._pieces]:
             for name, start, values in pieces:
                 arrays[name].reshape(-1)[start : start + len(values)] = values
-        arrays |= self.series | {"covariance/step": contents.covariance_stored} | contents.labels()
+        arrays |= self.series | {"covariance/step": contents.covariance_stored}
+        arrays |= {name: np.asarray(values) for name, values in contents.labels().items()}
         return Result(self._attributes | {"datasets": list(arrays)}, arrays, None)
 
 

@@ -1,17 +1,20 @@
 """A run's result, as the Python API returns it."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import h5py
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from dkf_mpi.arrays import Array, Floats, Ints, Sparse
 from dkf_mpi.errors import InputError
 from dkf_mpi.formats.times import are_dates, as_dates
+from dkf_mpi.store.blocks import held_block, state_numbers
 from dkf_mpi.store.folder import RESULT
 from dkf_mpi.store.schedule import row_of
 from dkf_mpi.store.slabs import reading
@@ -141,16 +144,28 @@ class Result:
         Args:
             step: The number of a row at which the covariance was stored; by default the last such.
         """
-        steps = self._array("covariance/step") if self.case["output"]["covariance"] else np.zeros(0, int)
-        steps = steps[steps < self._done]
-        at = row_of(steps, steps[-1] if step is None else step) if len(steps) else None
-        if at is None:
-            raise InputError(f"the covariance is stored at steps {steps.tolist()}; see output.covariance_every")
+        at = self._covariance_row(step)
         rows = self._array("covariance/row")
         columns = self._array("covariance/col")
         size = self.states
         lower = sp.csr_array((self._array("covariance/value", at), (rows, columns)), shape=(size, size))
         return sp.csr_array(lower + sp.tril(lower, -1).T)
+
+    def covariance_block(self, rows: ArrayLike, columns: ArrayLike | None = None, step: int | None = None) -> Floats:
+        """A dense block of the covariance, with NaN where the method holds no entry. The rest is never in memory.
+
+        Args:
+            rows: The numbers of some states, in any order.
+            columns: Likewise; by default the rows.
+            step: As for `covariance`.
+        """
+        at = self._covariance_row(step)
+        first = state_numbers("rows", rows, self.states)
+        second = first if columns is None else state_numbers("columns", columns, self.states)
+        if "covariance/value" in self._arrays and "covariance/row" in self._arrays:
+            return held_block(self._arrays, at, first, second)
+        with self._file() as file:
+            return held_block(file, at, first, second)
 
     def dataset(self, name: str) -> Array:
         """Any dataset of result.h5, whole.
@@ -172,6 +187,14 @@ class Result:
 
         return labelled(self, part)
 
+    def _covariance_row(self, step: int | None) -> int:
+        steps = self._array("covariance/step") if self.case["output"]["covariance"] else np.zeros(0, int)
+        steps = steps[steps < self._done]
+        at = row_of(steps, steps[-1] if step is None else step) if len(steps) else None
+        if at is None:
+            raise InputError(f"the covariance is stored at steps {steps.tolist()}; see output.covariance_every")
+        return at
+
     def _estimate(self, group: str) -> Estimate | None:
         return Estimate(self, group) if f"{group}/mean" in self.datasets else None
 
@@ -183,16 +206,19 @@ class Result:
 
     def _array(self, name: str, row: int | None = None) -> Array:
         if name not in self._arrays:
-            assert self.path is not None
-            with reading(self.path) as file:
-                if file.attrs["run"] != self._attributes["run"] or not np.array_equal(
-                    file["step"], self._arrays["step"]
-                ):
-                    raise InputError(f"{self.path}: a later run has replaced it. Open it again.")
+            with self._file() as file:
                 if row is not None:
                     return file[name][row]
                 self._arrays[name] = _values(file[name])
         return self._arrays[name] if row is None else self._arrays[name][row]
+
+    @contextmanager
+    def _file(self) -> Iterator[h5py.File]:
+        assert self.path is not None
+        with reading(self.path) as file:
+            if file.attrs["run"] != self._attributes["run"] or not np.array_equal(file["step"], self._arrays["step"]):
+                raise InputError(f"{self.path}: a later run has replaced it. Open it again.")
+            yield file
 
 
 def read_part(result: Result, name: str, rows: Ints | slice, columns: Ints | None = None) -> Array:
@@ -234,7 +260,8 @@ def result_path(path: Path) -> Path:
     return path
 
 
-def open_result(path: Path) -> Result:
+def open_result(path: Path, lazy: bool = False) -> Result:
+    """A lazy one reads even small datasets only when they are used."""
     path = result_path(path)
     arrays = {}
     names = []
@@ -242,7 +269,7 @@ def open_result(path: Path) -> Result:
     def read_small(name: str, item: h5py.HLObject) -> None:
         if isinstance(item, h5py.Dataset):
             names.append(name)
-        if isinstance(item, h5py.Dataset) and (item.nbytes <= _READ_AT_ONCE or name == "step"):
+        if isinstance(item, h5py.Dataset) and (name == "step" or (item.nbytes <= _READ_AT_ONCE and not lazy)):
             arrays[name] = _values(item)
 
     with reading(path) as file:

@@ -7,7 +7,7 @@ from dkf_mpi.arrays import Ints
 
 def stored_steps(every: int, steps: int) -> Ints:
     """Every Nth step from 0, and the last; with N = 0, the last only."""
-    return np.union1d(np.arange(0, steps if every else 0, every or 1), [steps - 1])
+    return np.append(np.arange(0, steps - 1 if every else 0, every or 1), steps - 1)
 
 
 def row_of(stored: Ints, step: int) -> int | None:

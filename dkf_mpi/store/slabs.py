@@ -1,14 +1,15 @@
-"""HDF5 files that all ranks write at once, with the serial h5py.
+"""HDF5 files that all ranks write at once.
 
-Rank 0 lays the file out with contiguous datasets, and each rank then writes its slabs at their byte offsets.
-The file's structure never changes after that, so a kill cannot damage it.
+Rank 0 lays the file out with contiguous datasets, and the ranks then write slabs of them at their byte offsets, or
+through parallel HDF5 if h5py has it. The file's structure never changes after that, so a kill cannot damage it.
 """
 
-import errno
 import fcntl
+import glob
 import math
 import os
 import shutil
+import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -23,9 +24,11 @@ from dkf_mpi.kernels import hashing
 from dkf_mpi.parallel.layout import even_bounds
 from dkf_mpi.parallel.resources import in_units
 from dkf_mpi.parallel.team import Team
+from dkf_mpi.store.backlog import Backlog
+from dkf_mpi.store.mpio import ParallelFile, has_parallel_hdf5
 
 FORMAT_VERSION = 1
-NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+ROWS_FILE = "rows_file"  # the attribute by which a view names the file that it shows
 PIECE = 2**20  # items moved at a time
 
 
@@ -70,6 +73,12 @@ def reading(path: Path) -> Iterator[h5py.File]:
             version = file.attrs["format_version"]
             if version > FORMAT_VERSION:
                 raise InputError(f"{path}: format version {version} is from a newer dkf-mpi. Upgrade to open it.")
+            if ROWS_FILE not in file.attrs:
+                yield file
+                return
+            if not (rows := path.with_name(file.attrs[ROWS_FILE])).exists():
+                raise Damaged(f"{rows} is missing, and the unfinished {path.name} needs it. Keep the two together.")
+        with h5py.File(path, "r", locking=False) as file:  # HDF5 cannot follow a Python file to another
             yield file
     except InputError:
         raise
@@ -78,15 +87,32 @@ def reading(path: Path) -> Iterator[h5py.File]:
 
 
 class SlabFile:
-    """Opening, `publish` and `fill` are collective. Reads and writes are not, and count in items."""
+    """Reads and writes count in items, and are not collective; all else is. Writes may wait until `sync`."""
 
-    def __init__(self, team: Team, path: Path, writable: bool = False) -> None:
+    def __init__(self, team: Team, path: Path, opened: Path, writable: bool, cleanup: ExitStack) -> None:
+        """`opened` is the name by which the ranks open the file that is, or will be, at `path`."""
         self.team = team
         self.path = path
-        self._descriptor = -1
-        self.datasets, self._offsets = team.on_leader(lambda: _catalogue(path))
+        self._name = opened
+        self.datasets, self._offsets = team.on_leader(lambda: _catalogue(opened if writable else path))
         with team.together(), writing(path):
-            self._descriptor = os.open(path, os.O_RDWR if writable else os.O_RDONLY)
+            self._descriptor = os.open(opened, os.O_RDWR if writable else os.O_RDONLY)
+            cleanup.callback(os.close, self._descriptor)
+        self._parallel = None
+        if writable and team.size > 1 and has_parallel_hdf5():
+            with writing(path):
+                self._parallel = cleanup.enter_context(ParallelFile.opened(team, opened))
+        self._backlog = Backlog(team, self._write_now)
+
+    @classmethod
+    @contextmanager
+    def opened(cls, team: Team, path: Path, writable: bool = False) -> Iterator[Self]:
+        with ExitStack() as cleanup:
+            with passing_name(team, path) as link:
+                linked = team.size > 1 and team.on_leader(lambda: _linked(path, link))
+                file = cls(team, path, link if linked else path, writable, cleanup)
+            file._name = path
+            yield file
 
     @classmethod
     @contextmanager
@@ -94,26 +120,17 @@ class SlabFile:
         cls, team: Team, path: Path, datasets: Mapping[str, Shape], annotate: Callable[[h5py.File], None]
     ) -> Iterator[Self]:
         """A new file beside `path`, which disappears unless the block publishes it."""
-        temporary = path.with_name(f".{path.name}.part")
-        try:
+        with passing_name(team, path) as temporary, ExitStack() as cleanup:
             team.on_leader(lambda: _lay_out(temporary, path, datasets, annotate))
-            with cls(team, temporary, writable=True) as file:
-                yield file
-        finally:
-            if team.leads:
-                with suppress(OSError):
-                    temporary.unlink()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        os.close(self._descriptor)
+            yield cls(team, path, temporary, True, cleanup)
 
     def write(self, name: str, start: int, values: Array) -> None:
-        data = np.ascontiguousarray(values, self.datasets[name].dtype).reshape(-1).view(np.uint8)
-        with writing(self.path):
-            write_at(self._descriptor, data, self._offset(name, start, values.size))
+        self._offset(name, start, values.size)
+        self._backlog.add(name, int(start), np.ascontiguousarray(values, self.datasets[name].dtype).reshape(-1))
+
+    def write_if_full(self) -> None:
+        if self.team.any(self._backlog.full):
+            self._backlog.clear()
 
     def read(self, name: str, start: int, out: Array) -> Array:
         assert out.flags.c_contiguous
@@ -136,42 +153,74 @@ class SlabFile:
                 self.write(name, start, np.full(count, value))
 
     def sync(self) -> None:
-        """Collective. Returns once every rank's writes are on the disk."""
+        """Returns once every rank's writes are on the disk."""
+        self._backlog.clear()
         with self.team.together(), writing(self.path):
+            if self._parallel is not None:
+                self._parallel.sync()
             os.fsync(self._descriptor)
 
     def set_attributes(self, values: Mapping[str, Any]) -> None:
-        """Collective. Overwrites attributes that exist, in place."""
+        """Overwrites attributes that exist, in place, once all that was written is on the disk."""
 
         def overwrite() -> None:
-            with writing(self.path), self.path.open("r+b") as stream, h5py.File(stream, "r+") as file:
-                for name, value in values.items():
-                    file.attrs.modify(name, value)
+            with writing(self.path), self._name.open("r+b") as stream:
+                with h5py.File(stream, "r+") as file:
+                    for name, value in values.items():
+                        file.attrs.modify(name, value)
+                stream.flush()
+                os.fsync(stream.fileno())
 
-        self.team.on_leader(overwrite)
         self.sync()
+        self.team.on_leader(overwrite)
 
     def publish(self, path: Path, previous: Path | None = None) -> None:
-        """Gives a draft its name in one step. What had that name becomes `previous`, or goes."""
+        """Gives the file a name in one step. What had that name becomes `previous`, or goes. It stays open."""
         self.sync()
+        self.team.on_leader(lambda: rename(self._name, path, previous))
+        self._name = path
 
-        def rename() -> None:
-            with writing(path):
-                if previous is not None and path.exists():
-                    path.replace(previous)
-                self.path.replace(path)
-                folder = os.open(path.parent, os.O_RDONLY)
-                with suppress(OSError):  # not every file system syncs folders
-                    os.fsync(folder)
-                os.close(folder)
-
-        self.team.on_leader(rename)
+    def _write_now(self, name: str, start: int, values: Array) -> None:
+        with writing(self.path):
+            if self._parallel is None:
+                write_at(self._descriptor, values.view(np.uint8), self._offset(name, start, values.size))
+            else:
+                self._parallel.write(name, start, values)
 
     def _offset(self, name: str, start: int, count: int) -> int:
         dataset = self.datasets[name]
         if start + count > dataset.size:
             raise Damaged(f"{self.path} is damaged: /{name} is too short")
         return self._offsets[name] + int(start) * np.dtype(dataset.dtype).itemsize
+
+
+@contextmanager
+def passing_name(team: Team, path: Path) -> Iterator[Path]:
+    """Collective. A name beside `path` that no file has had, and that none has afterwards.
+
+    A node may remember which file a name led to, as NFS does, and so open one that has been replaced since.
+    """
+    name = path.with_name(f".{path.name}.{team.broadcast(uuid.uuid4().hex)}.part")
+    for left_by_a_kill in path.parent.glob(f".{glob.escape(path.name)}*.part") if team.leads else ():
+        with suppress(OSError):
+            left_by_a_kill.unlink()
+    try:
+        yield name
+    finally:
+        if team.leads:
+            with suppress(OSError):
+                name.unlink()
+
+
+def rename(source: Path, path: Path, previous: Path | None = None) -> None:
+    with writing(path):
+        if previous is not None and path.exists():
+            path.replace(previous)
+        source.replace(path)
+        folder = os.open(path.parent, os.O_RDONLY)
+        with suppress(OSError):  # not every file system syncs folders
+            os.fsync(folder)
+        os.close(folder)
 
 
 def checksum(array: Array, start: int) -> int:
@@ -197,22 +246,24 @@ def write_at(descriptor: int, data: Array, offset: int) -> None:
     if not len(data):
         return
     with ExitStack() as unlock:
-        try:
+        with suppress(OSError):  # a file system without locks may say so in any way
             fcntl.lockf(descriptor, fcntl.LOCK_EX, len(data), offset)
             unlock.callback(fcntl.lockf, descriptor, fcntl.LOCK_UN, len(data), offset)
-        except OSError as error:
-            if error.errno not in NO_LOCKS:
-                raise
         while len(data):
             count = os.pwrite(descriptor, data.data, offset)
             data = data[count:]
             offset = offset + count
 
 
+def _linked(path: Path, link: Path) -> bool:
+    with suppress(OSError):  # not every file system has hard links
+        link.hardlink_to(path)
+    return link.exists()
+
+
 def _lay_out(path: Path, name: Path, datasets: Mapping[str, Shape], annotate: Callable[[h5py.File], None]) -> None:
     needed = 2**16 + sum(dataset.bytes for dataset in datasets.values())
     with writing(name):
-        path.unlink(missing_ok=True)
         free = shutil.disk_usage(path.parent).free
         if needed > free:
             raise _cannot_write(name, f"the disk is full: it needs {in_units(needed)} and has {in_units(free)}")

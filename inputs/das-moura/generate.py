@@ -1,4 +1,9 @@
-"""Draws a system as in Das and Moura's section VII-A, and writes it beside this file."""
+"""Draws a system as in Das and Moura's section VII-A, and writes it beside this file.
+
+The paper asks for a lattice of degree 4 with positive weights, an unstable A, and no agent that can detect the field
+alone. On a connected lattice those conflict, since the leading mode is positive and so is seen at every site. Here the
+lattice is five rings, of which an agent sees two at most. Symmetric weights make each grow at the rate of its norm.
+"""
 
 import itertools
 from pathlib import Path
@@ -6,9 +11,11 @@ from pathlib import Path
 import networkx as nx
 import numpy as np
 import scipy.io
+import scipy.linalg
 import scipy.sparse as sp
 
 SITES = AGENTS = 50
+RINGS = 5
 
 
 def covariance(rng: np.random.Generator, size: int, norm: float) -> np.ndarray:
@@ -16,12 +23,20 @@ def covariance(rng: np.random.Generator, size: int, norm: float) -> np.ndarray:
     return norm * root @ root.T / np.linalg.norm(root, 2) ** 2
 
 
+def dynamics(weights: np.ndarray) -> np.ndarray:
+    size = SITES // RINGS
+    lattice = np.triu(nx.to_numpy_array(nx.circulant_graph(size, [1, 2])))
+    halves = [lattice * weights[first : first + size, first : first + size] for first in range(0, SITES, size)]
+    rings = [half + half.T for half in halves]
+    return scipy.linalg.block_diag(*(1.05 * ring / np.linalg.norm(ring, 2) for ring in rings))
+
+
 if __name__ == "__main__":
     rng, folder = np.random.default_rng(1), Path(__file__).parent
-    A = nx.to_numpy_array(nx.grid_2d_graph(5, 10, periodic=True)) * rng.random((SITES, SITES))
+    A = dynamics(rng.random((SITES, SITES)))
     sites = np.concatenate([rng.choice(SITES, 2, replace=False) for _ in range(AGENTS)])
     matrices = {
-        "A": sp.coo_array(1.05 * A / np.linalg.norm(A, 2)),
+        "A": sp.coo_array(A),
         "H": sp.coo_array(np.eye(SITES)[sites]),
         "R": sp.block_diag([covariance(rng, 2, 8) for _ in range(AGENTS)]),
         "V": covariance(rng, SITES, 4),

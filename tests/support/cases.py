@@ -2,9 +2,12 @@
 
 import copy
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
+
+import dkf_mpi
 
 ROOT = Path(__file__).resolve().parents[2]
 INPUTS = ROOT / "inputs"
@@ -77,6 +80,14 @@ def changed(case, **keys):
         else:
             case[section] = value
     return case
+
+
+def rerun(*arguments, **keywords):
+    """`run`, for a case like one that the test has run. It leaves out the trial of given widths on a sample, which
+    can only warn, and costs more than a short run does.
+    """
+    with mock.patch("dkf_mpi.filters.widths.policy._warn_if_too_small"):
+        return dkf_mpi.run(*arguments, **keywords)
 
 
 def members_of(estimator):

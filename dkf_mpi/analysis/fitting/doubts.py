@@ -6,7 +6,9 @@ import numpy as np
 
 from dkf_mpi.case.load import Case
 from dkf_mpi.case.readings.quality import Status
+from dkf_mpi.filters.evidence import Evidences
 from dkf_mpi.loop.choice import Choice
+from dkf_mpi.loop.screen import Screen
 from dkf_mpi.loop.steps import Stepper
 from dkf_mpi.loop.summary import innovations_fit
 from dkf_mpi.parallel.team import Team
@@ -20,23 +22,24 @@ _STRAY = 2.0  # times the readings' standard deviation
 def contradictions(team: Team, case: Case, choice: Choice, steps: int) -> list[str]:
     """Collective. From one more run."""
     stepper = Stepper(team, case, choice, recording=True)
-    count = chi_square = 0.0
+    screen = stepper.screen
+    parts = []
     lagged = np.zeros(3)  # the number of pairs, and the sums of their products and of their mean squares
     moments = np.zeros(3)  # the number of readings, and the sums of them and of their squares
-    before = np.array(np.nan)
-    for step in range(steps):
-        evidence = stepper.step(step)
-        count += evidence.values
-        chi_square += evidence.chi_square
-        row = {name: values for name, (_, values) in stepper.screen.rows().items()}
-        if "status" in row and case.scattered is None:  # those have no sensors to follow
-            now = np.where(
-                row["status"] == Status.USED, row["innovation"] / np.sqrt(row["innovation_variance"]), np.nan
-            )
+    before = np.full((1, len(screen.sensors)), np.nan)
+    for _, evidence in stepper.advance(steps):
+        parts.append(evidence)
+        # Readings that carry their places have no sensors to follow.
+        rows = screen.tables() if isinstance(screen, Screen) else {"admitted": screen.admitted()}
+        if "innovation" in rows:
+            white = rows["innovation"] / np.sqrt(rows["innovation_variance"])
+            now = np.where(rows["status"] == Status.USED, white, np.nan)
+            before = np.vstack([before[-1:], now[:-1]])
             lagged += np.sum(~np.isnan(now * before)), np.nansum(now * before), np.nansum(now**2 + before**2) / 2
             before = now
-        used = stepper.screen.admitted()
+        used = rows["admitted"]
         moments += np.sum(~np.isnan(used)), np.nansum(used), np.nansum(used**2)
+    count, _, chi_square = Evidences.joined(parts).total
     found = []
     if not innovations_fit(count, chi_square):
         found.append(f"its innovations have {chi_square / count:.3g} times their predicted variance. Free a variance.")

@@ -15,10 +15,10 @@ from dkf_mpi.case.document import Document
 from dkf_mpi.case.load import Case, load_case, with_parameters
 from dkf_mpi.case.readings.baseline import fit_baseline
 from dkf_mpi.errors import InputError, NumericalError
-from dkf_mpi.filters.evidence import Evidence
+from dkf_mpi.filters.evidence import Evidences
 from dkf_mpi.loop.choice import choose
 from dkf_mpi.loop.feeds import with_drawn_values
-from dkf_mpi.loop.steps import Stepper, at_step, finite_loglikelihood
+from dkf_mpi.loop.steps import Stepper
 from dkf_mpi.parallel.team import Team
 from dkf_mpi.parallel.turns import shared_out
 
@@ -96,9 +96,9 @@ class Likelihood:
             raise InputError(f'filter.method: fit needs "exact", "banded" or "tiled", not "{self.method}". Set one.')
         self.evaluations += 1
         evidence = self._team.broadcast(self._evaluate(case, gross_only=not gating))
-        self._known[at.tobytes()] = np.array([each.loglikelihood for each in evidence])
-        self.values = sum(each.values for each in evidence)
-        self.innovation_ratio = sum(each.chi_square for each in evidence) / max(self.values, 1)
+        self._known[at.tobytes()] = evidence.loglikelihood
+        self.values = evidence.total.values
+        self.innovation_ratio = evidence.total.chi_square / max(self.values, 1)
         flipped = any(
             flags.any() if step not in before[1] else (flags != before[1][step]).any()
             for step, flags in self._verdicts.items()
@@ -132,7 +132,7 @@ class Likelihood:
     def _tried(self, at: Floats) -> Floats:
         try:
             with self._runners.quiet(), np.errstate(all="ignore"):
-                return np.array([each.loglikelihood for each in self._evaluate(self._case_at(at))])
+                return self._evaluate(self._case_at(at)).loglikelihood
         except (InputError, NumericalError):
             return np.array([-math.inf])
 
@@ -149,15 +149,10 @@ class Likelihood:
             return replace(case, baseline=baseline)
         return case
 
-    def _evaluate(self, case: Case, gross_only: bool = False) -> list[Evidence]:
+    def _evaluate(self, case: Case, gross_only: bool = False) -> Evidences:
         stepper = Stepper(self._runners, case, choose(self._runners, case, self._settings), recording=False)
         screen = stepper.screen
         if gross_only and screen.gate:
             self._verdicts = screen.gross_outliers(self._steps, screen.gate)
         screen.verdicts = self._verdicts
-        evidence = []
-        for step in range(self._steps):
-            evidence.append(stepper.step(step))
-            with at_step(step):
-                finite_loglikelihood(evidence[-1])
-        return evidence
+        return stepper.evidence(self._steps)

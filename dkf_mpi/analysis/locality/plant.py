@@ -1,10 +1,12 @@
 """A spatially invariant plant on the line, as exact rational functions of the spatial frequency λ."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import sympy
+from numpy.polynomial.polynomial import polyval
 from sympy import Poly, Rational
 
 from dkf_mpi.case.keys.locality import LocalitySection, Spectrum
@@ -38,7 +40,12 @@ class Ratio:
         return int(self.numerator.degree() - self.denominator.degree())
 
     def __call__(self, frequency: Any) -> Any:
-        return floats(self.numerator)(frequency) / floats(self.denominator)(frequency)
+        numerator, denominator = self._coefficients
+        return polyval(frequency, numerator) / polyval(frequency, denominator)
+
+    @cached_property
+    def _coefficients(self) -> tuple[Any, Any]:
+        return floats(self.numerator).coef, floats(self.denominator).coef
 
 
 @dataclass(frozen=True)

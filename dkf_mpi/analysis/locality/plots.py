@@ -10,6 +10,7 @@ from dkf_mpi.analysis.locality.study import curves
 from dkf_mpi.analysis.locality.theory import Theory
 
 _CURVES = 5  # of a sweep, besides the plant itself
+_KERNEL_POINTS = 2**14  # enough for the eye
 
 
 def plot_plant(theory: Theory, key: str | None, sweep: list[tuple[float, Theory]]) -> Figure:
@@ -26,11 +27,11 @@ def plot_plant(theory: Theory, key: str | None, sweep: list[tuple[float, Theory]
         locus.axvspan(-theory.decay_rate, theory.decay_rate, color="red", alpha=0.08)
     locus.set(title="branch points (·), poles (×) and the analytic strip", xlabel="Re z", ylabel="Im z")
 
-    own = curves(theory)
+    own = curves(theory, theory.kernel)
     frequency = np.array(own["symbols"]["frequency"])
     for each, color in [*coloured[:: max(1, len(coloured) // _CURVES)], (theory, "red")]:
         symbol.plot(frequency, each.gain(frequency), color=color)
-        if drawn := curves(each).get("kernel"):
+        if drawn := curves(each, each.kernel_on(_KERNEL_POINTS)).get("kernel"):
             kernel.plot(drawn["x"], drawn["gain"], color=color)
         if sweep:
             panels[5].plot(

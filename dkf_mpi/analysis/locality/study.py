@@ -6,7 +6,7 @@ import numpy as np
 
 from dkf_mpi.analysis.locality.plant import Plant
 from dkf_mpi.analysis.locality.theory import Theory
-from dkf_mpi.arrays import Array
+from dkf_mpi.arrays import Array, Floats
 from dkf_mpi.case.document import Document
 from dkf_mpi.case.keys.locality import LocalityCase, LocalitySection
 from dkf_mpi.errors import InputError
@@ -45,20 +45,24 @@ def headline(theory: Theory) -> dict[str, Any]:
     }
 
 
-def curves(theory: Theory) -> dict[str, Any]:
+def curves(theory: Theory, kernel: tuple[Floats, Floats] | None) -> dict[str, Any]:
     frequency = np.linspace(0, 4 * theory.scales[-1], _SAMPLES)
     symbols = {"frequency": frequency, "gain": theory.gain(frequency), "error": theory.error_spectrum(frequency)}
     found = {"symbols": {name: values.tolist() for name, values in symbols.items()}}
-    if theory.kernel is not None:
-        x, kernel = (values[: len(values) // 5 : len(values) // (5 * _SAMPLES)] for values in theory.kernel)
-        found["kernel"] = {"x": x.tolist(), "gain": kernel.tolist()}
+    if kernel is not None:
+        x, gain = (values[: len(values) // 5 : len(values) // (5 * _SAMPLES)] for values in kernel)
+        found["kernel"] = {"x": x.tolist(), "gain": gain.tolist()}
     return found
 
 
 def plant_facts(section: LocalitySection, theory: Theory, sweep: list[tuple[float, Theory]]) -> dict[str, Any]:
     if section.radius and theory.kernel is None:
         raise InputError("locality.radius: this gain differentiates the measurements, so it has no kernel to cut off.")
-    facts = headline(theory) | curves(theory) | {"cut_off": [theory.cut_off(radius) for radius in section.radius]}
+    facts = (
+        headline(theory)
+        | curves(theory, theory.kernel)
+        | {"cut_off": [theory.cut_off(radius) for radius in section.radius]}
+    )
     if section.sweep is not None:
         facts["sweep"] = {
             "key": section.sweep.key,

@@ -104,18 +104,21 @@ class Theory:
 
     @cached_property
     def kernel(self) -> tuple[Floats, Floats] | None:
+        return self.kernel_on(_KERNEL_POINTS)
+
+    def kernel_on(self, points: int) -> tuple[Floats, Floats] | None:
         """Distances from 0 on, and the gain's kernel there without its Dirac part."""
         if self.dirac is None:
             return None
         extent = max(40 / (self.decay_rate or self.scales[0]), 40 / self.scales[-1])
-        x = np.linspace(0, extent, _KERNEL_POINTS + 1)
-        return x, scipy.fft.dct(self.gain(self._frequencies(extent)) - self.dirac, 1) / (2 * extent)
+        x = np.linspace(0, extent, points + 1)
+        return x, scipy.fft.dct(self.gain(_frequencies(x)) - self.dirac, 1) / (2 * extent)
 
     def cut_off(self, radius: float) -> dict[str, Any]:
         """The filter whose gain ignores measurements beyond the radius."""
         assert self.kernel is not None and self.dirac is not None
         x, kernel = self.kernel
-        frequency = self._frequencies(x[-1])
+        frequency = _frequencies(x)
         inside = np.clip((radius - x) / x[1] + 0.5, 0, 1)
         inside[0] = min(1, 2 * radius / x[1])
         gain = self.dirac + scipy.fft.dct(kernel * inside, 1) * x[1]
@@ -127,8 +130,9 @@ class Theory:
         extra = float(np.trapezoid(added, frequency) / np.pi)
         return facts | {"error_variance": self.error_variance + extra, "excess": extra / self.error_variance}
 
-    def _frequencies(self, extent: float) -> Floats:
-        return np.arange(_KERNEL_POINTS + 1) * np.pi / extent
+
+def _frequencies(x: Floats) -> Floats:
+    return np.arange(len(x)) * np.pi / x[-1]
 
 
 def _integral(function: Any, low: float, high: float) -> float:

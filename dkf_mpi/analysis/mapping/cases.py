@@ -22,7 +22,8 @@ _TOTAL = "total"
 _SMOOTHED_WORK = 3e10
 _FILTERED_WORK = 1e12
 _STEP_WORK = 2e7
-_DENSE = 6000  # states, up to which several fields at scattered places are quickest under the exact filter
+_TILED_WORK = 5e6  # a state
+_DENSE = 3000  # states, up to which several fields at scattered places are quickest under the exact filter
 _HEADING = """\
 # The model that `dkf-mpi map` chose and fitted. [initial] is each field's lasting covariance, and [process_noise] is
 # the share of it that is renewed at each step. Lengths are in km on the globe.
@@ -50,8 +51,8 @@ def write_case(folder: Path, record: Record, chosen: Chosen, grid: tuple[dict[st
         content["process_noise"] = {"variance": design.parts[0].shared}
     content |= {"observations": observations, "baseline": _baseline(chosen)}
     steps, stations = record.values.shape
-    if grid is None and len(design.parts) > 1 and len(design.parts) * stations <= _DENSE:
-        content["filter"] = {"method": "exact"}
+    if grid is None and len(design.parts) > 1:
+        content["filter"] = {"method": "exact" if len(design.parts) * stations <= _DENSE else "tiled"}
     cheap = steps * _step_work(record, design) < _SMOOTHED_WORK
     content["output"] = {"smooth": steps > 1 and (cheap or grid is not None), "covariance": False}
     path = folder / CASE
@@ -65,7 +66,8 @@ def affordable_steps(record: Record, design: Design) -> int:
 
 
 def _step_work(record: Record, design: Design) -> float:
-    return min(len(design.parts) * len(record.places), _DENSE) ** 3 + _STEP_WORK
+    states = len(design.parts) * len(record.places)
+    return (states**3 if states <= _DENSE else _TILED_WORK * states) + _STEP_WORK
 
 
 def _on_stations(design: Design) -> dict[str, Any]:

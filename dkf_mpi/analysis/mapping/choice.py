@@ -63,11 +63,18 @@ def choose_model(team: Team, record: Record, single: bool, say: Callable[[str], 
     best = min(rivals, key=lambda rival: rival.loss * (1 if rival.chosen.transform.kind == "none" else _TOLERANCE))
     say("trying smoother kernels and anisotropy")
     fitter = fitter_for(team, record, best.chosen.departures(record.values), COMPARED)
-    # The likelihood is sharp, but looks mostly at the stations' own series; withheld stations have a veto.
-    for vary, penalty in ((_smoother, 0.0), (_skewed, math.log(fitter.readings))):
-        rival = _entered(fitter, replace(best.chosen, design=vary(best.chosen.design)), record)
-        if rival.loglikelihood > best.loglikelihood + penalty and rival.loss < _TOLERANCE * best.loss:
-            best = rival
+
+    def better_of(held: _Rival, design: Design, penalty: float) -> _Rival:
+        """The likelihood is sharp, but looks mostly at the stations' own series; withheld stations have a veto."""
+        rival = _entered(fitter, replace(held.chosen, design=design), record)
+        wins = rival.loglikelihood > held.loglikelihood + penalty and rival.loss < _TOLERANCE * held.loss
+        return rival if wins else held
+
+    rough = best
+    best = better_of(rough, _smoother(rough.chosen.design), 0.0)
+    if best is not rough and not single:  # a grid is for `tiled`, which needs some roughness between its cells
+        best = better_of(best, _smoother(best.chosen.design), math.log(fitter.readings))
+    best = better_of(best, replace(best.chosen.design, skew=(0.0, 0.0)), math.log(fitter.readings))
     design = best.chosen.design
     if np.sum(~np.isnan(record.values)) > fitter.readings:
         say("fitting the best to more readings")
@@ -125,13 +132,9 @@ def _persistence(values: Floats) -> float:
 
 def _smoother(design: Design) -> Design:
     def smoother(term: Term) -> Term:
-        return Term(term.variance, _SMOOTHER[term.kernel], term.length / 1.5)
+        return Term(term.variance, _SMOOTHER[term.kernel], term.length / 1.5) if term.kernel in _SMOOTHER else term
 
     return replace(design, parts=tuple(replace(part, terms=tuple(map(smoother, part.terms))) for part in design.parts))
-
-
-def _skewed(design: Design) -> Design:
-    return replace(design, skew=(0.0, 0.0))
 
 
 def _withheld_loss(fitter: Fitter, chosen: Chosen, readings: Floats) -> float:

@@ -1,19 +1,20 @@
 """The model behind a map: a few fields, each with its persistence and a sum of kernels, and the sensors' noise."""
 
 import math
-from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from dkf_mpi.analysis.mapping.chain import Chain
+from dkf_mpi.analysis.mapping.chain import Chain, Changes
 from dkf_mpi.arrays import Floats
 from dkf_mpi.models.anisotropy import stretch
 from dkf_mpi.models.correlation import Correlation
 
 #: The share of a kernel's variance that is added at each place, so that places may coincide.
 JITTER = 1e-7
+_DIFFERENCE = 1e-7  # of the skew
 
 
 @dataclass(frozen=True)
@@ -74,19 +75,42 @@ class Design:
         matrix = stretch(self.compass, self.aspect, self.angle)
         return cdist((points - others[0]) @ matrix, (others - others[0]) @ matrix)
 
-    def chain(self, points: Floats, known: dict[Hashable, Floats] | None = None) -> Chain:
-        """`known` keeps the correlations, for designs at the same points that differ in a number or two."""
-        known = {} if known is None else known
-        covariances = np.array([part.unshared * np.eye(len(points)) for part in self.parts])
-        if self.skew not in known:
-            known[self.skew] = self.distances(points, points)
-        for covariance, part in zip(covariances, self.parts, strict=True):
+    def chain(self, points: Floats) -> Chain:
+        distance = self.distances(points, points)
+        return self._chain([part.between(distance) + part.unshared * np.eye(len(points)) for part in self.parts])
+
+    def differentiated(self, points: Floats) -> tuple[Chain, Changes]:
+        """The chain, and its derivatives by the coordinates."""
+        count = len(list(self.coordinates()))
+        shape = (len(self.parts), len(points), len(points))
+        changes = Changes(np.zeros((count, len(self.parts))), np.zeros((count, *shape)), np.zeros(count))
+        covariances = np.zeros(shape)
+        by_all_lengths = np.zeros(shape)
+        distance = self.distances(points, points)
+        numbers = iter(range(count))
+        for field, part in enumerate(self.parts):
+            of_field = changes.covariances[:, field]
+            if part.fades:
+                changes.log_persistence[next(numbers), field] = -math.log(part.persistence)
+            if part.own:
+                np.fill_diagonal(of_field[next(numbers)], part.own)
+                np.fill_diagonal(covariances[field], part.own)
             for term in part.terms:
-                if (key := (term.kernel, term.length, self.skew)) not in known:
-                    known[key] = Correlation(term.kernel, term.length)(known[self.skew])
-                covariance += term.variance * known[key]
+                by_variance, by_length = of_field[next(numbers)], of_field[next(numbers)]
+                by_variance[:] = term(distance)
+                by_length[:] = Correlation(term.kernel, term.length).by_log_length(distance, by_variance)
+                np.fill_diagonal(by_variance, (1 + JITTER) * term.variance)
+                covariances[field] += by_variance
+                by_all_lengths[field] += by_length
+        changes.noise[next(numbers)] = self.noise
+        for number, move in zip(numbers, _DIFFERENCE * np.eye(len(self.skew)), strict=True):
+            moved = replace(self, skew=tuple(move + self.skew)).distances(points, points)
+            changes.covariances[number] = by_all_lengths * ((distance - moved) / (_DIFFERENCE * distance + 1e-300))
+        return self._chain(covariances), changes
+
+    def _chain(self, covariances: Floats | list[Floats]) -> Chain:
         persistence = np.array([part.persistence for part in self.parts])
-        return Chain(persistence, covariances, np.full(len(points), self.noise))
+        return Chain(persistence, np.asarray(covariances), np.full(len(covariances[0]), self.noise))
 
     def coordinates(self) -> Iterator[tuple[str, float]]:
         """The kind and value of each number that is fitted. All but the skew are logarithms."""

@@ -1,17 +1,17 @@
-"""Fits a design to blocks of readings by Fisher's scoring, which takes five to ten evaluations.
+"""Fits a design to blocks of readings by Fisher's scoring, which takes five to fifteen evaluations.
 
 The likelihood and its gradient are exact. The information is Whittle's approximation, which only shapes the steps.
 """
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from dkf_mpi.analysis.mapping.chain import Chain
+from dkf_mpi.analysis.mapping.chain import Chain, Changes
 from dkf_mpi.analysis.mapping.design import Design
 from dkf_mpi.analysis.mapping.sample import Block
 from dkf_mpi.arrays import Flags, Floats
@@ -24,7 +24,6 @@ _NEGLIGIBLE = 5e-5  # a gain for each reading
 _EVALUATIONS = 25
 _INFORMING = 14  # blocks, whose information stands for that of all
 _STRIDE = 2.0  # the longest step of a coordinate
-_DIFFERENCE = 1e-6
 
 
 class Fit(NamedTuple):
@@ -92,18 +91,14 @@ class Fitter:
     def _score(self, family: Design, at: Floats) -> _Score:
         def of_block(number: int) -> _Score:
             block = self.blocks[number]
-            points = self.points[block.stations]
             values = block.of(self.values)
-            known: dict[Hashable, Floats] = {}
-            chain = family.at(at).chain(points, known)
-            moved = [family.at(at + move).chain(points, known) for move in _DIFFERENCE * np.eye(len(at))]
-            slopes = chain.slopes(block.steps, values)
-            gradient = np.array([slopes.gain(chain, other) for other in moved]) / _DIFFERENCE
+            chain, changes = family.at(at).differentiated(self.points[block.stations])
+            loglikelihood, gradient = chain.slopes(block.steps, values, changes)
             information = np.zeros((len(at), len(at)))
             if number < _INFORMING:
                 weight = np.mean(~np.isnan(values)) * max(len(self.blocks) / _INFORMING, 1)
-                information = weight * _information(chain, moved, len(values)) / _DIFFERENCE**2
-            return _Score(slopes.loglikelihood, gradient, information)
+                information = weight * _information(chain, changes, len(values))
+            return _Score(loglikelihood, gradient, information)
 
         return _Score._make(map(sum, zip(*shared_out(self.team, of_block, range(len(self.blocks))), strict=True)))
 
@@ -120,14 +115,20 @@ def _step(score: _Score, free: Flags, stride: float) -> Floats:
         damping = 2 * damping + 0.1
 
 
-def _information(chain: Chain, moved: list[Chain], steps: int) -> Floats:
+def _information(chain: Chain, changes: Changes, steps: int) -> Floats:
     """As if no reading were missing, and the frequencies in time were independent."""
-    total = np.zeros((len(moved), len(moved)))
-    for count, frequency in _bands(steps):
-        spectrum = _spectrum(chain, frequency, steps)
-        inverse = np.linalg.inv(spectrum)
-        changes = np.array([inverse @ (_spectrum(other, frequency, steps) - spectrum) for other in moved])
-        total += count / 2 * np.tensordot(changes, changes, ((1, 2), (2, 1)))
+    count, fields, stations, _ = changes.covariances.shape
+    total = np.zeros((count, count))
+    for frequencies, typical in _bands(steps):
+        power, by_log_persistence = _power(chain.persistence, typical, steps)
+        spectrum = np.tensordot(power, chain.covariances, 1) + np.diag(chain.noise)
+        moves = power @ changes.covariances.reshape(count, fields, -1)
+        moves[:, :: stations + 1] += changes.noise[:, None]
+        for number, field in np.argwhere(changes.log_persistence):
+            rate = changes.log_persistence[number, field] * by_log_persistence[field]
+            moves[number] += rate * chain.covariances[field].ravel()
+        relative = (moves.reshape(-1, stations) @ np.linalg.inv(spectrum)).reshape(count, stations, stations)
+        total += frequencies / 2 * np.tensordot(relative, relative, ((1, 2), (2, 1)))
     return total
 
 
@@ -141,8 +142,8 @@ def _bands(steps: int) -> Iterator[tuple[int, float]]:
         first = end
 
 
-def _spectrum(chain: Chain, frequency: float, steps: int) -> Floats:
-    """Under Fejér's window, by which a field that never changes has a spectrum too."""
+def _power(persistence: Floats, frequency: float, steps: int) -> tuple[Floats, Floats]:
+    """Each field's, and its derivative. Under Fejér's window, a field that never changes has a spectrum too."""
     lags = np.arange(1, steps)
-    power = 1 + 2 * chain.persistence[:, None] ** lags @ ((1 - lags / steps) * np.cos(frequency * lags))
-    return np.tensordot(power, chain.covariances, 1) + np.diag(chain.noise)
+    terms = 2 * persistence[:, None] ** lags * (1 - lags / steps) * np.cos(frequency * lags)
+    return 1 + terms.sum(axis=1), terms @ lags

@@ -13,21 +13,20 @@ from dkf_mpi.analysis.mapping.canvas import Canvas
 from dkf_mpi.analysis.mapping.cases import CASE, affordable_steps, write_case
 from dkf_mpi.analysis.mapping.choice import Chosen, choose_model
 from dkf_mpi.analysis.mapping.files import MAP, POINTS, Estimate, write_map, write_points
-from dkf_mpi.analysis.mapping.gaps import can_learn, filled
-from dkf_mpi.analysis.mapping.record import Record, Wanted
+from dkf_mpi.analysis.mapping.places import Smoothed, estimate_of, smoothed, width_for
+from dkf_mpi.analysis.mapping.record import Record
 from dkf_mpi.analysis.mapping.validation import cross_validate, doubts
-from dkf_mpi.analysis.mapping.windows import Targets, estimate_at, window_width
 from dkf_mpi.arrays import Floats, Ints
 from dkf_mpi.case.document import Document
 from dkf_mpi.case.load import load_case
+from dkf_mpi.errors import InputError, NumericalError
 from dkf_mpi.loop.run import Request, run_case
 from dkf_mpi.parallel.team import Team
 from dkf_mpi.store.folder import RESULT
 from dkf_mpi.store.result import Result
 from dkf_mpi.store.slabs import writing
 
-_EFFORT = 3e10  # multiplications for the stations' smoother, beyond which windows are narrowed
-_CELLS_EFFORT = 3e11  # the same for the cells' variances
+_CELLS_EFFORT = 3e11  # multiplications for the cells' variances
 _CELLS = (300, 2500, 40_000)  # the fewest, the usual number and the most
 _CELLS_A_STATION = 25
 _MOST_VALUES = 8_000_000  # of one of the map's fields
@@ -66,17 +65,16 @@ class _Maker:
     facts: dict[str, Any] = field(default_factory=dict)
 
     def through_stations(self) -> Result:
-        """One pass of the smoother serves the cells and the points."""
+        """The case's states are the fields at the stations, so its result adds nothing to the map."""
         record = self.record
         canvas = record.canvas or self._canvas()
-        places = canvas.places
-        sites = np.full(len(places), -1)
-        if record.cells is not None:
-            sites[record.cells] = np.arange(len(record.cells))
-        mean, variance = self._smoothed_with_points(places, sites)
-        self._write_map(canvas, self._in_units(mean, variance))
-        with self.team.quiet():  # its remedies are for a case of the user's own, and the map has had its checks
-            result = self._run(steps := affordable_steps(record, self.chosen.design))
+        self._write_map(canvas, self._smoothed_with_points(canvas.places).cells)
+        steps = affordable_steps(record, self.chosen.design)
+        try:
+            with self.team.quiet():  # its remedies are for a case of the user's own, and the map has had its checks
+                result = self._run(steps)
+        except (InputError, NumericalError) as error:
+            raise type(error)(f"{self.folder / MAP} is written, but {CASE} cannot be run: {error}") from None
         if steps < len(record.values):
             self.say(
                 f"the map is whole, but to save time {RESULT} has only the first {steps} steps. For the rest: "
@@ -88,11 +86,11 @@ class _Maker:
         """The case's states are the cells, so its result is the map."""
         assert self.record.canvas is not None
         if self.record.wanted:
-            self._smoothed_with_points(np.zeros((0, 2)), states[:0])
+            self._smoothed_with_points()
         result = self._run()
         group = "smoothed/" * (len(self.record.values) > 1)
         mean, variance = (result.dataset(group + name)[:, states] for name in ("mean", "variance"))
-        self._write_map(self.record.canvas, self._estimate(mean, variance))
+        self._write_map(self.record.canvas, estimate_of(self.record, self.chosen, mean, variance))
         return result
 
     def write(self, task: Callable[[], object]) -> None:
@@ -100,69 +98,28 @@ class _Maker:
             if self.team.leads:
                 task()
 
-    @property
-    def _width(self) -> int:
-        steps, stations = self.record.values.shape
-        return window_width(stations, steps, len(self.chosen.design.parts), _EFFORT)
-
     def _canvas(self) -> Canvas:
         """Fine enough for the stations' spacing, as far as time and the file's size allow."""
         record = self.record
         steps, stations = record.values.shape
-        states = len(self.chosen.design.parts) * self._width
+        states = len(self.chosen.design.parts) * width_for(record, self.chosen)
         fewest, usual, most = _CELLS
         affordable = min(most, _MOST_VALUES / steps, _CELLS_EFFORT / (steps * states**2))
         cells = min(max(usual, _CELLS_A_STATION * stations), affordable)
         places = record.places if record.wanted is None else np.vstack([record.places, record.wanted.places])
         return Canvas.around(places, record.globe, max(int(cells), fewest, 2 * stations))
 
-    def _smoothed_with_points(self, places: Floats, sites: Ints) -> tuple[Floats, Floats]:
-        """The departures' mean and variance at these places. The points that were asked for are written on the way."""
+    def _smoothed_with_points(self, cells: Floats | None = None) -> Smoothed:
+        """The points that were asked for are written on the way."""
         record = self.record
-        wanted = record.wanted or Wanted([], places[:0], sites[:0])
-        values = self.chosen.departures(record.values)
-        points = record.geometry.coordinates
-        learning = can_learn(values) and np.isnan(values[:, wanted.stations[wanted.stations >= 0]]).any()
-        stations = np.arange(len(points) * learning)
-        targets = Targets(
-            record.as_points(np.vstack([places, wanted.places, record.places[stations]])).coordinates,
-            np.concatenate([sites, wanted.stations, stations]),
-        )
-        self.say(f"smoothing, for {len(targets.points)} places")
+        self.say("smoothing")
         with self.progress() as progress:
-            steps = np.arange(len(values))
-            moments = estimate_at(self.team, self.chosen.design, points, steps, values, targets, self._width, progress)
-        cuts = np.cumsum([len(places), len(wanted.ids)])
-        means, variances = (np.split(each, cuts, axis=1) for each in moments)
-        if learning:
-            self._fill_gaps(wanted.stations, values, means[2], means[1], variances[1])
-        if wanted.ids:
-            estimate = self._in_units(means[1], variances[1])
-            self.write(lambda: write_points(self.folder / POINTS, wanted.ids, record.times, estimate))
-        return means[0], variances[0]
-
-    def _fill_gaps(self, sites: Ints, values: Floats, at_stations: Floats, mean: Floats, variance: Floats) -> None:
-        """Changes the mean and variance in the gaps of those sites that are stations."""
-        self.say("learning how the stations follow each other")
-        design = self.chosen.design
-        better = filled(self.team, design, self.record.geometry.coordinates, values, at_stations)
-        if better is None:
-            return
-        self.facts["gaps_gain"] = better.gain
-        for own, station in enumerate(better.stations):
-            gaps = np.isnan(values[:, station])
-            of_reading = better.variance[gaps, own, None]
-            cells = np.ix_(gaps, sites == station)
-            mean[cells] = better.mean[gaps, own, None]
-            variance[cells] = np.maximum(of_reading - design.noise, of_reading / 4)
-
-    def _in_units(self, mean: Floats, variance: Floats) -> Estimate:
-        return self._estimate(*self.chosen.transform.of_field(mean + self.chosen.levels[:, None], variance))
-
-    def _estimate(self, mean: Floats, variance: Floats) -> Estimate:
-        """From the field's moments in the readings' units."""
-        of_reading = variance + self.chosen.transform.scatter(mean, variance)
-        return Estimate(np.maximum(mean, self.record.floor), np.sqrt(variance), np.sqrt(of_reading))
+            found = smoothed(self.team, record, self.chosen, cells, progress)
+        if found.gaps_gain is not None:
+            self.facts["gaps_gain"] = found.gaps_gain
+        if (wanted := record.wanted) is not None:
+            self.write(lambda: write_points(self.folder / POINTS, wanted.ids, record.times, found.points))
+        return found
 
     def _write_map(self, canvas: Canvas, estimate: Estimate) -> None:
         self.team.warn(*_implausible(self.record, estimate.mean))

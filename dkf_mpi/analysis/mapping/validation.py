@@ -22,9 +22,9 @@ _FOLDS = 5
 _READINGS = 12_000  # that are scored, about
 _MOST_SCORED = 300  # stations; of a larger network, some clusters in one fold
 _CLUSTERS = 10
-_NEIGHBOURS = 200  # of distance weighting
+_NEIGHBOURS = (5, 200)  # of distance weighting, which takes the better
 _EFFORT = 1e10
-_TOLERANCE = 1.02
+_TIES = {"kriging": 1.02, "distance_weighting": 1.0}  # where time adds nothing, kriging is the best to hope for
 
 
 def cross_validate(team: Team, record: Record, chosen: Chosen) -> dict[str, Any]:
@@ -47,18 +47,19 @@ def cross_validate(team: Team, record: Record, chosen: Chosen) -> dict[str, Any]
         mean, variance = chosen.transform.of_reading(mean + chosen.levels[steps, None], variance + chosen.design.noise)
         level = row_means(np.delete(values, withheld, axis=1))[:, None]
         kriged = predicted(kriging, values - level, withheld)[0] + level
-        estimates = np.array([np.maximum(mean, record.floor), kriged, _weighted(points, values, withheld)])
+        estimates = np.array([np.maximum(mean, record.floor), kriged, *_weighted(points, values, withheld)])
         columns.append(np.vstack([estimates - values[:, withheld], np.sqrt(variance)[None]]))
     table = np.concatenate(columns, axis=2)
     scored = ~np.isnan(table).any(axis=0)
     if not scored.any():
         team.warn("the map is not cross-validated, since the stations do not report at the same steps")
         return {}
-    *errors, deviation = table[:, scored]
+    own, kriged, *weighted, deviation = table[:, scored]
+    errors = own, kriged, min(weighted, key=np.linalg.norm)
     facts: dict[str, Any] = {"stations": int(scored.any(axis=0).sum()), "values": int(scored.sum())}
     for name, error in zip(("map", *RIVALS), errors, strict=True):
         facts[name] = {"rmse": math.sqrt(np.mean(error**2)), "mae": float(np.mean(np.abs(error)))}
-    facts["map"]["coverage"] = float(np.mean(np.abs(errors[0]) <= 1.96 * deviation))
+    facts["map"]["coverage"] = float(np.mean(np.abs(own) <= 1.96 * deviation))
     return facts
 
 
@@ -67,7 +68,7 @@ def doubts(facts: dict[str, Any]) -> Iterator[str]:
         return
     own = facts["map"]
     for name, rival in RIVALS.items():
-        if own["rmse"] > _TOLERANCE * facts[name]["rmse"]:
+        if own["rmse"] > _TIES[name] * facts[name]["rmse"]:
             yield (
                 f"at withheld stations the map loses to {rival}, with an RMSE of {own['rmse']:.4g} against "
                 f"{facts[name]['rmse']:.4g}. Look for a faulty station, or one that is unlike its neighbours."
@@ -102,12 +103,13 @@ def _kriging_design(team: Team, record: Record) -> Design:
     return replace(design, parts=(replace(part, terms=(*part.terms, mean)),))
 
 
-def _weighted(points: Floats, values: Floats, withheld: Ints) -> Floats:
-    """By the inverse square of the distance."""
+def _weighted(points: Floats, values: Floats, withheld: Ints) -> Iterator[Floats]:
+    """By the inverse square of the distance, over each number of the nearest stations that report."""
     kept = np.setdiff1d(np.arange(len(points)), withheld)
-    count = min(_NEIGHBOURS, len(kept))
-    distance, nearest = KDTree(points[kept]).query(points[withheld], range(1, count + 1))
+    distance, nearest = KDTree(points[kept]).query(points[withheld], range(1, min(max(_NEIGHBOURS), len(kept)) + 1))
     near = values[:, kept[nearest]]
-    weights = ~np.isnan(near) / np.maximum(distance, 1e-9 * np.ptp(points)) ** 2
-    total = weights.sum(axis=2)
-    return np.nansum(near * weights, axis=2) / np.where(total > 0, total, np.nan)
+    heard = ~np.isnan(near)
+    for count in _NEIGHBOURS:
+        weights = (heard & (heard.cumsum(axis=2) <= count)) / np.maximum(distance, 1e-9 * np.ptp(points)) ** 2
+        total = weights.sum(axis=2)
+        yield np.nansum(near * weights, axis=2) / np.where(total > 0, total, np.nan)

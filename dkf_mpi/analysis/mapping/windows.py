@@ -94,5 +94,6 @@ def _windows(points: Floats, targets: Floats, tile: Ints, width: int, most: int)
     elif whole:
         yield tile, np.arange(len(points))
     else:
+        distance += np.linalg.norm(points - np.clip(points, low, high), axis=1)  # so that the corners have theirs too
         far = np.geomspace(near, min(len(points) - 1, 50 * width), width - near).astype(np.int64)
         yield tile, np.unique(np.argsort(distance, kind="stable")[np.append(np.arange(near), far)])

@@ -14,12 +14,12 @@ def write_files(folder: Path, facts: dict[str, Any]) -> None:
     runs = facts["runs"]
     phases = sorted({name for run in runs for name in run["phases"]})
     with (folder / "scaling.csv").open("w", newline="") as file:
-        columns = [key for key in runs[0] if key != "phases"]
+        columns = [key for key in runs[0] if key not in ("phases", "ranks_on_nodes")]
         writer = csv.writer(file)
-        writer.writerow(columns + [f"seconds_in_{name}" for name in phases])
-        writer.writerows(
-            [run[key] for key in columns] + [run["phases"].get(name, 0) for name in phases] for run in runs
-        )
+        writer.writerow([*columns, "ranks_on_nodes", *(f"seconds_in_{name}" for name in phases)])
+        for run in runs:
+            placed = " ".join(f"{node}:{count}" for node, count in run["ranks_on_nodes"].items())
+            writer.writerow([*(run[key] for key in columns), placed, *(run["phases"].get(name, 0) for name in phases)])
     _plot(facts, phases).savefig(folder / "scaling.png", dpi=130)
 
 
@@ -38,8 +38,12 @@ def _plot(facts: dict[str, Any], phases: list[str]) -> Figure:
         if predicted:
             axes.plot(*zip(*((run["ranks"], run[key]) for run in predicted), strict=True), ":", label="prediction")
         axes.set_xscale("log", base=2)
-        axes.set(xlabel="ranks", ylabel=key.replace("_", " "), ylim=(0, None))
-    time.legend()
+        axes.set(xlabel="ranks", ylabel=key.replace("_", " "))
+    totals = [run["total_efficiency"] for run in runs]
+    efficiency.plot(ranks, totals, "s", color="C2", fillstyle="none", label="with set-up and checkpoints")
+    efficiency.legend(fontsize="small")
+    for axes in (time, efficiency):
+        axes.set_ylim(bottom=0)
     below = np.zeros(len(runs))
     for name in phases:
         seconds = np.array([run["phases"].get(name, 0) for run in runs])

@@ -1,7 +1,7 @@
-"""A prior from a linear filter's covariance, free of sampling error.
+"""A dense prior from a linear filter's covariance, for several times or an exhaustive search.
 
-Every variable is a linear function of the last estimate's error and of the later noises. One sweep of the adjoint
-finds those functions, which stay sparse in an explicit local model.
+Every variable is a linear function of the estimate's error and of the later noises. One sweep of the adjoint finds
+those functions.
 """
 
 from typing import Any
@@ -9,55 +9,50 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
+from dkf_mpi.analysis.targeting.adjoint import Adjoint, picking
 from dkf_mpi.analysis.targeting.prior import CANCELLED, DensePrior
 from dkf_mpi.analysis.targeting.request import Request
-from dkf_mpi.arrays import Floats, Ints, Sparse, compress_columns, pieces
+from dkf_mpi.arrays import Floats, Sparse, compress_columns, pieces
 from dkf_mpi.case.load import Case
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.belief import Belief
 from dkf_mpi.filters.method import Method
 from dkf_mpi.models.covariance import inverse_root
-from dkf_mpi.models.operators import whole
 from dkf_mpi.parallel.resources import require_memory
 from dkf_mpi.parallel.team import Team
 
 
 def from_covariance(team: Team, case: Case, method: Method[Any], belief: Belief, request: Request) -> DensePrior:
-    """Collective. The belief has taken in the case's rows, and is used up."""
+    """Collective. The belief is that of the first targeting time."""
     system = case.system
     times = request.section.times
-    # Until the first targeting time the routine readings are the filter's own work, and their values do not matter.
-    for _ in range(times[0]):
-        belief = method.predict(belief, system.model, np.zeros(system.model.input_count))
-        belief, _ = method.update(belief, system.model, np.where(case.routine[method.sensors], 0, np.nan))
     routine = np.flatnonzero(case.routine)
-    variables = [(time, _picking(request.candidates, system.states)) for time in times]
-    variables.append((request.verified_at, _picking(request.verification, system.states)))
+    variables = [(time, picking(request.candidates, system.states)) for time in times]
+    variables.append((request.verified_at, picking(request.verification, system.states)))
     kept = sum(rows.shape[0] for _, rows in variables)
     variables += [(time, system.model.H.rows(routine)) for time in range(times[0] + 1, times[-1] + 1)]
     count = sum(rows.shape[0] for _, rows in variables)
 
     def require_room(states: int) -> None:
-        remedy = 'Narrow the candidates, the times or the lead, or set filter.method = "ensemble".'
+        remedy = 'Ask for one time and a "greedy" search, or narrow the candidates or the lead.'
         what = f"targeting: the covariance of {count} variables, which depend on {states} states,"
         require_memory(team, 8.0 * (2 * count**2 + 2 * states**2 + states * count), what, remedy)
 
     require_room(0)
     joint = np.zeros((count, count))
-    adjoint = sp.csr_array((count, system.states))
-    E = None if system.model.E is None else splu(whole(system.model.E).T.tocsc(), "MMD_AT_PLUS_A")
+    adjoint = Adjoint(system.model)
+    sums = sp.csr_array((count, system.states))
     for time in range(request.verified_at, times[0] - 1, -1):
-        adjoint = adjoint + sp.vstack([rows * (when == time) for when, rows in variables], format="csr")
-        if E is not None and time > times[0]:
+        sums = sums + sp.vstack([rows * (when == time) for when, rows in variables], format="csr")
+        if system.model.E is not None and time > times[0]:
             require_room(system.states)
-            adjoint = sp.csr_array(E.solve(adjoint.T.toarray()).T)
-        weights, states = compress_columns(adjoint)
+            sums = adjoint.on_noise(sums)
+        weights, states = compress_columns(sums)
         require_room(len(states))
         if time > times[0]:
             _add_sandwich(joint, weights, system.model.Q.block(states, states))
-            adjoint = sp.csr_array(weights @ system.model.F.rows(states))
+            sums = adjoint.on_earlier_states(sums)
         else:
             _add_sandwich(joint, weights, method.covariance_among(belief, states))
     if count > kept:
@@ -82,10 +77,6 @@ def _given_readings(joint: Floats, noise: Floats, candidate_noise: Floats) -> Fl
                 "not allow. Lower the variance under [initial], raise that under [observations], or ask for one time."
             )
     return given
-
-
-def _picking(states: Ints, size: int) -> Sparse:
-    return sp.csr_array((np.ones(len(states)), states, np.arange(len(states) + 1)), shape=(len(states), size))
 
 
 def _add_sandwich(total: Floats, weights: Sparse, covariance: Floats) -> None:

@@ -45,6 +45,11 @@ class Request:
     def verified_at(self) -> int:
         return self.section.times[-1] + self.section.lead
 
+    @property
+    def tries_all_subsets(self) -> bool:
+        """For one site, the greedy search is exhaustive too."""
+        return self.section.search == "exhaustive" and self.section.count > 1
+
     def judge_members(self, key: str, members: int) -> list[str]:
         """Returns warnings. With too few, the region and the sites are dependent in the sample."""
         needed = len(self.verification) + self.section.count + 1

@@ -10,28 +10,32 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dkf_mpi.analysis.targeting.exhaustive import exhaustive
+from dkf_mpi.analysis.targeting.greedy import Backward, Forward
 from dkf_mpi.analysis.targeting.prior import Prior, SampledPrior
-from dkf_mpi.analysis.targeting.search import Backward, Forward, exhaustive
+from dkf_mpi.analysis.targeting.share import Share
 from dkf_mpi.parallel.team import Team
 
 _TRIAL_SECONDS = 0.03
 _TRIAL_SITES = 2000
 
 
-def expected_seconds(prior: Prior, count: int, search: str, forward: bool, ranks: int) -> float:
-    size = prior.size
-    sigma = _timed(lambda: prior.readings(slice(0, 1))) / size
-    if search == "exhaustive" and count > 1:
-        block = min(size, 32)
-        covariances = _timed(lambda: prior.readings(slice(0, block))) * size / block
-        return covariances + _walk_seconds(size, count, prior.cross.shape[1], forward) / ranks
-    trial = _random_prior(min(size, _TRIAL_SITES), prior.cross.shape[1])
-    state = (Forward if forward else Backward)(trial)
+def exhaustive_seconds(prior: Prior, count: int, forward: bool, ranks: int) -> float:
+    block = min(prior.size, 32)
+    covariances = _timed(lambda: prior.readings(slice(0, block))) * prior.size / block
+    return covariances + _walk_seconds(prior.size, count, prior.cross.shape[1], forward) / ranks
+
+
+def greedy_seconds(share: Share, count: int, forward: bool) -> float:
+    """Collective; that of the slowest rank."""
+    size, region = share.cross.row.shape
+    sigma = _timed(lambda: share.with_site(0), 1) if count > 1 else 0
+    trial = _random_prior(min(share.size, _TRIAL_SITES), region).share(Team.alone())
+    tau = _timed((Forward if forward else Backward)(trial).gains) / trial.size
     row = np.ones(size)
-    tau = _timed(state.gains) / trial.size
-    delta = _timed(lambda: row - 2 * row) / size
-    updates = (count - 1) * (count / 2 + 2 + prior.cross.shape[1] / (1 if forward else 4)) * (1 if forward else 2)
-    return size * ((count - 1) * sigma + updates * delta + count * tau)
+    delta = _timed(lambda: row - 2 * row)
+    updates = count + 4 + 2 * region if forward else 2 * count + 8 + region / 2
+    return float(share.team.max((count - 1) * (sigma + updates * delta) + count * size * tau)[0])
 
 
 def _work(size: int, count: int, forward: bool) -> int:
@@ -68,10 +72,10 @@ def _random_prior(size: int, region: int) -> Prior:
     return SampledPrior(rows[:size], rows[size:], np.ones(size))
 
 
-def _timed(task: Callable[[], object]) -> float:
-    """The better of two runs, since the first warms the caches."""
+def _timed(task: Callable[[], object], runs: int = 2) -> float:
+    """The best of some runs, since the first warms the caches."""
     times = []
-    for _ in range(2):
+    for _ in range(runs):
         start = time.perf_counter()
         task()
         times.append(time.perf_counter() - start)

@@ -157,8 +157,10 @@ class BoxMesh(Section):
 
 
 MeshSource = Annotated[
-    Annotated[BoxMesh, Tag("table")] | Annotated[str | Path, Tag("file")],
-    Discriminator(lambda value: "table" if isinstance(value, dict | BoxMesh) else "file"),
+    Annotated[BoxMesh, Tag("table")] | Annotated[str | Path, Tag("file")] | Annotated[Any, Tag("plex")],
+    Discriminator(
+        lambda value: "table" if isinstance(value, dict | BoxMesh) else "plex" if hasattr(value, "own_mesh") else "file"
+    ),
 ]
 
 

@@ -35,6 +35,7 @@ class Output(Section):
     samples: Whole = 0
     seed: Whole = 1
     summaries: Source = None
+    subsystems: bool = False
 
     @property
     def backward_pass(self) -> bool:

@@ -1,5 +1,6 @@
 """The sections of a case file, and the keys of those that have no file of their own."""
 
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -149,12 +150,21 @@ def _known_method(name: str) -> str:
     return name
 
 
+def _positive_if_counted(subsystems: Source) -> Source:
+    if not isinstance(subsystems, Real):
+        return subsystems
+    if isinstance(subsystems, bool) or not isinstance(subsystems, Integral) or subsystems < 1:
+        raise ValueError('give a whole number from 1 on, "sensors", or a table with the columns sensor,subsystem')
+    return int(subsystems)
+
+
 class FilterSection(Section):
     method: Annotated[str, AfterValidator(_known_method)] = "auto"
     # banded
     bandwidth: Whole | None = None
     ordering: Literal["auto", "rcm", "given"] = "auto"
-    inversion: Literal["schur", "dici", "jor"] = "schur"
+    subsystems: Annotated[Source, AfterValidator(_positive_if_counted)] = None
+    inversion: Literal["schur", "dici", "dici-or", "jor"] = "schur"
     relaxation: Annotated[float, Field(gt=0, lt=2)] | None = None
     iterations: Count | None = None
     max_iterations: Count = 50_000
@@ -163,6 +173,7 @@ class FilterSection(Section):
     # tiled
     levels: Count | None = None
     tile: Count | None = None
+    partition: Literal["parallel", "serial"] | None = None
     patch: Count | None = None
     collar: Whole | None = None
     halo: Whole | None = None

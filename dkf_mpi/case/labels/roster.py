@@ -77,6 +77,8 @@ class Roster:
         if self.ids or not (names and self.states and self.states.names and self.sites and self.sites.reads):
             return
         if len(names) == self.size and _numbering(names) is None and (read := self.sites.reads()) is not None:
+            if _positions([self.states.names[read[0]]], names) == [-1]:  # known without all the states' ids
+                return
             ids = [self.states.names[at] for at in read]
             if -1 not in _positions(names, ids):
                 self.adopt(self.states.source, ids)

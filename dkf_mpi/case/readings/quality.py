@@ -11,6 +11,7 @@ from dkf_mpi.case.readings.series import Blocks
 from dkf_mpi.errors import InputError, Unsettled
 from dkf_mpi.formats.names import positions
 from dkf_mpi.models.draws import Purpose, key_for, uniform
+from dkf_mpi.parallel.team import Team
 
 _NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, *(10**digits - 1 for digits in range(5, 10)))
 _OTHERS = (-888, -8888, -7777, -9998, -32768, -32767, 32767, 65535, -(2**31))
@@ -47,8 +48,11 @@ def gross_outliers(values: Floats, low: Floats, high: Floats, gate: float) -> Fl
     return (np.maximum(low - values, values - high) > gate * (high - low)) & (high > low)
 
 
-def silent_sensors(series: Blocks, genuine: list[float]) -> Ints:
-    """On rank 0. Refuses a usual fill value that lies far from all the other values."""
+def silent_sensors(series: Blocks, genuine: list[float], team: Team | None = None) -> Ints:
+    """Refuses a usual fill value that lies far from all the other values.
+
+    With a team it is collective, and each rank has some of the blocks.
+    """
     counts = np.zeros(series.width, np.int64)
     low = np.inf
     high = -np.inf
@@ -65,6 +69,13 @@ def silent_sensors(series: Blocks, genuine: list[float]) -> Ints:
         usual = block[~large & ~np.isnan(block)]
         low = min(low, usual.min(initial=np.inf))
         high = max(high, usual.max(initial=-np.inf))
+    if team is not None:
+        counts = team.allreduce(counts)
+        low, high = team.max(-low, high) * [-1, 1]
+        shares = team.allgather(suspects)
+        suspects = {}
+        for value, (place, times) in (item for share in shares for item in share.items()):
+            suspects.setdefault(value, [place, 0])[1] += times
     others = counts.sum() - sum(number for _, number in suspects.values())
     for value, (place, number) in suspects.items() if low <= high else ():
         if _stands_apart(value, number, low, high, others) and not np.isclose(value, genuine, 1e-6).any():

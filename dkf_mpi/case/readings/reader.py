@@ -1,16 +1,19 @@
 """From a table or an array to a series: one row for each step, in the order of time."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
-from dkf_mpi.arrays import Floats, Ints, dense, first_true, listing, pieces
+from dkf_mpi.arrays import Array, Floats, Ints, dense, first_true, listing, pieces
 from dkf_mpi.case.keys.schema import Columns
 from dkf_mpi.case.readings.arrays import array_entries, column_labels, load_readings, with_times_read
 from dkf_mpi.case.readings.axis import KEY, ZONE_ADVICE, regular_axis
 from dkf_mpi.case.readings.layout import Known
 from dkf_mpi.case.readings.series import BLOCK, Series, without_marks
+from dkf_mpi.case.readings.spread import SpreadTable, read_wide_part
 from dkf_mpi.case.readings.summer_time import with_second_passes
 from dkf_mpi.case.readings.tables import Entries, read_entries
 from dkf_mpi.case.sources import Sources, is_path
@@ -22,6 +25,7 @@ from dkf_mpi.formats.names import positions
 from dkf_mpi.formats.numbers import parse_number
 from dkf_mpi.formats.sheets import Sheet
 from dkf_mpi.formats.times import Times, as_dates
+from dkf_mpi.parallel.indexed import is_small
 from dkf_mpi.parallel.team import Team
 
 
@@ -43,7 +47,9 @@ def read_series(
     name = sources.name(key, value)
     keys = keys or Columns()
     ids = next(iter(known.values())) if known else None
-    stored = None
+    stored: Any = None
+    if is_path(value) and not known and (series := _read_in_parts(team, sources, key, value, missing, keys, dt)):
+        return series
 
     def parse() -> Series:
         nonlocal stored
@@ -64,7 +70,6 @@ def read_series(
             series = replace(series, along=column_labels(loaded, ids))
         if keys.columns and (entries.sensor is not None or not isinstance(loaded, Sheet)):
             series = _only(series, [str(column) for column in keys.columns])
-        _require_finite(series, gaps=missing is not None)
         stored = series.stored
         return replace(series, team=None, stored=None, shared=shared)  # type: ignore[arg-type]
 
@@ -72,7 +77,48 @@ def read_series(
     with team.together():
         if series.shared and not team.leads:
             stored = array_entries(name, Labelled(dense(sources.load(key, value))), keys, ids).values
-    return replace(series, team=team, stored=stored)
+    series = replace(series, team=team, stored=stored)
+    if not series.shared and team.size > 1:
+        kind, shape = team.broadcast((stored.dtype, stored.shape) if team.leads else (None, (0, 0)))
+        if not is_small(8 * math.prod(shape)):
+            table = SpreadTable(team, stored if team.leads else np.zeros(0, kind), shape[1])
+            series = replace(series, stored=cast(Array, table), shared=True)
+    return _checked(series, gaps=missing is not None)
+
+
+def _read_in_parts(
+    team: Team,
+    sources: Sources,
+    key: str,
+    value: object,
+    missing: Sequence[float | str] | None,
+    keys: Columns,
+    dt: float | None,
+) -> Series | None:
+    """A large and plain wide table, whose rows all have times of their own."""
+    words, marks = gap_marks(missing or ())
+    if keys.columns or keys.where:
+        return None
+    if (found := read_wide_part(team, sources.path(value), keys, sources.options, words)) is None:
+        return None
+    entries, names, rows = found
+    notes: list[str] = []
+    try:
+        series = _arranged(sources.name(key, value), team, entries, keys, [], notes, dt)
+    except InputError:
+        return None
+    if series.stored is not entries.values:
+        return None
+    sources.warnings.extend(notes)
+    table = cast(Array, SpreadTable(team, rows, len(names)))
+    series = replace(series, stored=table, shared=True, marks=marks, picks=np.arange(len(names)), columns=names)
+    return _checked(series, gaps=missing is not None)
+
+
+def _checked(series: Series, gaps: bool) -> Series:
+    with series.team.together():
+        _require_finite(series.dealt(), gaps)
+    return series
 
 
 def gap_marks(missing: Sequence[float | str]) -> tuple[list[str], list[float]]:

@@ -56,7 +56,7 @@ def read_roles(
 ) -> Roles:
     roles = Roles(network.outside)
     if values is not None:
-        silent = team.on_leader(lambda: silent_sensors(values, settings.observations.genuine))
+        silent = silent_sensors(values.dealt(), settings.observations.genuine, team)
         roles = replace(roles, silent=np.setdiff1d(silent, roles.outside))
         if len(roles.silent):
             which = listing(np.array(names)[roles.silent] if names else roles.silent)

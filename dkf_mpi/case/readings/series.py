@@ -1,8 +1,9 @@
 """Observations and inputs: a row a step, read as the run needs them."""
 
+import mmap
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -12,6 +13,8 @@ from dkf_mpi.arrays import Array, Floats, Ints, pieces
 from dkf_mpi.formats.labelled import Labels
 from dkf_mpi.formats.times import Times
 from dkf_mpi.kernels import hashing
+from dkf_mpi.parallel.indexed import is_small
+from dkf_mpi.parallel.layout import even_bounds
 from dkf_mpi.parallel.team import Team
 
 BLOCK = 2**20  # values looked at together
@@ -38,7 +41,7 @@ class Blocks(Protocol):
 
 @dataclass(frozen=True)
 class Series:
-    """Rank 0 holds what had to be parsed, and serves it row by row. An array or a .npy file is open to all ranks."""
+    """Rank 0 holds a small table, and serves it row by row. A large one, an array or a .npy file is open to all."""
 
     name: str
     team: Team
@@ -56,6 +59,7 @@ class Series:
     instruments: list[Instrument] | None = None  # of each column, if some station has several
     along: Labels | None = None  # what an array says of its columns
     uneven: bool = False  # whether its steps are to be as long as its times say
+    scanned: range | None = None  # the steps that `blocks` gives, if not all
 
     @property
     def sites(self) -> list[str]:
@@ -72,14 +76,30 @@ class Series:
 
     def row(self, step: int, columns: Ints) -> Floats:
         """Collective. NaN in a gap."""
-        if self.shared:
-            return self._read(slice(step, step + 1), self.picks[columns])[0]
-        whole = self._read(slice(step, step + 1), self.picks)[0].tobytes() if self.team.leads else b""
-        return np.frombuffer(self.team.broadcast(whole))[columns]
+        return self.block(slice(step, step + 1), columns)[0]
+
+    def block(self, steps: slice, columns: Ints) -> Floats:
+        """Collective. A row for each of these steps."""
+        if not self.shared:
+            whole = self._read(steps, self.picks).tobytes() if self.team.leads else b""
+            return np.frombuffer(self.team.broadcast(whole)).reshape(len(self.rows[steps]), self.width)[:, columns]
+        values = self._read(steps, self.picks[columns])
+        if not isinstance(self.stored, np.ndarray):
+            self.team.any(False)  # the rows' owner must not begin its step before all have fetched theirs
+        return values
 
     def blocks(self) -> Iterator[tuple[slice, Floats]]:
         """On rank 0: all steps, a few at a time."""
-        return ((steps, self._read(steps, self.picks)) for steps in pieces(self.steps, BLOCK // self.width))
+        scanned = range(self.steps) if self.scanned is None else self.scanned
+        for part in pieces(len(scanned), BLOCK // self.width):
+            steps = slice(scanned.start + part.start, scanned.start + part.stop)
+            yield steps, self._read(steps, self.picks)
+
+    def dealt(self) -> "Series":
+        """One whose `blocks` are this rank's share of the steps."""
+        if not self.shared:
+            return replace(self, scanned=range(self.steps * self.team.leads))
+        return replace(self, scanned=range(*even_bounds(self.steps, self.team.size)[self.team.rank :][:2]))
 
     @property
     def digests(self) -> Array:
@@ -97,11 +117,9 @@ class Series:
 
     @cached_property
     def _checksums(self) -> Array:
-        def on_leader() -> Array:
-            blocks = (np.where(np.isnan(block), np.inf, block + 0.0).view(np.uint64) for _, block in self.blocks())
-            return np.fromiter((hashing.checksum(row, 0) for block in blocks for row in block), np.uint64)
-
-        return self.team.on_leader(on_leader)
+        blocks = (np.where(np.isnan(block), np.inf, block + 0.0).view(np.uint64) for _, block in self.dealt().blocks())
+        own = np.fromiter((hashing.checksum(row, 0) for block in blocks for row in block), np.uint64)
+        return self.team.allgatherv(own)
 
     def place(self, step: int, column: int) -> str:
         when = f"step {step}" if self.times is None else self.times.shown(self.times.values[step])
@@ -111,9 +129,18 @@ class Series:
         assert self.stored is not None
         rows = self.rows[steps]
         values = without_marks(self.stored[np.ix_(rows, picks)], self.marks)
+        _release_pages(self.stored)
         values[rows < 0] = np.nan
         values[:, picks < 0] = np.nan
         return values
+
+
+def _release_pages(stored: object) -> None:
+    """Or a long record's file would come to count as this rank's memory."""
+    while isinstance(stored, np.ndarray):
+        stored = stored.base
+    if isinstance(stored, mmap.mmap) and not is_small(len(stored)) and memoryview(stored).readonly:
+        stored.madvise(mmap.MADV_DONTNEED)
 
 
 def without_marks(stored: Array, marks: list[float]) -> Floats:

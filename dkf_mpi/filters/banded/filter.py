@@ -1,4 +1,4 @@
-"""The local information filter of one subsystem (Khan and Moura, 2008, sections IV, VI and VII).
+"""The L-banded information filter (Khan and Moura, 2008, sections II-C and VI). local.py shares it among subsystems.
 
     predict   P = the L-band of F S Fᵀ + Q
     project   Z⁻ = Uᵀ U, the L-banded matrix whose inverse equals P within the band
@@ -11,7 +11,7 @@ Row i of a band holds the entries from (i, i) onwards.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,8 +21,7 @@ from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, distinct, listing, piece
 from dkf_mpi.errors import NumericalError
 from dkf_mpi.filters.banded.fusion import FUSIONS
 from dkf_mpi.filters.banded.implicit import ImplicitStep
-from dkf_mpi.filters.banded.iterative import Dici, Jor, Overrelaxation
-from dkf_mpi.filters.banded.schur import Schur
+from dkf_mpi.filters.banded.inversions import inversion_for
 from dkf_mpi.filters.banded.strip import Diagonals, Strip
 from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.filters.recursion import Gaussian, KalmanRecursion
@@ -48,11 +47,11 @@ class BandedFilter(KalmanRecursion):
     def __init__(self, plan: "BandedPlan") -> None:
         super().__init__(plan)
         widths = self._widths = plan.widths
-        self._subsystem = plan.subsystem
-        self._ordering = plan.subsystem.ordering
+        self._decomposition = plan.decomposition
+        self._ordering = plan.decomposition.ordering
         self._noise = plan.noise
 
-        strip = self._strip = Strip(self.team, plan.subsystem.run, widths.backward_margin)
+        strip = self._strip = Strip(self.team, plan.decomposition.run, widths.room)
         self._count = strip.last - strip.first
         self._before = strip.ghosts(widths.L, 0)
         self._after = strip.ghosts(0, widths.L)
@@ -60,16 +59,12 @@ class BandedFilter(KalmanRecursion):
         self._around = strip.ghosts(widths.W, widths.W)
         read = distinct(self._rows_on_strip(plan.system.structure.readout).indices)
         self._fuse = FUSIONS[plan.settings.fusion](strip, read)
-        self._inverter: Schur | Overrelaxation
-        if widths.inversion == "schur":
-            self._inverter = Schur(strip, widths.W)
-        else:
-            self._inverter = {"dici": Dici, "jor": Jor}[widths.inversion](strip, widths.W, widths.M, plan.settings)
+        self._inverter = inversion_for(plan, strip)
 
         self._H = Derived(lambda model: self._rows_on_strip(model.H), "sensors")
         self._implicit = Derived(self._load_implicit, "E")
         self._Q = Entries(lambda Q: Q.band(self._states_ahead(widths.L), widths.L))
-        self._dynamics = Derived(self._load_dynamics, "dynamics")
+        self._dynamics: Derived[Any] = Derived(self._load_dynamics, "dynamics")
         self._H(plan.system.model)
         self._implicit(self.system.model)
         self._dynamics(self.system.model)
@@ -95,14 +90,15 @@ class BandedFilter(KalmanRecursion):
     def covariance_count(self) -> int:
         return sum(int(inside.sum()) for _, inside in self._band_pieces())
 
-    def _load_dynamics(self, model: Model) -> _Dynamics:
+    def _load_dynamics(self, model: Model) -> object:
+        """What `_predict_covariance` needs."""
         widths = self._widths
         states = self._states_ahead(widths.L)
         F = Diagonals.of(model.F.rows(states), self._ordering.positions, self._strip, widths.L)
         return _Dynamics(F, self._Q(model.Q))
 
     def _load_implicit(self, model: Model) -> ImplicitStep | None:
-        return None if model.E is None else ImplicitStep(self._strip, self._subsystem, model.E, self._widths)
+        return None if model.E is None else ImplicitStep(self._strip, self._decomposition, model.E, self._widths)
 
     def _rows_of_F(self) -> Ints:
         run = self._strip.run

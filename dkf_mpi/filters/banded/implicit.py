@@ -3,7 +3,7 @@
 import numpy as np
 
 from dkf_mpi.arrays import Floats, listing, with_columns
-from dkf_mpi.decomposition.subsystems import Subsystem
+from dkf_mpi.decomposition.subsystems import Decomposition
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.banded.schur import Schur
 from dkf_mpi.filters.banded.settings import Widths
@@ -15,13 +15,13 @@ from dkf_mpi.models.operators import Operator
 class ImplicitStep:
     """All methods but `times` are collective."""
 
-    def __init__(self, strip: Strip, subsystem: Subsystem, E: Operator, widths: Widths) -> None:
+    def __init__(self, strip: Strip, decomposition: Decomposition, E: Operator, widths: Widths) -> None:
         reach = widths.reach
         W = widths.W
         self._strip = strip
         self._around = strip.ghosts(reach.above, reach.below)
-        ordering = subsystem.ordering
-        rows = E.rows(subsystem.layout.owned)
+        ordering = decomposition.ordering
+        rows = E.rows(decomposition.layout.owned)
         self._rows = with_columns(rows, ordering.positions(rows.indices) - strip.origin, strip.rows)
         self._transposed = Diagonals.of_transpose(E, ordering, reach, strip, W)
         self._inner = strip.band(widths.L)
@@ -35,7 +35,7 @@ class ImplicitStep:
         with strip.team.together():
             if not np.all(sound := pivots > 1e-13 * gram[strip.own, 0]):
                 raise InputError(
-                    f"model.E is singular to rounding at states {listing(subsystem.layout.owned[~sound])} once "
+                    f"model.E is singular to rounding at states {listing(decomposition.layout.owned[~sound])} once "
                     'squared, as method "banded" must. Shorten model.dt, or set filter.method = "exact".'
                 )
         #: this rank's share of log det Eᵀ E

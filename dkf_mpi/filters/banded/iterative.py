@@ -1,4 +1,4 @@
-"""The paper's inversions by overrelaxation (section V): DICI-OR, and JOR for comparison.
+"""The paper's inversions by overrelaxation (section V), entry by entry: DICI-OR, and JOR for comparison.
 
 An iteration talks to neighbours only. The stopping test, every few iterations, is one global maximum.
 """
@@ -11,12 +11,11 @@ import scipy.sparse as sp
 
 from dkf_mpi.arrays import Floats, Sparse
 from dkf_mpi.errors import NumericalError
-from dkf_mpi.filters.banded.settings import BandedSettings, reach_of_collapse
+from dkf_mpi.filters.banded.settings import ROUNDING, BandedSettings, reach_of_collapse
 from dkf_mpi.filters.banded.strip import Strip
 from dkf_mpi.kernels import band
 
 _TEST_EVERY = 10
-_ROUNDING = 4e-15
 
 
 class Diverged(NumericalError):
@@ -111,17 +110,13 @@ class Overrelaxation(ABC):
                     raise self._diverged(what)
                 # The error is the sum of all changes to come, which fall geometrically.
                 rate = (change / previous) ** (1 / _TEST_EVERY) if previous < np.inf else 1.0
-                if max(change, _ROUNDING) <= settings.tolerance * (1 if change <= _ROUNDING else 1 - rate):
+                if max(change, ROUNDING) <= settings.tolerance * (1 if change <= ROUNDING else 1 - rate):
                     return
-                if change <= _ROUNDING:
+                if change <= ROUNDING:
                     break
                 previous = change
         if not settings.iterations:
-            raise NumericalError(
-                f'inversion "{settings.inversion}" did not converge: the {what} missed filter.tolerance = '
-                f"{settings.tolerance:g} after {count} iterations. Raise filter.tolerance or "
-                'filter.max_iterations, or set filter.inversion = "schur".'
-            )
+            raise settings.not_converged(what, count)
 
     def _diverged(self, what: str) -> Diverged:
         return Diverged(
@@ -141,7 +136,7 @@ class Overrelaxation(ABC):
 
 
 class Dici(Overrelaxation):
-    """Equations 54 to 58. A rank's cost does not depend on the size of the system."""
+    """DICI-OR, equations 54 to 58. A rank's cost does not depend on the size of the system."""
 
     def _start_from(self, variance: Floats) -> None:
         self._S[self._strip.own] = 0

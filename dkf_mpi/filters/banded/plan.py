@@ -3,27 +3,30 @@
 import numpy as np
 
 from dkf_mpi.arrays import Sparse, entry_rows, first_true
-from dkf_mpi.decomposition.ordering import Reach, by_position, choose_ordering, spans
-from dkf_mpi.decomposition.subsystems import Subsystem
+from dkf_mpi.decomposition.ordering import Reach, by_position, spans
+from dkf_mpi.decomposition.subsystems import Decomposition
 from dkf_mpi.errors import InputError
+from dkf_mpi.filters.banded.local import LocalFilters
+from dkf_mpi.filters.banded.local_results import require_storable
+from dkf_mpi.filters.banded.order import ordering_of
+from dkf_mpi.filters.banded.overview import described, warn_of_waste
 from dkf_mpi.filters.banded.search import BandedSearch
 from dkf_mpi.filters.banded.settings import BandedSettings, Widths, guessed_bandwidth
 from dkf_mpi.filters.banded.smoother import BandedSmoother
-from dkf_mpi.filters.banded.strip import Strip
 from dkf_mpi.filters.plan import Abilities, Plan, Share
 from dkf_mpi.filters.problem import Problem
 from dkf_mpi.models.sensors import invertible_noise
-from dkf_mpi.parallel.resources import require_memory
 from dkf_mpi.parallel.team import Team
 
-_LISTED_UP_TO = 200  # states in a cut-point set
-_MATRICES_UP_TO = 12
+_BYTES_A_SENSOR = 200
 
 
 class BandedPlan(Plan):
-    can = Abilities(linearise=True, give_covariance=True, smooth=True, summarise=True, scale_weakly=True)
+    can = Abilities(
+        linearise=True, give_covariance=True, smooth=True, summarise=True, give_subsystems=True, scale_weakly=True
+    )
     settings_type = BandedSettings
-    implied_by = ("bandwidth", "inversion")
+    implied_by = ("bandwidth", "inversion", "subsystems")
     search = BandedSearch
 
     def __init__(self, team: Team, problem: Problem, settings: BandedSettings) -> None:
@@ -33,18 +36,24 @@ class BandedPlan(Plan):
         self._smooths = problem.smooths
         structure = self.system.structure
         n = structure.states
-        ordering, reach = choose_ordering(team, structure, settings.ordering)
+        ordering, reach = ordering_of(team, problem, settings)
         extent = problem.neighborhood.extent
         L = guessed_bandwidth(reach, extent.correlation_hops) if settings.bandwidth is None else settings.bandwidth
         L = min(n - 1, L)
-        self.widths = Widths.of(L, reach, n, settings.inversion, structure.E is not None)
-        self.subsystem = Subsystem(team, structure, ordering, L)
-        self.layout = self.subsystem.layout
-        self.sensors = self.subsystem.groups.sensors
+        self.decomposition = Decomposition(team, structure, ordering, L, settings.subsystems or min(team.size, n))
+        self.widths = Widths.of(L, reach, self.decomposition, settings.form)
+        self.layout = self.decomposition.layout
+        self.sensors = self.decomposition.groups.sensors
         self.keys = _keys_in_force(settings) | {"bandwidth": L, "ordering": ordering.name}
-        self.memory = self.widths.bytes_a_row(n) * (len(self.layout.owned) + 2 * self.widths.margin)
+        if settings.subsystems or settings.stores_subsystems:  # a resumed run must store the same ones
+            self.keys["subsystems"] = self.decomposition.count
+            warn_of_waste(team, self.decomposition, self.widths)
+        if settings.stores_subsystems:
+            require_storable(team, self.decomposition)
+        self.memory = self.widths.bytes_a_row(n, problem.smooths) * (len(self.layout.owned) + 2 * self.widths.room)
+        self.memory += _BYTES_A_SENSOR * len(self.sensors)
         self._require_memory(reach)
-        self.noise = invertible_noise(team, self.system.model, self.subsystem.groups, "banded")
+        self.noise = invertible_noise(team, self.system.model, self.decomposition.groups, "banded")
         needed = max(reach.below, reach.above) * (2 + extent.correlation_hops)
         if extent.dimension > 1 and min(n - 1, needed) > L:
             team.warn(
@@ -53,47 +62,33 @@ class BandedPlan(Plan):
             )
 
     def describe(self) -> Share:
-        subsystem = self.subsystem
         margin = self.widths.backward_margin if self._smooths else self.widths.margin
-        ghosts = Strip(self.team, subsystem.run, margin).ghosts(margin, margin)
-        states = subsystem.cut_point_set
-        model = subsystem.local_model(self.system.model)
-        matrices = {"F": model.F, "D": model.D, "G": model.G, "H": model.H}
-        facts: dict[str, object] = {
-            "cut_point_size": len(states),
-            "shapes": {name: list(matrix.shape) for name, matrix in matrices.items()},
-        }
-        if len(states) <= _LISTED_UP_TO:
-            facts["cut_point_set"] = states.tolist()
-            facts["internal_inputs"] = model.internal_inputs.tolist()
-            facts["noise_inputs"] = model.noise_inputs.tolist()
-        if max(max(matrix.shape) for matrix in matrices.values()) <= _MATRICES_UP_TO:
-            facts["matrices"] = {name: matrix.toarray().tolist() for name, matrix in matrices.items()}
-        return Share(len(self.sensors), sorted(ghosts.halo.neighbors), facts)
+        return Share(len(self.sensors), [], parts=described(self.team, self.decomposition, self.system.model, margin))
 
     def build(self) -> BandedSmoother:
-        return BandedSmoother(self)
+        central = self.decomposition.count == 1 and not self.settings.stores_subsystems
+        return BandedSmoother(self) if central else LocalFilters(self)
 
     def _require_memory(self, reach: Reach) -> None:
         try:
-            require_memory(self.team, self.memory, f"the band, {self.widths.M} states wide,", "")
+            self.require_memory(f"the band, {self.widths.M} states wide,", "")
         except InputError as error:
             raise InputError(f"{self._widest_part(reach)}, so {error}{self._remedy(reach)}") from None
 
     def _widest_part(self, reach: Reach) -> str:
         """Collective."""
-        subsystem = self.subsystem
+        decomposition = self.decomposition
         culprit = ""
         if self.settings.inversion == "jor":
             return 'filter.inversion: "jor" holds whole rows of the covariance'
         if reach.width <= self.widths.L:
-            return f"filter.bandwidth is {self.widths.L} for {subsystem.structure.states} states"
-        support = by_position(subsystem.groups, subsystem.ordering, subsystem.structure.states)
+            return f"filter.bandwidth is {self.widths.L} for {decomposition.structure.states} states"
+        support = by_position(decomposition.groups, decomposition.ordering, decomposition.structure.states)
         if (group := first_true(spans(support) == reach.width)) is not None:
-            culprit = f"observations.H: {subsystem.groups.name(group)} spans {reach.width + 1} states"
-        F: Sparse = subsystem.structure.couplings(self.layout.owned)
+            culprit = f"observations.H: {decomposition.groups.name(group)} spans {reach.width + 1} states"
+        F: Sparse = decomposition.structure.couplings(self.layout.owned)
         rows = entry_rows(F)
-        distance = np.abs(subsystem.ordering.positions(F.indices) - subsystem.run.owned[rows])
+        distance = np.abs(decomposition.ordering.positions(F.indices) - decomposition.run.owned[rows])
         if (entry := first_true(distance == reach.width)) is not None:
             pair = f"{self.layout.owned[rows[entry]]} and {F.indices[entry]}"
             culprit = f"model: F couples states {pair}, which lie {reach.width} apart"

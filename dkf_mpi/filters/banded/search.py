@@ -1,12 +1,11 @@
 """The bandwidths to try, and the runs of states on which to try them."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from dkf_mpi.arrays import Ints
-from dkf_mpi.decomposition.ordering import choose_ordering
+from dkf_mpi.filters.banded.order import ordering_of
 from dkf_mpi.filters.banded.settings import BandedSettings, guessed_bandwidth
 from dkf_mpi.filters.widths.sample import Sample
 from dkf_mpi.filters.widths.search import LARGEST_SAMPLE, Outcome, Search
@@ -24,7 +23,7 @@ class BandedSearch(Search):
 
     def _size_up(self) -> int:
         system = self.problem.system
-        self._ordering, reach = choose_ordering(self.team, system.structure, self.settings.ordering)
+        self._ordering, reach = ordering_of(self.team, self.problem, self.settings)
         self.guess = {"bandwidth": guessed_bandwidth(reach, self.problem.neighborhood.extent.correlation_hops)}
         spacing = system.states // system.sensors  # a sample should hold several sensors
         size = min(max(500, 8 * self.guess["bandwidth"], 8 * spacing), LARGEST_SAMPLE)
@@ -45,7 +44,7 @@ class BandedSearch(Search):
         return self.attempt({"bandwidth": widest})
 
     def adapted(self, settings: BandedSettings, sample: Sample) -> Any:
-        return replace(settings, ordering="given", inversion="schur", fusion="direct")
+        return settings.on_a_sample()
 
     def _around(self, centre: int, size: int) -> tuple[Ints, Grid | None]:
         geometry = self.problem.system.geometry

@@ -65,7 +65,7 @@ class BandedSmoother(BandedFilter, TwoFilterRecursion):
             self._forces = self._later.forces(later)
         elif later is not None:
             keep = steady and has_memory(self.team, 2 * self._memory)
-            self._Omega, self._forces = self._later.terms(later, self._dynamics(model).Q, keep)
+            self._Omega, self._forces = self._later.terms(later, self._Q(model.Q), keep)
 
     def _look_back(self, prior: Gaussian, model: Model, row: Row, steady: bool) -> Floats:
         if not steady:

@@ -1,5 +1,6 @@
 """A rank's rows of a band matrix, between ghost rows that mirror its neighbours'."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -26,6 +27,12 @@ class Strip:
         self.rows = self.last + margin + 1
         #: the position of row 0
         self.origin = int(run.owned[0]) - margin if len(run.owned) else 0
+
+    def part(self, first: int, last: int) -> "Strip":
+        """The same rows, with these taken as the own ones. It serves kernels, and no exchange."""
+        part = copy.copy(self)
+        part.first, part.last, part.own = first, last, slice(first, last)
+        return part
 
     def vector(self) -> Floats:
         return np.zeros(self.rows)

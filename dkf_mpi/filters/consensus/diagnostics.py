@@ -60,12 +60,13 @@ def _settle(design: GainDesign) -> tuple[Floats, bool]:
     last = np.full(4, np.inf)
     for _ in range(_MOST_STEPS):
         design.update(np.ones(len(model.H), bool))
+        after_update = design.variances().sum()
         design.predict()
         HP = model.H @ prior
         P = prior - HP.T @ np.linalg.solve(HP @ model.H.T + model.R, HP)
         prior = model.A @ ((P + P.T) / 2) @ model.A.T + model.Q
-        own = (design.variances(covariance).sum() / agents.count for covariance in (design.prior, design.posterior))
-        errors = np.append(agents.team.sum(*own), [np.trace(prior), np.trace(P)])
+        own = agents.team.sum(design.variances().sum(), after_update) / agents.count
+        errors = np.append(own, [np.trace(prior), np.trace(P)])
         settled = bool(np.all(np.abs(errors - last) <= _SETTLED * errors))
         last = errors
         if agents.team.broadcast(settled or errors[0] > 1e100):
@@ -101,7 +102,14 @@ def _stability(
         designed = stacked(G @ U, U.T @ np.linalg.inv(G))
         norm = min(np.sqrt(_extremes(designed.T @ designed)[1]), _best_uniform_norm(model, agents, G, graph))
         capacity = float(1 / np.linalg.cond(G) / norm) if norm > 1e-9 else None
-    return {"spectral_radii": radii, "tracking_capacity": capacity, "tracking_capacity_is": "a lower bound"}
+    # The errors' map is linear in A, so under fixed gains its spectral radius grows with A's scale.
+    tolerated = float(np.linalg.norm(A, 2)) / radii["coupled"] if radii["coupled"] > 1e-9 else None
+    return {
+        "spectral_radii": radii,
+        "tolerated_norm_of_A": tolerated,
+        "tracking_capacity": capacity,
+        "tracking_capacity_is": "a lower bound",
+    }
 
 
 def _best_uniform_norm(model: DenseModel, agents: LocalAgents, G: Floats, graph: Sparse) -> float:

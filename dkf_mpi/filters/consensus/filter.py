@@ -73,11 +73,11 @@ class ConsensusFilter(Method[Estimates]):
 
     def restore(self, read: Callable[[Packed], None]) -> Estimates:
         blank = self.initial()
-        packed = blank.pack()
-        read(Packed({name: array for name, array in packed.own.items() if "central_" not in name}, packed.shared))
+        trials = Packed({}, {}) if blank.truths is None else blank.truths.pack()
+        read(Packed({"estimates": blank.estimates}, trials.shared))
         central = self._central.restore(lambda part: read(_of_central(part)))
-        truths = None if blank.truths is None else blank.truths.unpacked(packed)
-        return self._belief(blank.estimates, blank.errors.unpacked(packed), central, truths)
+        truths = None if blank.truths is None else blank.truths.unpacked(trials)
+        return self._belief(blank.estimates, self._schedule.restore(read), central, truths)
 
     def mean(self, belief: Estimates) -> Floats:
         return belief.first_mean

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dkf_mpi.errors import InputError
+from dkf_mpi.filters.consensus.design import most_columns
 from dkf_mpi.filters.consensus.diagnostics import network_facts, undetected_growth
 from dkf_mpi.filters.consensus.filter import ConsensusFilter
 from dkf_mpi.filters.consensus.network import Agents, DenseModel, LocalAgents
@@ -44,8 +45,9 @@ class ConsensusPlan(Plan):
         agents = self.agents = LocalAgents(team, settings.agents)
         M = self.system.states
         widest = max(map(len, agents.circles), default=0)
-        rows = 6 * len(agents.own) + 3 * agents.heard + widest
-        self.memory = 8.0 * (rows * M * (agents.count * M + (settings.trials or 0)) + 10 * (widest * M) ** 2)
+        rows = 4 * len(agents.own) + 2 * agents.heard + 6 * widest
+        columns = most_columns(agents.count, M, self.system.sensors) + (settings.trials or 0)
+        self.memory = 8.0 * (rows * M * columns + 10 * (widest * M) ** 2)
         what = f'filter.method: designing the "consensus" gains of {agents.count} agents and {M} states'
         require_memory(team, self.memory, what, 'For a field of this size, use method "tiled".')
         self.central = ExactPlan(team, problem)

@@ -1,13 +1,14 @@
 """Each step's gains: designed, frozen, or read from an earlier result."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 
 from dkf_mpi.arrays import Flags, Floats
 from dkf_mpi.filters.belief import Belief, Packed
 from dkf_mpi.filters.consensus.design import GainDesign
+from dkf_mpi.filters.consensus.roots import root_of
 from dkf_mpi.filters.gains import Gains
 from dkf_mpi.filters.steady import SteadyState
 
@@ -22,7 +23,8 @@ _SLACK = 100
 class Errors(Belief):
     """What is known of the own agents' errors after so many steps."""
 
-    joint_covariance: Floats  # after the last step that was designed
+    root: Floats  # of the joint covariance, after the last step that was designed
+    most_columns: int  # to which it is padded when packed
     variance: Floats
     steps: int = 0
     designed: int = 0  # of those steps; the others took saved gains
@@ -30,11 +32,9 @@ class Errors(Belief):
 
     def pack(self) -> Packed:
         counts = np.array([self.steps, self.designed, self.unbroken], float)
-        return Packed({"joint_covariance": self.joint_covariance, "agent_variance": self.variance}, {"counts": counts})
-
-    def unpacked(self, packed: Packed) -> Self:
-        steps, designed, unbroken = packed.shared["counts"]
-        return replace(self, steps=int(steps), designed=int(designed), unbroken=bool(unbroken))
+        root = np.full((*self.root.shape[:2], self.most_columns), np.nan)
+        root[:, :, : self.root.shape[2]] = self.root
+        return Packed({"joint_root": root, "agent_variance": self.variance}, {"counts": counts})
 
 
 class GainSchedule:
@@ -59,12 +59,32 @@ class GainSchedule:
     def initial(self) -> Errors:
         design = self._design
         design.start()
-        return Errors(joint_covariance=design.posterior, variance=design.variances(design.prior))
+        return Errors(root=design.root, most_columns=design.most_columns, variance=design.variances())
+
+    def restore(self, read: Callable[[Packed], None]) -> Errors:
+        """Release 0.2.0 stored the joint covariance in place of its root."""
+        agents = self._design.agents
+        size = len(self._design.model.A)
+        blank = self.initial()
+        own, shared, _ = blank.pack()
+        root = own["joint_root"]
+        root[...] = np.nan
+        read(Packed(own, shared, ("joint_root",)))
+        columns = int(agents.team.max(np.sum(~np.isnan(root[:1, 0])))[0])
+        if columns:
+            root = root[:, :, :columns].copy()
+        else:
+            rows = np.zeros((len(agents.own), size, agents.count * size))
+            read(Packed({"joint_covariance": rows}, {}, ("joint_covariance",)))
+            whole = root_of(agents.team.allgatherv(rows).reshape(agents.count * size, -1))
+            root = whole.reshape(agents.count, size, whole.shape[1])[agents.own]
+        steps, designed, unbroken = shared["counts"].astype(int).tolist()
+        return replace(blank, root=root, steps=steps, designed=designed, unbroken=bool(unbroken))
 
     def advance(self, errors: Errors, present: Flags) -> Errors:
         """Finds the gains of the next step."""
         if errors is not self._latest:
-            self._design.posterior[...] = errors.joint_covariance
+            self._design.root = errors.root
             self._steady.forget()
             self.gains = []
         errors = replace(errors, unbroken=errors.unbroken and bool(present.all()))
@@ -81,23 +101,21 @@ class GainSchedule:
             self.status = 0
         else:
             self.status = FROZEN if self._steady.reached else DESIGNED
-        joint = self._design.posterior
-        return replace(
-            errors, joint_covariance=joint, variance=self._design.variances(joint), designed=errors.steps + 1
-        )
+        return replace(errors, root=self._design.root, variance=self._design.variances(), designed=errors.steps + 1)
 
     def _design_step(self, step: int, present: Flags) -> None:
         design = self._design
-        if not step:
-            design.start()
-        elif not self._steady.reached:
-            design.predict()
         self._steady.see_network(present)
-        if not self._steady.reached:
-            design.update(present)
-            self.gains = [gain.total for gain in design.gains]
-            if self._steady.watching:
-                self._steady.see_variance(design.variances(design.posterior), design.entries)
+        if self._steady.reached:
+            return
+        if step:
+            design.predict()
+        else:
+            design.start()
+        design.update(present)
+        self.gains = [gain.total for gain in design.gains]
+        if self._steady.watching:
+            self._steady.see_variance(design.variances(), design.entries)
 
     def _replayed(self, errors: Errors) -> Errors | None:
         """None if no saved gains cover the step."""

@@ -12,7 +12,6 @@ from dkf_mpi.filters.plan import Abilities, Plan, Share
 from dkf_mpi.filters.problem import Problem
 from dkf_mpi.models.propagator import Propagator
 from dkf_mpi.models.sensors import SensorGroups, invertible_noise, sensor_layout
-from dkf_mpi.parallel.resources import require_memory
 from dkf_mpi.parallel.team import Team
 
 #: With more, under a nonlinear model, a few members come to carry the spread, and stray until they blow up.
@@ -43,10 +42,12 @@ class EnsemblePlan(Plan):
         self.settings = settings
         self.keys = {key: value for key, value in asdict(settings).items() if value is not None and key != "lag"}
         radius = settings.localization
-        rows = (6 + settings.lag) * structure.states / team.size + 4 * structure.sensors / (team.size if radius else 1)
-        self.memory = 8.0 * (settings.members + 4) * rows
+        copies = 4.6 + (settings.lag + 3) * bool(settings.lag)  # of the members
+        a_state = copies * settings.members + (35 if radius else 20)
+        sensors = structure.sensors / (team.size if radius else 1)
+        self.memory = 8.0 * (a_state * structure.states / team.size + 4 * (settings.members + 4) * sensors)
         remedy = "Lower it, or output.lag." if settings.lag else "Lower it."
-        require_memory(team, self.memory, f"filter.members: an ensemble of {settings.members}", remedy)
+        self.require_memory(f"filter.members: an ensemble of {settings.members}", remedy)
 
         readers = sensor_layout(self.layout, structure.readout)
         self.update: Analysis

@@ -17,7 +17,7 @@ from dkf_mpi.parallel.team import Team
 
 #: The ratio of variances up to which the covariance form keeps about ten digits.
 RANGE = 1e6
-_DIRECT_RANGE = 1e16  # the same for a sensor of one state, thanks to Joseph's form
+DIRECT_RANGE = 1e16  # the same for a sensor of one state, thanks to Joseph's form
 _PROBES = 4
 _STEPS_IN_VIEW = 8
 
@@ -64,6 +64,11 @@ class Digits:
         """The floors for the square-root form; zero if a sensor without noise could take rounding for news."""
         return np.sqrt(self._floors) * (self._sensor_noise.all() or self._own_noise.all())
 
+    @property
+    def widest(self) -> Floats:
+        """The variances beyond which a prior is `too_wide`."""
+        return RANGE * self._floors
+
     def too_wide(self, variance: Floats, limit: float = RANGE) -> bool:
         """Whether a prior with these variances may hide a small one that matters later."""
         # The first test spares most cases the cost of the floors.
@@ -84,7 +89,7 @@ class Digits:
         states = self._H.indices[entry]
         signal = self._H.data[entry] ** 2 * variance[states]
         noise = self._sensor_noise[alone]
-        sharp = (noise == 0) | ((RANGE / 100 * noise < signal) & (signal < _DIRECT_RANGE * noise))
+        sharp = (noise == 0) | ((RANGE / 100 * noise < signal) & (signal < DIRECT_RANGE * noise))
         return np.isin(np.arange(len(variance)), states[sharp])
 
 

@@ -1,9 +1,8 @@
 """The exact filter's memory for a problem."""
 
-from dkf_mpi.filters.exact.smoother import ExactSmoother
+from dkf_mpi.filters.exact.strides import StridingExact
 from dkf_mpi.filters.plan import Abilities, NoSettings, Plan
 from dkf_mpi.filters.problem import Problem
-from dkf_mpi.parallel.resources import require_memory
 from dkf_mpi.parallel.team import Team
 
 
@@ -15,9 +14,11 @@ class ExactPlan(Plan):
         n = problem.system.states
         m = problem.system.sensors
         share = -(-n // team.size)
-        self.memory = 8.0 * (6 * n * share + 3 * n * m + 4 * m * m)
+        # P, S, Q and a spare; one more at times; and the smoother's three. The rest is for pieces of rows.
+        matrices = 4.8 + 3 * problem.smooths
+        self.memory = 8.0 * (matrices * n * share + 2 * n * m + 2.5 * m * m + 3 * min(n * share, 2**20))
         remedy = 'Set filter.method to "tiled", or to "banded" for a line of states; or use more nodes.'
-        require_memory(team, self.memory, f'filter.method: "exact" is too large here: with {n} states it', remedy)
+        self.require_memory(f'filter.method: "exact" is too large here: with {n} states it', remedy)
 
-    def build(self) -> ExactSmoother:
-        return ExactSmoother(self)
+    def build(self) -> StridingExact:
+        return StridingExact(self)

@@ -1,6 +1,6 @@
 """Where the families' covariances lie in a rank's packed array: a lower triangle each, row by row."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, lru_cache
 from typing import Protocol
 
@@ -12,11 +12,18 @@ from dkf_mpi.models.covariance import Covariance
 from dkf_mpi.parallel.layout import Layout
 
 _TILES_A_PIECE = 16
+#: The covariance of a family's members.
+Block = Callable[[Ints], Floats]
 
 
 @lru_cache(maxsize=64)
 def triangle(size: int) -> tuple[Ints, Ints]:
     return np.tril_indices(size)
+
+
+@lru_cache(maxsize=64)
+def _flat_triangle(size: int) -> Ints:
+    return np.ravel_multi_index(triangle(size), (size, size))
 
 
 class Subsystem(Protocol):
@@ -56,27 +63,24 @@ class Families:
         self._finest = distinct(self._tile_of_owned)
         self._knots = subsystem.knot_counts
 
-    def evaluate(self, covariance: Covariance, packed: Floats) -> Floats:
-        """Fills the owned families."""
+    def fill(self, block: Block, packed: Floats) -> Floats:
+        """The owned families."""
         for tile in self._own:
-            family = self._subsystem.family(tile)
-            self._of(packed, tile)[:] = covariance.block(family, family)[self._triangle(tile)]
+            self._of(packed, tile)[:] = self._entries(block, tile)
         return packed
 
     def evaluate_sums(self, covariance: Covariance, weights: Sparse, packed: Floats) -> Floats:
         """The same where each member is a weighted sum of the states, with a row in `weights`."""
-        for tile in self._own:
-            self._of(packed, tile)[:] = self._of_sums(covariance, weights, tile)
-        return packed
+        return self.fill(lambda family: covariance.of_sums(weights[family]), packed)
 
-    def evaluate_distinct(self, covariance: Covariance, weights: Sparse) -> tuple[Floats, Ints]:
-        """The same with equal families held once, as most on a grid are. Returns them, and where each family starts."""
+    def distinct(self, block: Block) -> tuple[Floats, Ints]:
+        """With equal families held once, as most on a grid are. Returns them, and where each family starts."""
         packed = np.empty(self.own_entries)  # only the pages that are written take memory
         starts = np.empty(len(self._own), np.int64)
         known: dict[int, int] = {}
         end = 0
         for tile in self._own:
-            entries = self._of_sums(covariance, weights, tile)
+            entries = self._entries(block, tile)
             start = known.setdefault(hash(entries.tobytes()), end)
             if start == end or not np.array_equal(entries, packed[start : start + len(entries)]):
                 start = end
@@ -85,12 +89,12 @@ class Families:
             starts[tile] = start
         return packed[:end], starts
 
-    def spelt_out(self, values: Floats, starts: Ints) -> Floats:
-        """From what `evaluate_distinct` gave, a whole packed array."""
+    def spelt_out(self, values: Floats, starts: Ints, tiles: Iterable[int]) -> Floats:
+        """From what `distinct` gave, a whole packed array. Only these tiles are written, and take memory."""
         packed = np.zeros(self.starts[-1])
-        for tile, start in enumerate(starts):
+        for tile in tiles:
             family = self._of(packed, tile)
-            family[:] = values[start : start + len(family)]
+            family[:] = values[starts[tile] : starts[tile] + len(family)]
         return packed
 
     def variances_of(self, packed: Floats, tile: int) -> Floats:
@@ -178,8 +182,9 @@ class Families:
             return slice(first, None)
         return first + np.flatnonzero(self._triangle(tile)[1][first:] >= self._knots[tile])
 
-    def _of_sums(self, covariance: Covariance, weights: Sparse, tile: int) -> Floats:
-        return covariance.of_sums(weights[self._subsystem.family(tile)])[self._triangle(tile)]
+    def _entries(self, block: Block, tile: int) -> Floats:
+        family = self._subsystem.family(tile)
+        return block(family).take(_flat_triangle(len(family)))
 
     def _of(self, packed: Floats, tile: int) -> Floats:
         return packed[self.starts[tile] : self.starts[tile + 1]]

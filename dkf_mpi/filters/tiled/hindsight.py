@@ -16,6 +16,8 @@ class Later(NamedTuple):
     predicted: Floats
     smoothed: Floats
     noise: Floats
+    #: where each family starts in the noise, if not as in the others
+    noise_starts: Ints | None = None
 
 
 class Pull(NamedTuple):

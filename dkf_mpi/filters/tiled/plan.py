@@ -20,7 +20,7 @@ class TiledPlan(Plan):
     settings_type = TiledSettings
     implied_by = ("tile", "patch", "collar", "halo", "levels", "ring", "block")
     search = TiledSearch
-    former_keys: ClassVar[dict[str, object]] = {"levels": 1}
+    former_keys: ClassVar[dict[str, object]] = {"levels": 1, "partition": "serial"}
 
     def __init__(self, team: Team, problem: Problem, settings: TiledSettings) -> None:
         super().__init__(team, problem, settings)
@@ -28,6 +28,8 @@ class TiledPlan(Plan):
         self.layout = self._scheme.layout
         self.sensors = self._scheme.sensors
         self.keys = self._scheme.keys
+        if self.keys["levels"] == 1 and problem.neighborhood.in_clusters:
+            self.keys["partition"] = "parallel"
         self.memory = self._scheme.memory
 
     def describe(self) -> Share:
@@ -38,6 +40,8 @@ class TiledPlan(Plan):
 
 
 def _scheme(team: Team, problem: Problem, settings: TiledSettings) -> Plan:
+    if settings.has_knots:
+        problem.system.structure.fetch_ahead(team)
     if settings.has_knots and settings.ring:
         settings = replace(settings, levels=settings.levels or max(2, most_levels(problem, settings)))
         try:
@@ -54,5 +58,6 @@ def _scheme(team: Team, problem: Problem, settings: TiledSettings) -> Plan:
     except SensorTooWide:
         if settings.levels or settings.halo_is_given:
             raise
+    problem.system.structure.fetch_ahead(team)
     levels = max(2, most_levels(problem, settings))
     return LevelsPlan(team, problem, replace(settings, levels=levels, collar=None, halo=None))

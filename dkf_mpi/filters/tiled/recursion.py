@@ -21,11 +21,12 @@ class FamilyRecursion(TwoFilterRecursion):
 
     forecasts_in_update = True
 
-    def __init__(self, plan: Plan, families: Families) -> None:
+    def __init__(self, plan: Plan, families: Families, keeps_prior: bool = True) -> None:
+        """Unless it `keeps_prior`, an update writes the forecast over that."""
         super().__init__(plan)
         self._families = families
-        self._P = np.empty(families.starts[-1])
-        self._forecast = np.zeros(families.starts[-1])
+        self._P = np.zeros(families.starts[-1])
+        self._forecast = np.zeros(families.starts[-1]) if keeps_prior else self._P
         self._S = np.zeros(families.own_entries)
         self._nugget = 0.0
         #: the next step's estimates, in the backward pass

@@ -6,9 +6,9 @@ from functools import cache
 
 import numpy as np
 
-from dkf_mpi.arrays import Ints, Sparse, distinct, restricted
+from dkf_mpi.arrays import Ints, Sparse, compress_columns, distinct, restricted
 from dkf_mpi.decomposition.neighborhood import Neighborhood
-from dkf_mpi.models.covariance import Covariance, Diagonal
+from dkf_mpi.models.covariance import Covariance, Diagonal, Explicit, Factored
 from dkf_mpi.models.geometry import Geometry, Points, Unplaced
 from dkf_mpi.models.grid import Grid
 from dkf_mpi.models.layers import ByField, Layers, Part, by_field
@@ -16,6 +16,8 @@ from dkf_mpi.models.model import Derived, Model
 from dkf_mpi.models.operators import Operator, StoredMatrix
 from dkf_mpi.models.scaled import Scaled, scaled
 from dkf_mpi.models.system import Initial, System, typical_steps
+
+_MANY = 16_384  # components
 
 
 def excerpt(system: System, states: Ints, box: Grid | None, steps: int = 1) -> tuple[System, Ints]:
@@ -44,6 +46,8 @@ def excerpt(system: System, states: Ints, box: Grid | None, steps: int = 1) -> t
             return scaled(unscaled(covariance.inner), covariance.factor)
         if isinstance(covariance, ByField):
             return by_field([part(each, nodes) for each in covariance.parts])
+        if covariance.size > _MANY and (alone := _cut_out(covariance, index)) is not None:
+            return alone
         return Part(covariance, index, linked=index is not states or system.geometry.elements is None)
 
     structure = system.structure
@@ -78,6 +82,17 @@ def excerpt(system: System, states: Ints, box: Grid | None, steps: int = 1) -> t
         sensor_groups=None if groups is None else np.unique(groups[sensors], return_inverse=True)[1],
     )
     return replace(small, structure=covering, models=lambda step: at(int(taken[step % steps]))), sensors
+
+
+def _cut_out(covariance: Covariance, index: Ints) -> Covariance | None:
+    """Where a mere view would read all of a large matrix, for its pattern or to draw from it."""
+    if isinstance(covariance, Explicit):
+        order = np.argsort(index)
+        return Explicit(restricted(covariance.matrix[index], index[order])[:, np.argsort(order)])
+    if type(covariance) is Factored and isinstance(covariance.inner, Diagonal):
+        factor, sources = compress_columns(covariance.factor.rows(index))
+        return Factored(StoredMatrix(factor), Diagonal(covariance.inner.variance[sources]))
+    return None
 
 
 def _geometry(whole: Geometry, nodes: Ints, box: Grid | None) -> Geometry:

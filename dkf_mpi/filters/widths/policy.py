@@ -73,7 +73,8 @@ def _warn_if_too_small(search: Search, given: dict[str, int]) -> None:
     accuracy = search.attempt(given, _clearly(problem)).accuracy
     if _clearly_off(search, accuracy):
         named = " and ".join(f"filter.{key} = {value}" for key, value in given.items())
+        too_large = f"the squared error is {accuracy.excess:.0%} too large and " * (accuracy.excess >= 0.005)
         search.team.warn(
-            f"{named}: too small for this case. On a sample, the squared error is {accuracy.excess:.0%} too large "
-            f"and the variances are off by {accuracy.calibration:.0%}. Leave it out, or see: dkf-mpi locality"
+            f"{named}: too small for this case. On a sample, {too_large}the variances are off by "
+            f"{accuracy.calibration:.0%}. Leave it out, or see: dkf-mpi locality"
         )

@@ -1,9 +1,10 @@
 """A method on a sample, stepped forwards, and then back over its last rows."""
 
+import pickle
+import weakref
 from collections import deque
 from collections.abc import Iterator
-from copy import deepcopy
-from functools import partial
+from tempfile import TemporaryFile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,9 +31,25 @@ class Estimate(NamedTuple):
         return np.maximum(self.variance.mean(axis=1), 1e-300)
 
 
+class _Aside:
+    """A prior on disk, since a few of the exact filter's would outweigh a whole run."""
+
+    def __init__(self, packed: Packed) -> None:
+        self._file = TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        pickle.dump(packed, self._file, pickle.HIGHEST_PROTOCOL)
+
+    def read(self, target: Packed) -> None:
+        self._file.seek(0)
+        source = pickle.load(self._file)
+        arrays = source.own | source.shared
+        for name, array in (target.own | target.shared).items():
+            array[...] = arrays[name]
+
+
 class _Step(NamedTuple):
     number: int
-    prior: Packed
+    prior: _Aside
     values: Floats
     increment: Floats
 
@@ -56,7 +73,7 @@ class Track:
         method = self._method
         if self._step:
             self.belief = method.predict(self.belief, method.system.model_at(self._step - 1), None)
-        prior = None if self._past is None else deepcopy(method.pack_prior(self.belief))
+        prior = None if self._past is None else _Aside(method.pack_prior(self.belief))
         predicted = method.mean(self.belief).copy()
         values = row[method.sensors]
         self.belief, _ = method.update(self.belief, method.system.model_at(self._step), values)
@@ -73,7 +90,7 @@ class Track:
         later = None
         for step in reversed(self._past or ()):
             led_by = method.system.model_at(step.number - 1) if step.number else None
-            prior = method.restore_prior(partial(_copy, step.prior), led_by)
+            prior = method.restore_prior(step.prior.read, led_by)
             model = method.system.model_at(step.number)
             smoothed = method.smooth(prior, model, step.values, later, no_twins, step.increment[:, None])
             if later is not None:
@@ -86,9 +103,3 @@ class Track:
         if self._regions.size and step % _REGIONS_EVERY == 0:
             regions = np.sum(self._regions * method.covariance_times(belief, self._regions), axis=0)
         return Estimate(method.mean(belief)[self._order], method.variance(belief)[self._order], regions)
-
-
-def _copy(source: Packed, target: Packed) -> None:
-    arrays = source.own | source.shared
-    for name, array in (target.own | target.shared).items():
-        array[...] = arrays[name]

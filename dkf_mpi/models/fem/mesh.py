@@ -1,6 +1,5 @@
-"""A mesh of simplices with tagged boundary facets. Every rank holds it whole."""
+"""A mesh of simplices with tagged boundary facets. A large one is spread over the ranks."""
 
-import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, pieces
+from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, compress_columns, entry_rows, pieces
+from dkf_mpi.models.fem.shares import MeshShare
+from dkf_mpi.parallel.indexed import once
+from dkf_mpi.parallel.layout import even_runs
+from dkf_mpi.parallel.routing import own_rows
+from dkf_mpi.parallel.spread import spread, spread_matrix
+from dkf_mpi.parallel.team import Team
 
 _ON_EDGE = 1e-8  # in barycentric coordinates
 
@@ -20,21 +25,40 @@ class Mesh:
     nodes: Floats  # nodes × dimension
     cells: Ints  # cells × (dimension + 1)
     tags: dict[str, Ints]  # facets × dimension
+    cells_at: Sparse  # nodes × cells
+    adjacency: Sparse  # nodes × nodes
+    unused: Ints  # the nodes that are in no cell
+    #: for each refinement, the edges whose midpoints it appended to the nodes
+    halved: tuple[Ints, ...]
+
+    @classmethod
+    def of(cls, share: MeshShare) -> "Mesh":
+        """Collective."""
+        team = share.team
+        cells = even_runs(team, team.integer_sum(len(share.cells)))
+        nodes = even_runs(team, share.size).owned
+        corners = share.cells.ravel()
+        starts = np.arange(len(share.cells) + 1) * (share.dimension + 1)
+        given = sp.csr_array((np.ones(len(corners), bool), corners, starts), shape=(len(share.cells), share.size))
+        cells_at = own_rows(team, (share.size, cells.size), corners, cells.owned[entry_rows(given)])
+        compact, used = compress_columns(given)
+        pairs = (compact.T @ compact).tocoo()
+        rows, columns = (np.concatenate([used[ends], nodes]) for ends in pairs.coords)
+        mesh = cls(
+            spread(team, share.nodes),
+            spread(team, share.cells),
+            share.tags,
+            spread_matrix(team, cells_at),
+            spread_matrix(team, own_rows(team, (share.size, share.size), rows, columns)),
+            team.allgatherv(nodes[np.diff(cells_at.indptr) == 0]),
+            tuple(spread(team, edges) for edges in share.halved),
+        )
+        _ = mesh.typical_cell, mesh.span  # sampled while all ranks are at hand
+        return mesh
 
     @property
     def dimension(self) -> int:
         return self.nodes.shape[1]
-
-    @cached_property
-    def cells_at(self) -> Sparse:
-        """Nodes × cells."""
-        cell = np.repeat(np.arange(len(self.cells)), self.dimension + 1)
-        shape = len(self.nodes), len(self.cells)
-        return sp.csr_array((np.ones(len(cell), bool), (self.cells.ravel(), cell)), shape=shape)
-
-    @cached_property
-    def adjacency(self) -> Sparse:
-        return sp.csr_array(self.cells_at @ self.cells_at.T + sp.eye_array(len(self.nodes), dtype=bool))
 
     def for_skfem(self, cells: Ints, nodes: Floats) -> Any:
         import skfem
@@ -44,90 +68,77 @@ class Mesh:
 
     def measures(self, simplices: Ints) -> Floats:
         """Lengths, areas or volumes; 1 for a point."""
-        edges = self.nodes[simplices[:, 1:]] - self.nodes[simplices[:, :1]]
+        corners = self.nodes[simplices]
+        edges = corners[:, 1:] - corners[:, :1]
         gram = np.linalg.det(edges @ edges.transpose(0, 2, 1))
         return np.sqrt(np.maximum(gram, 0)) / math.factorial(edges.shape[1])
 
-    def degenerate_cells(self) -> Ints:
-        edges = self.nodes[self.cells[:, 1:]] - self.nodes[self.cells[:, :1]]
-        return np.flatnonzero(~(np.abs(np.linalg.det(edges)) > 1e-10 * np.linalg.norm(edges, axis=2).prod(axis=1)))
+    @cached_property
+    def typical_cell(self) -> float:
+        """Its measure."""
+        return float(np.mean(self.measures(self.cells[:: max(1, len(self.cells) // 100)])))
 
-    def refined(self) -> tuple["Mesh", Sparse]:
-        """Each edge halved, and the prolongation. The old nodes keep their numbers."""
-        coarse = self.for_skfem(self.cells, self.nodes)
-        old = len(self.nodes)
-        fine = coarse.refined()
-        # scikit-fem appends the midpoints in the order of its edges.
-        edges = (coarse.t if self.dimension == 1 else coarse.facets if self.dimension == 2 else coarse.edges).T
-        halves = sp.csr_array(
-            (np.full(edges.size, 0.5), edges.ravel(), 2 * np.arange(len(edges) + 1)), (len(edges), old)
-        )
-        prolongation = sp.vstack([sp.eye_array(old), halves], format="csr")
-        assert np.allclose(prolongation @ self.nodes, fine.p.T, rtol=0, atol=1e-9 * np.abs(self.nodes).max())
-        numbers = sp.csr_array((old + np.arange(len(edges)), tuple(edges.T)), shape=(old, old))
-        midpoint = numbers + numbers.T
+    @cached_property
+    def span(self) -> float:
+        """Roughly, of the coordinates."""
+        return float(np.ptp(self.nodes[:: 1 + len(self.nodes) // 99]))
 
-        def split(facets: Ints) -> Ints:
-            if self.dimension == 1:
-                return facets
-            a, b, *third = facets.T
-            ab = midpoint[a, b]
-            if not third:
-                return np.hstack([[a, ab], [ab, b]]).T
-            c = third[0]
-            bc = midpoint[b, third[0]]
-            ca = midpoint[third[0], a]
-            return np.hstack([[a, ab, ca], [b, bc, ab], [c, ca, bc], [ab, bc, ca]]).T
+    def prolongation(self) -> Sparse:
+        """From the mesh before refinement; the cost is global."""
+        size = len(self.nodes) - sum(map(len, self.halved))
+        total = sp.eye_array(size, format="csr")
+        for edges in self.halved:
+            parts = np.full(edges.size, 0.5), edges[:].ravel(), 2 * np.arange(len(edges) + 1)
+            total = sp.vstack([total, sp.csr_array(parts, (len(edges), total.shape[0])) @ total], format="csr")
+        return total
 
-        return Mesh(fine.p.T, fine.t.T.astype(np.int64), {tag: split(f) for tag, f in self.tags.items()}), prolongation
-
-    def interpolation(self, points: Floats) -> tuple[Sparse, Flags]:
-        """Points × nodes, and which points lie outside; those get empty rows."""
-        corners = self.nodes[self.cells]
-        centres = corners.mean(axis=1)
-        tree = KDTree(centres)
-        reach = 1.001 * np.linalg.norm(corners - centres[:, None], axis=2).max()  # of any cell, from its centre
-        beyond = np.zeros(len(points), bool)
-        found = np.full(len(points), -1)
-        weights = np.zeros((len(points), self.dimension + 1))
+    def interpolation(self, points: Floats, team: Team) -> tuple[Sparse, Flags]:
+        """Collective. Points × nodes, and which points lie outside; those get empty rows."""
+        cells = once(self.cells, even_runs(team, len(self.cells)).owned)
+        search = _CellSearch(self.nodes[cells]) if len(cells) else None
+        found = np.zeros((len(points), self.dimension + 1), np.int64)
+        weights = np.zeros(found.shape)
+        outside = np.ones(len(points), bool)
         for count in (8, 128, len(self.cells)):  # the cells with the nearest centres first
-            lost = np.flatnonzero((found < 0) & ~beyond)
-            count = min(count, len(self.cells))
-            for part in pieces(len(lost), 2**18 // count):
-                at = lost[part]
-                distance, near = (each.reshape(len(at), count) for each in tree.query(points[at], count))
-                beyond[at] = distance[:, -1] > reach
-                origin = corners[near, 0]
-                frame = (corners[near, 1:] - origin[:, :, None]).swapaxes(-1, -2)
-                along = np.linalg.solve(frame, (points[at, None] - origin)[..., None])[..., 0]
-                barycentric = np.concatenate([1 - along.sum(axis=2, keepdims=True), along], axis=2)
-                best = np.arange(len(at)), barycentric.min(axis=2).argmax(axis=1)
-                inside = barycentric[best].min(axis=1) > -_ON_EDGE
-                found[at[inside]] = near[best][inside]
-                weights[at[inside]] = barycentric[best][inside]
+            lost = np.flatnonzero(outside)
+            at, cell, barycentric = search(points[lost], count) if search else (lost[:0], lost[:0], weights[:0])
+            at, nodes, barycentric = (team.allgatherv(each) for each in (lost[at], cells[cell], barycentric))
+            deepest = np.argsort(-barycentric.min(axis=1), kind="stable")
+            best = deepest[np.unique(at[deepest], return_index=True)[1]]
+            found[at[best]] = nodes[best]
+            weights[at[best]] = barycentric[best]
+            outside[at] = False
         weights[np.abs(weights) < 1e-12] = 0
         starts = np.arange(len(points) + 1) * (self.dimension + 1)
-        matrix = sp.csr_array((weights.ravel(), self.cells[found].ravel(), starts), (len(points), len(self.nodes)))
+        matrix = sp.csr_array((weights.ravel(), found.ravel(), starts), (len(points), len(self.nodes)))
         matrix.eliminate_zeros()
-        return matrix, found < 0
+        return matrix, outside
 
 
-SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
+class _CellSearch:
+    def __init__(self, corners: Floats) -> None:
+        self._corners = corners
+        centres = corners.mean(axis=1)
+        self._tree = KDTree(centres)
+        self._reach = 1.001 * np.linalg.norm(corners - centres[:, None], axis=2).max()  # of any cell, from its centre
 
-
-def box_mesh(bounds: list[list[float]], counts: list[int]) -> Mesh:
-    """An interval, rectangle or box, with its nodes in C order and its sides tagged."""
-    import skfem
-
-    axes = [np.linspace(low, high, count + 1) for (low, high), count in zip(bounds, counts, strict=True)]
-    kind: Any = (skfem.MeshLine1, skfem.MeshTri1, skfem.MeshTet1)[len(axes) - 1]
-    built = kind.init_tensor(*axes)
-    order = np.lexsort(built.p[::-1])
-    nodes = built.p.T[order]
-    cells = np.argsort(order)[built.t.T]
-    facets = np.argsort(order)[built.facets[:, built.boundary_facets()].T]
-    tags = {
-        SIDES[axis][end]: facets[np.all(nodes[facets, axis] == axes[axis][-end], axis=1)]
-        for axis, end in itertools.product(range(len(axes)), (0, 1))
-    }
-    return Mesh(nodes, cells, tags)
+    def __call__(self, points: Floats, count: int) -> tuple[Ints, Ints, Floats]:
+        """The points that lie in one of so many nearest cells, those cells, and the barycentric coordinates."""
+        corners = self._corners
+        within_reach = self._tree.query_ball_point(points, self._reach, return_length=True)
+        candidates = np.flatnonzero(within_reach)
+        count = min(count, int(within_reach.max(initial=1)))
+        found = np.full(len(points), -1)
+        weights = np.zeros((len(points), corners.shape[1]))
+        for part in pieces(len(candidates), 2**18 // count):
+            at = candidates[part]
+            near = self._tree.query(points[at], count)[1].reshape(len(at), count)
+            origin = corners[near, 0]
+            frame = (corners[near, 1:] - origin[:, :, None]).swapaxes(-1, -2)
+            along = np.linalg.solve(frame, (points[at, None] - origin)[..., None])[..., 0]
+            barycentric = np.concatenate([1 - along.sum(axis=2, keepdims=True), along], axis=2)
+            best = np.arange(len(at)), barycentric.min(axis=2).argmax(axis=1)
+            weights[at] = barycentric[best]
+            found[at] = np.where(weights[at].min(axis=1) > -_ON_EDGE, near[best], -1)
+        inside = np.flatnonzero(found >= 0)
+        return inside, found[inside], weights[inside]

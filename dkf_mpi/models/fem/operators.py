@@ -1,15 +1,17 @@
 """A mesh's states, and the matrices of a time step on them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from dkf_mpi.arrays import Array, Flags, Floats, Ints, Sparse, entry_rows
+from dkf_mpi.arrays import Array, Flags, Floats, Ints, Sparse, compress_columns, entry_rows
 from dkf_mpi.models.fem.assembly import Assembler
 from dkf_mpi.models.fem.mesh import Mesh
 from dkf_mpi.models.geometry import Geometry
+from dkf_mpi.parallel.indexed import KeptRows, computed
+from dkf_mpi.parallel.team import Team
 
 #: For each field of equations and each of unknowns, the multiples of "identity", "mass" and "transport".
 Blocks = list[list[dict[str, float]]]
@@ -23,8 +25,6 @@ class Space(Geometry):
     fields: tuple[str, ...]
     fixed: Flags  # the states that a Dirichlet condition sets
     fixed_values: Floats
-    #: from the mesh before refinement, if it was refined
-    prolongation: Sparse | None
 
     @property
     def size(self) -> int:
@@ -46,15 +46,21 @@ class Space(Geometry):
 
     def interpolation(self, places: Floats) -> tuple[Sparse, Flags]:
         """Linear within each element. Sensors read the first field."""
-        weights, outside = self.mesh.interpolation(places)
+        return self.interpolation_together(Team.alone(), places)
+
+    def interpolation_together(self, team: Team, places: Floats) -> tuple[Sparse, Flags]:
+        weights, outside = self.mesh.interpolation(places, team)
         return self.on_field(0, weights), outside
 
     def description(self) -> dict[str, Array]:
         return {"mesh/nodes": self.mesh.nodes, "mesh/cells": self.mesh.cells}
 
-    @cached_property
-    def adjacency(self) -> Sparse:
-        return sp.kron(np.ones((len(self.fields),) * 2, bool), self.mesh.adjacency, format="csr").astype(bool)
+    def adjacency(self, states: Ints) -> Sparse:
+        rows = self.mesh.adjacency[states % len(self.mesh.nodes)]
+        return rows if len(self.fields) == 1 else sp.hstack([rows] * len(self.fields), format="csr")
+
+    def with_fixed_values(self, values: Floats) -> Floats:
+        return computed(self.size, lambda at: np.where(self.fixed[at], self.fixed_values[at], values[at]))
 
     def on_field(self, field: int, matrix: Sparse) -> Sparse:
         """A matrix with a column for each node, as one with a column for each state."""
@@ -72,10 +78,8 @@ class FieldsApart(Geometry):
         return self.space.size
 
     def points(self, index: Ints) -> Floats:
-        nodes = self.space.mesh.nodes
-        return np.column_stack(
-            [self.space.points(index), index // len(nodes) * 1e6 * np.ptp(nodes[:: 1 + len(nodes) // 99])]
-        )
+        mesh = self.space.mesh
+        return np.column_stack([self.space.points(index), index // len(mesh.nodes) * 1e6 * mesh.span])
 
 
 @dataclass(frozen=True)
@@ -89,7 +93,7 @@ class Adjacency:
         return self.space.size, self.space.size
 
     def rows(self, index: Ints) -> Sparse:
-        return self.space.adjacency[index].astype(float)
+        return self.space.adjacency(index).astype(float)
 
 
 @dataclass(frozen=True)
@@ -106,6 +110,13 @@ class ElementMatrix:
         return self.space.size, self.space.size
 
     def rows(self, index: Ints) -> Sparse:
+        return self._kept[index]
+
+    @cached_property
+    def _kept(self) -> KeptRows:
+        return KeptRows(self.shape, replace(self)._constrained_rows)  # of a copy, since a cycle would be freed late
+
+    def _constrained_rows(self, index: Ints) -> Sparse:
         rows = self.unconstrained_rows(index)
         fixed = self.space.fixed
         rows.data[fixed[rows.indices] | fixed[index][entry_rows(rows)]] = 0
@@ -129,11 +140,10 @@ class ElementMatrix:
                 total = total + sp.csr_array(parts, shape=total.shape)
         return total
 
-    @cached_property
+    @property
     def fixed_scale(self) -> float:
         """The size of a cell, which keeps these rows in scale with their neighbours."""
-        mesh = self.space.mesh
-        return float(np.mean(mesh.measures(mesh.cells[:: max(1, len(mesh.cells) // 100)])))
+        return self.space.mesh.typical_cell
 
     def _unit_rows(self, columns: Ints, values: Floats) -> Sparse:
         return sp.csr_array((values, columns, np.arange(len(columns) + 1)), shape=(len(columns), self.space.size))
@@ -145,9 +155,12 @@ class Forcing:
 
     E: ElementMatrix
     F: ElementMatrix
-    load: Floats
+    dt: float
+    load: Floats | None
 
     def __call__(self, index: Ints) -> Floats:
         space = self.E.space
-        lift = (self.F.unconstrained_rows(index) - self.E.unconstrained_rows(index)) @ space.fixed_values
-        return np.where(space.fixed[index], self.E.fixed_scale * space.fixed_values[index], self.load[index] + lift)
+        change, columns = compress_columns(self.F.unconstrained_rows(index) - self.E.unconstrained_rows(index))
+        lift = change @ space.fixed_values[columns]
+        load = 0 if self.load is None else self.dt * self.load[index]
+        return np.where(space.fixed[index], self.E.fixed_scale * space.fixed_values[index], load + lift)

@@ -2,9 +2,6 @@
 
 import math
 
-import numpy as np
-
-from dkf_mpi.arrays import distinct
 from dkf_mpi.decomposition.hierarchy import level_count
 from dkf_mpi.decomposition.tiling import GridTiling
 from dkf_mpi.filters.problem import Problem
@@ -16,7 +13,7 @@ def most_levels(problem: Problem, settings: TiledSettings) -> int:
     widths = level_widths(settings, problem.tight_neighborhood.extent)
     tiles = round(n / widths.tile)
     if (grid := problem.system.geometry.of_nodes.lattice) is not None:
-        tiles = len(distinct(GridTiling(grid, widths.tile, n).tile_of(np.arange(n))))
+        tiles = GridTiling(grid, widths.tile, n).occupied_tiles()
     return level_count(tiles, widths.sizes)
 
 

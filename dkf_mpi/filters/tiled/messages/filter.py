@@ -21,6 +21,7 @@ from dkf_mpi.filters.tiled.messages.knots import KnotForecasts, Regressed
 from dkf_mpi.filters.tiled.messages.readings import Messenger
 from dkf_mpi.filters.tiled.recursion import KNOT_ROUNDING
 from dkf_mpi.filters.tiled.windows.filter import WindowsFilter
+from dkf_mpi.filters.tiled.windows.updates import GivenKnots
 from dkf_mpi.kernels.levels import KNOT_NOISE
 from dkf_mpi.models.covariance import Covariance
 from dkf_mpi.models.model import Derived, Model
@@ -38,13 +39,13 @@ class MessagesFilter(WindowsFilter):
 
     def __init__(self, plan: "MessagesPlan") -> None:
         super().__init__(plan)
-        self._patches = plan.patches
         self._coarse = CoarseLevels(plan)
         self._coarse_Q = Entries(self._coarse.evaluate)
         self._coarse_Q(self.system.model.Q)
         self._messenger = Messenger(plan, self._families)
         self._own_forecasts = Derived(lambda model: self._messenger.forecasts(self._F(model)), "dynamics")
-        self._forecasts = KnotForecasts(plan, self._families, self._coarse.families)
+        # The posterior's array is idle until the windows write it.
+        self._forecasts = KnotForecasts(plan, self._families, self._coarse.families, self._S)
         self._knot_variances = self._families.variances_of_knots()
 
     def figures(self, belief: Gaussian) -> dict[str, object]:
@@ -57,12 +58,8 @@ class MessagesFilter(WindowsFilter):
         both = sp.vstack([rows, knots @ rows], format="csr")
         return with_columns(both, both.indices, both.shape[0])
 
-    def _evaluate(self, covariance: Covariance, packed: Floats) -> Floats:
-        return self._families.evaluate_sums(covariance, self._plan.levels.weights, packed)
-
-    def _evaluate_noise(self, Q: Covariance) -> Floats:
-        values, self._Q_starts = self._families.evaluate_distinct(Q, self._plan.levels.weights)
-        return values
+    def _block(self, covariance: Covariance, family: Ints) -> Floats:
+        return covariance.of_sums(self._plan.levels.weights[family])
 
     def _carried(self, updated: bool) -> dict[str, Floats]:
         coarse = self._coarse
@@ -92,7 +89,8 @@ class MessagesFilter(WindowsFilter):
     ) -> tuple[Floats, Evidence]:
         phase = self.team.meter.phase
         present = ~np.isnan(values)
-        factor = self._must_factor(steady)
+        factor = self._windows.must_factor(steady)
+        covariances: list[Floats] = []
         with phase("fuse"), blas_threads(1):
             if factor:
                 fine, coarse = self._send_up(prior, model, present)
@@ -104,22 +102,13 @@ class MessagesFilter(WindowsFilter):
                 rise, covariances = self._coarse.assimilate(self._messages, stage)
                 self._log_determinant += rise + self._messages.log_determinant
             explained, increments = self._coarse.solve(right_sides)
-        mean = prior.mean.copy()
-        misfit = np.zeros(len(values))
         with phase("windows"), self._in_windows():
-            for number, patch in enumerate(self._patches):
-                panels = self._panels(number)
-                if factor:
-                    self._engine.factorise(patch.window, panels)
-                if factor and invert:
-                    self._engine.emit(patch.window, covariances[number])
-                increment = self._engine.solve(patch.window, panels, innovation, misfit, increments[number])
-                mean[patch.owned] += increment[self._subsystem.owned[patch.owned]]
-            if factor:
+            found = self._windows.update(innovation, factor, invert, knots=GivenKnots(increments, covariances))
+            if factor and invert:
                 self._forecast[fine.places] += fine.noise
                 self._forecast[self._knot_variances] *= 1 + KNOT_NOISE
-        nugget = max(self._engine.nugget, self._coarse.inversion.nugget, self._messenger.nugget)
-        return mean, self._evidence(present, float(white @ white) - explained, nugget)
+        nugget = max(self._windows.engine.nugget, self._coarse.inversion.nugget, self._messenger.nugget)
+        return prior.mean + found.increment, self._evidence(present, float(white @ white) - explained, nugget)
 
     def _send_up(self, prior: Gaussian, model: Model, present: Flags) -> tuple[Regressed, Regressed]:
         """Makes the messages, and returns the knots' model for the states' families and for their own."""
@@ -127,7 +116,7 @@ class MessagesFilter(WindowsFilter):
         self._exchange.start(self._P).finish()
         self._messages = self._messenger(self._P, H, self._own_forecasts(model), self._forecasts.records)
         fine, coarse = self._forecasts()
-        self._engine.use_knots(fine.B)
+        self._windows.use_knots(fine.B)
         return fine, coarse
 
     def _triangle(self, belief: Gaussian) -> tuple[Ints, Sparse]:

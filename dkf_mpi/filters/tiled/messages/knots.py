@@ -4,6 +4,7 @@ So each step regresses it on the knots z around its tile, u = B z + e, with e in
 of states does likewise for the knots around it, and there the states that it holds are regressors too.
 """
 
+from math import prod
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -28,7 +29,8 @@ class Regressed(NamedTuple):
 class KnotForecasts:
     """Making one and calling it are collective."""
 
-    def __init__(self, plan: "MessagesPlan", fine: Families, coarse: Families) -> None:
+    def __init__(self, plan: "MessagesPlan", fine: Families, coarse: Families, spare: Floats) -> None:
+        """The records lie in `spare` if they fit, and are needed from their making to this object's call only."""
         levels = self._levels = plan.levels
         subsystem = self._subsystem = plan.subsystem
         self._fine_starts = fine.starts
@@ -45,22 +47,24 @@ class KnotForecasts:
         record_of_tile = np.zeros(len(levels.first_knot), np.int64)
         record_of_tile[tiles] = np.arange(len(tiles))
         most = int(np.max(np.diff(levels.regressors.indptr) + np.diff(levels.first_knot)))
+        shape = len(tiles), most * (most + 1) // 2
         #: the owned tiles' come first
-        self.records = np.zeros((len(tiles), most * (most + 1) // 2))
+        self.records = spare[: prod(shape)].reshape(shape) if prod(shape) <= len(spare) else np.zeros(shape)
 
-        def regression(wanted: Sparse, held: Sparse) -> Regression:
+        def regression(wanted: Sparse, held: Sparse, column_of: Ints) -> Regression:
             about = Rows(levels.regressors[tiles]), levels.first_knot[tiles], record_of_tile[levels.tile_of_knot]
-            return Regression(Rows(wanted), Rows(held), *about)
+            return Regression(Rows(wanted), Rows(held), *about, column_of.astype(np.intc))
 
         n = plan.system.states
         widened = with_columns(subsystem.widened, subsystem.states[subsystem.widened.indices], n)
-        self._fine = regression(ring, sp.hstack([widened, levels.ring[own]], format="csr"))
+        local_number = np.zeros(subsystem.nodes, np.intc)
+        local_number[subsystem.local_nodes] = np.arange(len(subsystem.local_nodes))
+        self._fine = regression(ring, sp.hstack([widened, levels.ring[own]], format="csr"), local_number)
         around = levels.inner_ring[coarse_tiles]
         self._own_knots = around.copy()
         self._own_knots.data = levels.tile_of_knot[around.indices] == coarse_tiles[entry_rows(around)]
-        self._coarse = regression(self._own_knots, with_columns(around, around.indices + n, subsystem.nodes))
-        self._local_number = np.zeros(subsystem.nodes, np.intc)
-        self._local_number[subsystem.local_nodes] = np.arange(len(subsystem.local_nodes))
+        held = with_columns(around, around.indices + n, subsystem.nodes)
+        self._coarse = regression(self._own_knots, held, np.arange(subsystem.nodes) - n)
 
     def __call__(self) -> tuple[Regressed, Regressed]:
         """From the owned tiles' records: for each knot of each family of states, and for the coarse levels."""
@@ -72,7 +76,7 @@ class KnotForecasts:
 
     def _for_the_states(self) -> Regressed:
         found = self._fine
-        parts = np.asarray(found.coefficients), self._local_number[found.columns], np.asarray(found.starts)
+        parts = np.asarray(found.coefficients), np.asarray(found.columns), np.asarray(found.starts, np.intc)
         B = sp.csr_array(parts, shape=(self._ring.nnz, len(self._subsystem.local_nodes)))
         pairs = np.asarray(found.pairs)
         family = entry_rows(self._ring)[pairs[:, 0]]
@@ -81,9 +85,9 @@ class KnotForecasts:
 
     def _for_the_knots(self) -> Regressed:
         found = self._coarse
-        knots, states = self._levels.of_knots.shape
+        knots = self._levels.of_knots.shape[0]
         knot_of_entry = self._own_knots.indices
-        places = np.repeat(knot_of_entry, np.diff(found.starts)), np.asarray(found.columns) - states
+        places = np.repeat(knot_of_entry, np.diff(found.starts)), np.asarray(found.columns)
         B = sp.csr_array((np.asarray(found.coefficients), places), shape=(knots, knots))
         lower = sp.csr_array((np.asarray(found.noise), tuple(knot_of_entry[found.pairs].T)), shape=(knots, knots))
         later, earlier, packed = self._coarse_pairs

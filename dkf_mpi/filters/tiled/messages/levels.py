@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from dkf_mpi.arrays import Ints, Sparse, entry_rows, members, offsets, with_columns
 from dkf_mpi.decomposition.bisection import Bisection
-from dkf_mpi.decomposition.hierarchy import Hierarchy, LevelFamilies, level_families, with_inner_knots
+from dkf_mpi.decomposition.hierarchy import BRANCH_SLACK, Hierarchy, LevelFamilies, level_families, with_inner_knots
 from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.decomposition.patches import grown
 from dkf_mpi.decomposition.tiling import ListedTiling
@@ -21,7 +21,6 @@ from dkf_mpi.filters.tiled.tiles import places
 from dkf_mpi.filters.tiled.windows.plan import SensorTooWide
 from dkf_mpi.models.sensors import SensorGroups
 
-_SLACK = 1.42  # branches halve in size, so those up to √2 times a patch come nearest to it
 _INNER_RING = 2  # hops; with one, a rough field's variances are 0.7% too small
 
 
@@ -49,7 +48,7 @@ class Levels:
         finest = whole.levels[0]
         return cls(
             whole,
-            whole.tree.pruned(_SLACK * patch / widths.tile),
+            whole.tree.pruned(BRANCH_SLACK * patch / widths.tile),
             level_families(whole.above(), graphs[1:], widths.coarse, widths.coarse),
             finest.knots_around(graphs[1], widths.fine.ring),
             finest.knots_around(graphs[1], min(widths.fine.ring, _INNER_RING)),

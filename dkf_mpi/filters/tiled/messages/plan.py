@@ -12,15 +12,15 @@ from dkf_mpi.filters.tiled.levels.inversion import Unknowns, inversion_entries
 from dkf_mpi.filters.tiled.levels.subsystem import LevelSubsystem
 from dkf_mpi.filters.tiled.messages.levels import Levels, too_wide
 from dkf_mpi.filters.tiled.messages.smoother import MessagesSmoother
-from dkf_mpi.filters.tiled.settings import TiledSettings, message_widths
+from dkf_mpi.filters.tiled.settings import LevelWidths, TiledSettings, message_widths
 from dkf_mpi.filters.tiled.windows.plan import WindowsPlan
 from dkf_mpi.filters.tiled.windows.symbolic import WindowSensors
 from dkf_mpi.parallel.layout import even_bounds
-from dkf_mpi.parallel.resources import require_memory
 from dkf_mpi.parallel.team import Team
 
 _SMALLER = "Lower filter.collar, filter.ring or filter.halo, or use more nodes."
 _TILES_A_PATCH = 16
+_OTHER_BYTES = 1300  # a state, beside its families, under the sparsest knots
 _WIDEST_HALO = 6  # to which one grows, to take in sensors that read several states
 
 
@@ -31,6 +31,7 @@ class MessagesPlan(WindowsPlan):
             raise InputError("filter.ring: it needs an explicit model. Leave it out.")
         near = problem.tight_neighborhood
         widths = message_widths(settings, near.extent)
+        self._require_room_for(_family_size(widths, near.extent.dimension), widths.tile, _OTHER_BYTES, _SMALLER)
         patch = settings.patch or widths.tile * _TILES_A_PATCH
         widest_halo = widths.halo if settings.halo_is_given else max(widths.halo, _WIDEST_HALO)
         self.levels = levels = team.on_leader(lambda: Levels.of(near, widths, patch, widest_halo))
@@ -63,8 +64,10 @@ class MessagesPlan(WindowsPlan):
 
         self.keys = {"levels": widths.levels, "tile": widths.tile, "patch": patch}
         self.keys |= {"collar": widths.fine.collar, "halo": halo, "ring": widths.fine.ring, "block": widths.block}
-        self.memory += 8.0 * (inversion_entries(self.coarse, self.dissection) + 10 * n)
-        require_memory(team, self.memory, f'method "tiled", with {widths.levels} levels,', _SMALLER)
+        self.memory += 8.0 * (
+            inversion_entries(self.coarse, self.dissection) + 30 * n + 30 * len(self.subsystem.states)
+        )
+        self.require_memory(f'method "tiled", with {widths.levels} levels,', _SMALLER)
 
     def describe(self) -> Share:
         share = super().describe()
@@ -73,3 +76,10 @@ class MessagesPlan(WindowsPlan):
 
     def build(self) -> MessagesSmoother:
         return MessagesSmoother(self)
+
+
+def _family_size(widths: LevelWidths, dimension: int) -> float:
+    """Of a cubic tile."""
+    side = widths.tile ** (1 / dimension)
+    knots = (side / widths.block ** (1 / dimension) + 2 * widths.fine.ring) ** dimension
+    return widths.tile * (1 + dimension * widths.fine.collar / side) + knots

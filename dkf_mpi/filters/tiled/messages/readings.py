@@ -73,7 +73,7 @@ class Messenger:
         rows = int(first_rows[-1])
         knots = sp.csr_array(M, shape=(rows, len(self._subsystem.local_nodes)))
         blocks = [
-            restricted(knots[first_rows[patch.window.first_tile] : first_rows[patch.window.last_tile]], patch.knots)
+            restricted(knots[first_rows[patch.first_tile] : first_rows[patch.last_tile]], patch.knots)
             for patch in self._patches
         ]
         return Messages(

@@ -33,6 +33,7 @@ _FEWEST_NODES = 24_000  # below these, one nested dissection costs no more than 
 _SPACINGS_A_RANGE = 2.5  # with fewer, a narrow rung is not worth trying
 #: By block, a share of the allowed error: the reference has errors too, and most where the sensors are dense.
 _TO_GO_NARROWER = {64: 0.4, 36: 0.33, 16: 0.33}
+_WHERE_UNIFORM = 0.65  # for the sparsest knots' mean variance, which a sample of a uniform case shows as it is
 _TO_SMOOTH = 0.6  # the same for the widest rung's smoother, whose error grows for longer than a sample runs
 _READINGS_A_KNOT = 0.2  # with more, sparse knots understate the variances in a hole, by three times what a sample shows
 _MOST_STATES = 0.99
@@ -78,6 +79,8 @@ class MessagesSearch(Search):
 
     def _within(self, rung: dict[str, int], share: float) -> Outcome:
         limits = Accuracy(*(share * limit for limit in self.allowed))
+        if rung is _LADDER[0] and is_uniform(self.problem):
+            limits = limits._replace(calibration=_WHERE_UNIFORM * self.allowed.calibration)
         most = most_levels(self.problem, replace(self.settings, tile=rung["tile"], block=rung["block"]))
         widths = {"levels": self.settings.levels or most} | rung
         if widths["levels"] > most:

@@ -4,20 +4,23 @@ across    the knots smooth by their own backward recursion, with the step's mess
 down      each window works out p(x | z, all readings), with the terms of the next step's families of states
 """
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
 
-from dkf_mpi.arrays import Flags, Floats, Sparse
+from dkf_mpi.arrays import Flags, Floats, Ints, Sparse
 from dkf_mpi.filters.backward import Hindsight, Row
 from dkf_mpi.filters.recursion import Gaussian
 from dkf_mpi.filters.tiled.hindsight import Later
 from dkf_mpi.filters.tiled.levels.backward import Arrays, BackwardInversion
 from dkf_mpi.filters.tiled.messages.filter import MessagesFilter
-from dkf_mpi.filters.tiled.windows.backward import Knots, solve_in_windows
-from dkf_mpi.filters.tiled.windows.symbolic import Patch
+from dkf_mpi.filters.tiled.windows.backward import Knots
+from dkf_mpi.filters.tiled.windows.smoother import WindowsSmoother
+from dkf_mpi.filters.tiled.windows.symbolic import Factor
+from dkf_mpi.kernels.windows import Engine
 from dkf_mpi.models.model import Model
 from dkf_mpi.models.propagator import Product
 from dkf_mpi.parallel.halo import Halo
@@ -36,38 +39,21 @@ class KnotValues:
         self.to_local_knots = Halo(plan.team, plan.coarse.layout, knots - plan.system.states).gather
 
 
-class MessagesSmoother(MessagesFilter):
-    def gain_times(self, innovations: Floats) -> Floats:
-        white = np.ascontiguousarray(self._whitening.T @ self._in_seats(innovations, 0))
-        x = np.empty((len(self._subsystem.local_nodes), white.shape[1]))
+class MessagesSmoother(MessagesFilter, WindowsSmoother):
+    def _gain_at_knots(self, white: Floats) -> list[Floats]:
+        return self._coarse.solve(self._messages.about(white)[1], white.shape[1])[1]
 
-        def load(patch: Patch) -> Floats:
-            self._engine.load_readings(patch.window, white, x)
-            return x
-
-        _, knots = self._coarse.solve(self._messages.about(white)[1], x.shape[1])
-        return solve_in_windows(self._engine, self._factors(), load, self._subsystem.owned, x.shape[1], knots)
-
-    def covariance_times(self, belief: Gaussian, columns: Floats) -> Floats:
+    def _covariance_at_knots(self, engine: Engine, factors: Iterable[Factor], columns: Floats) -> list[Floats]:
         """In a window x = A z + e, so S g = C g + A S(z) Aᵀ g. A state's row of A is that of its own window."""
-        engine, factors = self._factored(belief)
-        near = self._mean_halo.gather(columns)
         x = np.empty((len(self._subsystem.local_nodes), columns.shape[1]))
-
-        def load(patch: Patch) -> Floats:
-            states = patch.states[: len(patch.states) - len(patch.knots)]
-            x[states] = near[states]
-            return x
-
         right_sides: list[Floats] = []
         with blas_threads(1):
-            for patch, panels in factors():
+            for patch, window, panels in factors:
                 x[patch.states] = 0
                 x[self._subsystem.owned[patch.owned]] = columns[patch.owned]
-                engine.substitute(patch.window, panels, x, True)
+                engine.substitute(window, panels, x, True)
                 right_sides.append(x[patch.knots])
-        _, knots = self._coarse.solve(right_sides, x.shape[1])
-        return solve_in_windows(engine, factors(), load, self._subsystem.owned, x.shape[1], knots)
+        return self._coarse.solve(right_sides, x.shape[1])[1]
 
     @cached_property
     def _knot_values(self) -> KnotValues:
@@ -88,17 +74,17 @@ class MessagesSmoother(MessagesFilter):
         self._stage = self._coarse.stage(coarse_model, self._coarse_Q(model.Q))
         super()._load_backward(prior, model, present)
 
-    def _forecast_of_members(self, model: Model) -> tuple[Sparse, Floats]:
+    def _forecast_of_members(self, model: Model) -> tuple[Sparse, Floats, Ints]:
         """A knot that has a regression is forecast by it, and the residual joins the noise."""
-        rows, Q = super()._forecast_of_members(model)
+        rows, Q, starts = super()._forecast_of_members(model)
+        noise = self._families.spelt_out(Q, starts, range(len(starts)))[: self._families.own_entries]
         fine = self._fine_model
-        noise = self._families.spelt_out(Q, self._Q_starts)
         noise[fine.places] += fine.noise
         knots = np.flatnonzero(self._subsystem.family_states[: rows.shape[0]] >= self.system.states)
         source = np.arange(rows.shape[0])
         regressed = np.flatnonzero(np.diff(fine.B.indptr))
         source[knots[regressed]] = rows.shape[0] + regressed
-        return sp.vstack([rows, fine.B], format="csr")[source], noise
+        return sp.vstack([rows, fine.B], format="csr")[source], noise, self._families.starts[: len(starts)]
 
     def _smooth_knots(self, row: Row, steady: bool) -> Knots:
         coarse, backward, values = self._coarse, self._coarse_backward, self._knot_values

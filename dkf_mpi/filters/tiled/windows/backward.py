@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from dkf_mpi.arrays import Floats, Ints, Sparse, offsets, pattern, restricted
 from dkf_mpi.filters.tiled.families import Families
 from dkf_mpi.filters.tiled.hindsight import Later, LaterTerms, Pull, lost_in_tiles
-from dkf_mpi.filters.tiled.windows.symbolic import Patch, plan_patches
+from dkf_mpi.filters.tiled.windows.symbolic import Factor, FrontPlans
 from dkf_mpi.kernels.windows import Engine, SingularWindow
 from dkf_mpi.parallel.halo import RaggedHalo
 from dkf_mpi.parallel.resources import blas_threads, has_memory
@@ -42,18 +42,17 @@ class BackwardWindows:
         structure = plan.system.structure
         reads = pattern(restricted(structure.F.rows(subsystem.states), subsystem.states))
         reads.resize((len(subsystem.local_nodes),) * 2)
-        loads = reads if subsystem.load_pattern is None else subsystem.load_pattern
-        widest_row = int(np.diff(loads.indptr).max(initial=1))
-        self._patches = plan_patches(subsystem, plan.window_sensors, reads)
-        windows = [patch.window for patch in self._patches]
-        self.engine = Engine(windows, subsystem, families.starts, widest_row)
+        self._patches = plan.patches
+        self._fronts = FrontPlans(subsystem, plan.window_sensors, reads)
+        windows = [self._fronts(patch) for patch in self._patches]
+        self.engine = Engine(subsystem, families.starts)
         self.engine.use_knots(sp.csr_array((int(subsystem.knot_counts.sum()), 1)))
         self._terms = LaterTerms(subsystem, families.starts, len(subsystem.local_nodes))
         self._shared_panels = np.empty(max((window.panel_size for window in windows), default=0))
         # The pulls have about twice as many entries as the grams.
         needed = 8 * sum(window.panel_size + 2 * window.gram_size for window in windows)
         self._can_keep = has_memory(plan.team, 2 * plan.memory + needed)
-        self._kept: list[tuple[Floats, list[Pull]]] = []
+        self._kept: list[tuple[Factor, list[Pull]]] = []
         self._has_later = False
         self._no_noise = np.zeros(families.own_entries)
         self._exchange = RaggedHalo(plan.team, subsystem.tile_halo, subsystem.family_starts, subsystem.own_tiles)
@@ -67,9 +66,10 @@ class BackwardWindows:
 
     def use_model(self, given: Sparse, E: Sparse | None, H: Sparse) -> None:
         """The prior is of `given` times x. In place of a forecast, the windows write its smoothed covariance."""
-        self.engine.use_model(given, E, self._no_noise, H)
+        self.engine.use_model(given, self._no_noise, H)
+        self.engine.use_load(E)
         subsystem = self._subsystem
-        bounds = [subsystem.family_starts[[patch.window.first_tile, patch.window.last_tile]] for patch in self._patches]
+        bounds = [subsystem.family_starts[[patch.first_tile, patch.last_tile]] for patch in self._patches]
         self._members = [(slice(*ends), given[subsystem.family_members[slice(*ends)]]) for ends in bounds]
 
     def use_later(self, forecasts: Sparse, later: Later | None) -> None:
@@ -102,21 +102,22 @@ class BackwardWindows:
             increments = np.vstack([increments, knots.increments])
         x = np.empty(increments.shape)
         with self._team.together():
-            for number, (patch, panels, pulls) in enumerate(self._factored(keep=steady and self._can_keep)):
+            for number, (factor, pulls) in enumerate(self._factored(keep=steady and self._can_keep)):
+                patch = factor.patch
                 if not again:
-                    self.engine.emit(patch.window, None if knots is None else knots.covariances[number])
-                self.engine.load_readings(patch.window, innovations, x)
+                    self.engine.emit(factor.window, None if knots is None else knots.covariances[number])
+                self.engine.load_readings(factor.window, innovations, x)
                 for pull in pulls:
                     x[pull.slots] += pull.force(shifts, increments[pull.slots])
                 of_knots = None if knots is None else knots.shifts[patch.knots - len(subsystem.states)]
-                result[patch.owned] = _solved(self.engine, patch, panels, x, of_knots)[subsystem.owned[patch.owned]]
+                result[patch.owned] = solved(self.engine, factor, x, of_knots)[subsystem.owned[patch.owned]]
                 places, given = self._members[number]
                 self.family_shifts[places] = given @ x
         return result
 
-    def factors(self) -> Iterator[tuple[Patch, Floats]]:
+    def factors(self) -> Iterator[Factor]:
         """Those of the latest step."""
-        return ((patch, panels) for patch, panels, _ in self._factored(keep=False))
+        return (factor for factor, _ in self._factored(keep=False))
 
     def _with_ghosts(self, owned: Sparse) -> Sparse:
         """The rows of all local families' members, over all nodes."""
@@ -132,18 +133,19 @@ class BackwardWindows:
             (entries[:, 0], entries[:, 1].astype(np.int64), starts), shape=(len(counts), subsystem.nodes)
         )
 
-    def _factored(self, keep: bool) -> Iterator[tuple[Patch, Floats, list[Pull]]]:
+    def _factored(self, keep: bool) -> Iterator[tuple[Factor, list[Pull]]]:
         if self._kept:
-            yield from ((patch, *kept) for patch, kept in zip(self._patches, self._kept, strict=True))
+            yield from self._kept
             return
         for patch in self._patches:
-            panels = np.empty(patch.window.panel_size) if keep else self._shared_panels
-            pulls = self._factor(patch, panels)
+            window = self._fronts(patch)
+            factor = Factor(patch, window, np.empty(window.panel_size) if keep else self._shared_panels)
+            pulls = self._factor(factor)
             if keep:
-                self._kept.append((panels, pulls))
-            yield patch, panels, pulls
+                self._kept.append((factor, pulls))
+            yield factor, pulls
 
-    def _factor(self, patch: Patch, panels: Floats) -> list[Pull]:
+    def _factor(self, factor: Factor) -> list[Pull]:
         """The pulls' slots are local states."""
         pulls: list[Pull] = []
 
@@ -152,7 +154,7 @@ class BackwardWindows:
             pulls.extend(pull._replace(slots=np.take(states, pull.slots)) for pull in found)
 
         try:
-            self.engine.factorise(patch.window, panels, add if self._has_later else None)
+            self.engine.factorise(factor.window, factor.panels, add if self._has_later else None)
         except SingularWindow as failure:
             raise lost_in_tiles(self._subsystem.local_nodes[failure.args[0]]) from None
         if self._has_later and (tile := self._terms.spoilt) is not None:
@@ -162,8 +164,8 @@ class BackwardWindows:
 
 def solve_in_windows(
     engine: Engine,
-    factors: Iterable[tuple[Patch, Floats]],
-    load: Callable[[Patch], Floats],
+    factors: Iterable[Factor],
+    load: Callable[[Factor], Floats],
     owned: Ints,
     columns: int,
     knots: list[Floats] | None = None,
@@ -174,15 +176,15 @@ def solve_in_windows(
     """
     result = np.empty((len(owned), columns))
     with blas_threads(1):
-        for number, (patch, panels) in enumerate(factors):
-            x = _solved(engine, patch, panels, load(patch), None if knots is None else knots[number])
-            result[patch.owned] = x[owned[patch.owned]]
+        for number, factor in enumerate(factors):
+            x = solved(engine, factor, load(factor), None if knots is None else knots[number])
+            result[factor.patch.owned] = x[owned[factor.patch.owned]]
     return result
 
 
-def _solved(engine: Engine, patch: Patch, panels: Floats, x: Floats, knots: Floats | None) -> Floats:
-    engine.substitute(patch.window, panels, x, True)
+def solved(engine: Engine, factor: Factor, x: Floats, knots: Floats | None) -> Floats:
+    engine.substitute(factor.window, factor.panels, x, True)
     if knots is not None:
-        x[patch.knots] = knots
-    engine.substitute(patch.window, panels, x, False)
+        x[factor.patch.knots] = knots
+    engine.substitute(factor.window, factor.panels, x, False)
     return x

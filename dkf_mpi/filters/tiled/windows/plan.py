@@ -13,13 +13,14 @@ from dkf_mpi.filters.plan import Plan, Share
 from dkf_mpi.filters.problem import Problem
 from dkf_mpi.filters.tiled.settings import TiledSettings, guessed_widths
 from dkf_mpi.filters.tiled.tiles import tiling_of
-from dkf_mpi.filters.tiled.windows.filter import WindowsFilter
-from dkf_mpi.filters.tiled.windows.symbolic import WindowSensors, plan_patches
+from dkf_mpi.filters.tiled.windows.smoother import WindowsSmoother
+from dkf_mpi.filters.tiled.windows.symbolic import FrontPlans, WindowSensors, plan_patches
 from dkf_mpi.models.sensors import invertible_noise
-from dkf_mpi.parallel.resources import require_memory
 from dkf_mpi.parallel.team import Team
 
 _SMALLER = "Lower filter.collar, filter.halo or filter.tile, or use more nodes."
+_PROBED = 16  # tiles
+_INDEX_BYTES = 500  # a state: F, the patterns and the vectors
 
 
 class SensorTooWide(InputError):
@@ -29,6 +30,10 @@ class SensorTooWide(InputError):
 class WindowsPlan(Plan):
     def __init__(self, team: Team, problem: Problem, settings: TiledSettings) -> None:
         super().__init__(team, problem, settings)
+        #: whether anything reads a prior after its update; if not, the forecast takes its place
+        self.keeps_prior = problem.smooths or problem.summarises or self.system.structure.E is not None
+        #: of families: the posterior and the prior, the forecast if that lies apart, and the backward pass's
+        self._arrays = 2 + self.keeps_prior + problem.smooths
         self._arrange(team, problem, settings)
 
     def _arrange(self, team: Team, problem: Problem, settings: TiledSettings) -> None:
@@ -53,24 +58,35 @@ class WindowsPlan(Plan):
             )
         self.keys = {"levels": 1} | asdict(widths)
         self._plan_windows()
-        require_memory(team, self.memory, 'method "tiled"', _SMALLER)
+        self.require_memory('method "tiled"', _SMALLER)
 
     def _plan_windows(self) -> None:
         self.noise = invertible_noise(self.team, self.system.model, self.window_sensors.groups, "tiled")
         self.sensors = self.window_sensors.groups.sensors
         self.layout = self.subsystem.layout
         self.patches = plan_patches(self.subsystem, self.window_sensors)
-        windows = [patch.window for patch in self.patches]
-        scratch = max((w.stack_size + w.gram_size + w.panel_size + 2 * w.largest**2 for w in windows), default=0)
+        self.fronts = FrontPlans(self.subsystem, self.window_sensors)
+        windows = [self.fronts(patch) for patch in sorted(self.patches, key=lambda patch: len(patch.states))[-1:]]
+        scratch = sum(w.stack_size + w.gram_size + w.panel_size + 2 * w.largest**2 for w in windows)
         entries = float(np.sum(self.subsystem.family_sizes.astype(float) ** 2)) / 2
-        self.memory = 8 * (4 * entries + scratch + 60 * len(self.subsystem.states))
+        arrays = self._arrays + (not self._noise_repeats())
+        self.memory = 8 * (arrays * entries + scratch) + _INDEX_BYTES * len(self.subsystem.states)
+
+    def _noise_repeats(self) -> bool:
+        """Whether most families have the noise of some other, which is then held once."""
+        subsystem = self.subsystem
+        if subsystem.own_tiles < 8 * _PROBED:
+            return False
+        tiles = np.linspace(0, subsystem.own_tiles - 1, _PROBED).astype(np.int64)
+        probed = (subsystem.family(tile)[-subsystem.tile_sizes[tile] :] for tile in tiles)
+        return len({self.system.model.Q.block(tile, tile).tobytes() for tile in probed}) <= _PROBED / 2
 
     def describe(self) -> Share:
         neighbors = sorted(self.subsystem.tile_halo.neighbors)
         return Share(int(self.window_sensors.owned.sum()), neighbors, {"patches": len(self.patches)})
 
-    def build(self) -> WindowsFilter:
-        return WindowsFilter(self)
+    def build(self) -> WindowsSmoother:
+        return WindowsSmoother(self)
 
     def _far_reaching(self) -> str | None:
         """A state whose step leaves its family's window. A function on a grid may reach further than a hop."""
@@ -98,5 +114,9 @@ class WindowsPlan(Plan):
         tile = patch[tiles == np.sort(tiles)[len(tiles) // 2]]
         family = (len(tile) + len(near.grow(tile, widths.collar))) / 2
         remedy = _SMALLER if near.extent.local else 'The model couples distant states; set filter.method = "exact".'
-        needed = 8 * family**2 * (n / len(tile) / self.team.size + 8)
-        require_memory(self.team, needed, f'method "tiled", with families of about {family:.0f} states,', remedy)
+        self._require_room_for(family, len(tile), _INDEX_BYTES, remedy)
+
+    def _require_room_for(self, family: float, tile: float, other_bytes: float, remedy: str) -> None:
+        states = self.system.states / self.team.size
+        self.memory = 4 * self._arrays * family**2 * (states / tile + 8) + other_bytes * states
+        self.require_memory(f'method "tiled", with families of about {family:.0f} states,', remedy)

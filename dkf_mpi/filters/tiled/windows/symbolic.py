@@ -1,11 +1,14 @@
-"""The plan of each window, made once."""
+"""What lies in each window, and the plan of its fronts."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from dkf_mpi.arrays import Flags, Ints, Sparse, distinct, members, restricted, row_indices, with_columns
+from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, distinct, members, restricted, row_indices, with_columns
 from dkf_mpi.decomposition.fronts import FrontTree, front_tree
 from dkf_mpi.decomposition.ordering import middles
 from dkf_mpi.decomposition.patches import TiledSubsystem
@@ -16,11 +19,24 @@ from dkf_mpi.models.structure import Structure
 
 @dataclass(frozen=True)
 class Patch:
-    window: Window
+    """With its window, in the rank's local numbers."""
+
+    number: int  # among the rank's
+    first_tile: int
+    last_tile: int
     interior: bool  # whether it needs nothing from other ranks
     owned: slice  # its states among the rank's
-    states: Ints  # the local numbers of all in its window
-    knots: Ints  # the local numbers of those that its window keeps
+    states: Ints  # all in its window, and then the knots
+    knots: Ints  # those that its window keeps
+    tiles: Ints  # by their global numbers, as on any other count of ranks
+    sensors: Ints
+    sensor_kinds: Ints  # 0, 1 and 2 for those of earlier patches, its own, and those of later ones
+
+
+class Factor(NamedTuple):
+    patch: Patch
+    window: Window
+    panels: Floats
 
 
 class WindowSensors:
@@ -56,63 +72,100 @@ class WindowSensors:
         self.owned: Flags = region.inner[self.anchor][self.groups.group]
 
 
-def plan_patches(subsystem: TiledSubsystem, sensors: WindowSensors, reads: Sparse | None = None) -> list[Patch]:
-    """Given what each local state's forecast `reads`, every tile's front holds that, and not only a patch's own."""
+def plan_patches(subsystem: TiledSubsystem, sensors: WindowSensors) -> list[Patch]:
     region = subsystem.region
-    families = subsystem.family_pattern()
     patches = []
-    trees: dict[object, FrontTree] = {}
     own_patch = subsystem.patch_of_tile[: subsystem.own_tiles] - subsystem.first
     tile_bounds = np.searchsorted(own_patch, np.arange(region.windows.shape[0] + 1))
-    group_sensors = members(sensors.groups.group, len(sensors.anchor))
-    for patch, (first, last) in enumerate(pairwise(tile_bounds)):
+    listed = sp.csr_array(sensors.inside @ members(sensors.groups.group, len(sensors.anchor))).sorted_indices()
+    patch_of_sensor = region.patch_of[sensors.anchor][sensors.groups.group] - subsystem.first
+    for number, (first, last) in enumerate(pairwise(tile_bounds.tolist())):
         if first == last:
             continue
-        states = row_indices(region.windows, patch)
-        groups = row_indices(sensors.inside, patch)
+        states = row_indices(region.windows, number)
         tiles = distinct(subsystem.tile_of[states])
-        tiles = tiles[np.argsort(subsystem.tiles[tiles])]  # by global number, as on any other count of ranks
-        clique_of = np.argsort(tiles)
-        own = clique_of[np.searchsorted(tiles, np.arange(first, last), sorter=clique_of)]
-        anchors = sensors.anchor[groups]
-        group_cliques = clique_of[np.searchsorted(tiles, subsystem.tile_of[anchors], sorter=clique_of)]
+        in_families = subsystem.family_members[subsystem.family_starts[first] : subsystem.family_starts[last]]
+        knots = distinct(in_families[in_families >= len(subsystem.states)])
+        inside = row_indices(listed, number)
+        patch = Patch(
+            number,
+            first,
+            last,
+            tiles.max() < subsystem.own_tiles,
+            slice(*region.cores.indptr[number : number + 2]),
+            np.concatenate([states, knots], dtype=np.int64),
+            knots,
+            tiles[np.argsort(subsystem.tiles[tiles])].astype(np.int64),
+            inside.astype(np.intc),
+            (1 + np.sign(patch_of_sensor[inside] - number)).astype(np.intc),
+        )
+        patches.append(patch)
+    return patches
 
-        knots = distinct(families.indices[families.indptr[first] : families.indptr[last]])
-        knots = knots[knots >= len(subsystem.states)]
-        states = np.concatenate([states, knots])
-        cliques = restricted(families[tiles], states)
+
+class FrontPlans:
+    """Each window's fronts, planned when they are first needed. Nothing here is collective.
+
+    Given what each local state's forecast `reads`, every tile's front holds that, and not only a patch's own.
+    """
+
+    def __init__(self, subsystem: TiledSubsystem, sensors: WindowSensors, reads: Sparse | None = None) -> None:
+        self._subsystem = subsystem
+        self._sensors = sensors
+        self._reads = reads
+        self._trees: dict[object, FrontTree] = {}
+        self._windows: dict[int, Window] = {}
+
+    def __call__(self, patch: Patch) -> Window:
+        if patch.number not in self._windows:
+            self._windows[patch.number] = self._planned(patch)
+        return self._windows[patch.number]
+
+    @cached_property
+    def _families(self) -> Sparse:
+        return self._subsystem.family_pattern()
+
+    def _planned(self, patch: Patch) -> Window:
+        subsystem = self._subsystem
+        states = patch.states
+        sorter = np.argsort(patch.tiles)
+
+        def clique_of(tiles: Ints) -> Ints:
+            return sorter[np.searchsorted(patch.tiles, tiles, sorter=sorter)]
+
+        families = cliques = restricted(self._families[patch.tiles], states)
         if subsystem.load_pattern is not None:
-            cliques = cliques + cliques @ restricted(subsystem.load_pattern[states], states)
+            cliques = families + families @ restricted(subsystem.load_pattern[states], states)
         membership = cliques.toarray()
-        gram_sizes = np.diff(cliques.indptr)
-        if reads is not None:
-            membership |= (restricted(families[tiles], states) @ restricted(reads[states], states)).toarray()
-        _join(membership, own, restricted(subsystem.widened[first:last], states))
-        _join(membership, group_cliques, restricted(sensors.support[groups], states))
-        key = membership.shape, np.packbits(membership).tobytes()
-        tree = trees.get(key) or front_tree(membership, len(knots))
-        if len(trees) < 256:  # a regular grid has a few kinds of window
-            trees[key] = tree
-
-        listed = group_sensors[groups]
-        repeats = np.diff(listed.indptr)
-        window = Window(
+        if self._reads is not None:
+            membership |= (families @ restricted(self._reads[states], states)).toarray()
+        own = np.arange(patch.first_tile, patch.last_tile)
+        _join(membership, clique_of(own), restricted(subsystem.widened[own], states))
+        groups = self._sensors.groups.group[patch.sensors]
+        sensor_cliques = clique_of(subsystem.tile_of[self._sensors.anchor[groups]])
+        _join(membership, sensor_cliques, restricted(self._sensors.support[groups], states))
+        tree = self._tree(membership, len(patch.knots))
+        return Window(
             tree.starts,
             states[tree.states],
             tree.pivots,
             tree.parent,
-            tiles,
+            patch.tiles,
             tree.front_of_clique,
-            gram_sizes,
-            listed.indices,
-            np.repeat(tree.front_of_clique[group_cliques], repeats),
-            np.repeat(1 + np.sign(region.patch_of[anchors] - subsystem.first - patch), repeats),
-            first,
-            last,
+            np.diff(cliques.indptr),
+            patch.sensors,
+            tree.front_of_clique[sensor_cliques],
+            patch.sensor_kinds,
+            patch.first_tile,
+            patch.last_tile,
         )
-        owned = slice(*region.cores.indptr[patch : patch + 2])
-        patches.append(Patch(window, tiles.max() < subsystem.own_tiles, owned, states, knots))
-    return patches
+
+    def _tree(self, membership: Flags, knots: int) -> FrontTree:
+        key = membership.shape, knots, np.packbits(membership).tobytes()
+        tree = self._trees.get(key) or front_tree(membership, knots)
+        if len(self._trees) < 256:  # a regular grid has a few kinds of window
+            self._trees[key] = tree
+        return tree
 
 
 def _join(membership: Flags, cliques: Ints, sets: Sparse) -> None:

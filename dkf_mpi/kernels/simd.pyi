@@ -1,0 +1,3 @@
+AVAILABLE: tuple[str, ...]
+CHOSEN: str
+ASKED: str
