@@ -8,5 +8,6 @@ site_modules
 case=$1 folder=$2 ranks=$3
 shift 3
 
-export -f site_launch
-"$DKF_COMMAND" scale "$case" -o "$folder" --ranks "$ranks" --launcher "bash -c 'site_launch \"\$@\"' launch" "$@"
+# Left to itself, srun spreads even two ranks over all nodes of the job.
+launch='source "$DKF_SITE"; srun() { command srun --nodes="$0" "$@"; }; site_launch "$@"'
+"$DKF_COMMAND" scale "$case" -o "$folder" --ranks "$ranks" --launcher "bash -c '$launch' {nodes}" "$@"
