@@ -11,7 +11,7 @@ from common import INPUTS, command, show
 from threadpoolctl import threadpool_limits
 
 from dkf_mpi.analysis.targeting.study import choose_sites, read_prior
-from dkf_mpi.analysis.targeting.timing import expected_seconds, in_words
+from dkf_mpi.analysis.targeting.timing import exhaustive_seconds, greedy_seconds, in_words
 from dkf_mpi.case.document import Document
 from dkf_mpi.parallel.team import Team
 
@@ -38,7 +38,10 @@ def tables(spin_up: int) -> None:
         for count in counts:
             cells = []
             for direction in ("forward", "backward"):
-                expected = expected_seconds(prior, count, kind, direction == "forward", 1)
+                if kind == "exhaustive" and count > 1:
+                    expected = exhaustive_seconds(prior, count, direction == "forward", 1)
+                else:
+                    expected = greedy_seconds(prior.share(team), count, direction == "forward")
                 taken = in_words(search(count, kind, direction)["seconds"]) if expected < 120 else ""
                 cells += [taken, in_words(expected)]
             show(count, *cells)

@@ -44,10 +44,10 @@ def calibration(result: dkf_mpi.Result, exact: dkf_mpi.Result) -> float:
 
 
 def command(ranks: int, subcommand: str, case: Path, *extra: str, **keys: Any) -> dict[str, Any]:
-    """Runs dkf-mpi under mpiexec. A keyword such as twin__steps=5 sets that key."""
+    """Runs dkf-mpi, under mpiexec for several ranks. A keyword such as twin__steps=5 sets that key."""
     settings = [f"--set={key.replace('__', '.')}={json.dumps(value)}" for key, value in keys.items()]
     with tempfile.TemporaryDirectory() as folder:
-        start = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "dkf_mpi", subcommand, str(case)]
+        start = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, "-m", "dkf_mpi", subcommand, str(case)]
         done = subprocess.run([*start, "--json", "-o", folder, *settings, *extra], capture_output=True, text=True)
     if done.returncode:
         raise SystemExit(done.stderr)

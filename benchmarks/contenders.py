@@ -81,31 +81,67 @@ def filterpy(case: Case, rows: np.ndarray) -> Steps:
         yield mean, S.diagonal()
 
 
+class Ensemble:
+    """The plate's dynamics and centred draws, for an LETKF. Members are rows."""
+
+    def __init__(self, case: Case, members: int, inflation: float) -> None:
+        system = self.system = _system(case)
+        every = np.arange(system.states)
+        self.points, self.sites = system.geometry.points(every), whole(system.model.H).indices
+        self._F, self._members, self._inflation = whole(system.model.F), members, inflation
+        self._start, self._disturb = system.initial.covariance.sampler(every), system.model.Q.sampler(every)
+
+    def first(self) -> np.ndarray:
+        return self._draws(self._start, 0)
+
+    def advanced(self, E: np.ndarray, step: int) -> np.ndarray:
+        E = (self._F @ E.T).T + self._draws(self._disturb, step)
+        if self._inflation != 1:
+            E += (self._inflation - 1) * (E - E.mean(axis=0))
+        return E
+
+    def _draws(self, sampler: Callable[[int], np.ndarray], step: int) -> np.ndarray:
+        drawn = np.array([sampler(10**6 + step * self._members + member) for member in range(self._members)])
+        return drawn - drawn.mean(axis=0)
+
+
+def petsc(case: Case, rows: np.ndarray, members: int, localization: float, inflation: float) -> Steps:
+    from petsc_letkf import PetscLetkf
+
+    ensemble = Ensemble(case, members, inflation)
+    # DAPPER's taper of radius r is Gaspari and Cohn's of 1.82 r.
+    peer = PetscLetkf(ensemble.points, ensemble.sites, members, 1.82 * localization)
+    peer.with_members(lambda E: np.copyto(E, ensemble.first()))
+    peer.analyse(np.full(rows.shape[1], np.nan), NOISE)  # its first analysis works out the tapers
+    yield
+    moments = []
+    for step, row in enumerate(rows):
+        if step:
+            peer.with_members(lambda E, step=step: np.copyto(E, ensemble.advanced(E, step)))
+        peer.analyse(row, NOISE)
+        peer.with_members(lambda E: moments.append((E.mean(axis=0), E.var(axis=0, ddof=1))))
+        yield moments.pop()
+
+
 def letkf(case: Case, rows: np.ndarray, members: int, localization: float, inflation: float, batch: int) -> Steps:
     """DAPPER's analysis. Its own driver holds Q, R and all distances dense, so it gets sparse ones from here."""
     from dapper.da_methods.ensemble import local_analyses
     from dapper.tools.localization import inds_and_coeffs, rectangular_partitioning
 
-    system = _system(case)
-    every, F, sites = np.arange(system.states), whole(system.model.F), whole(system.model.H).indices
-    points, tapers = system.geometry.points(every), {}
-    tree, batches = KDTree(points[sites]), rectangular_partitioning(system.geometry.shape, (batch, batch))
+    ensemble = Ensemble(case, members, inflation)
+    points, sites, tapers = ensemble.points, ensemble.sites, {}
+    tree, batches = KDTree(points[sites]), rectangular_partitioning(ensemble.system.geometry.shape, (batch, batch))
     for states in batches:
         near = np.array(tree.query_ball_point(centre := points[states].mean(axis=0), 3.7 * localization), int)
         kept, weights = inds_and_coeffs(np.linalg.norm(points[sites[near]] - centre, axis=1), localization, tag="GC")
         tapers[states[0]] = near[kept], weights
 
-    def draws(sampler: Callable[[int], np.ndarray], step: int) -> np.ndarray:
-        drawn = np.array([sampler(10**6 + step * members + member) for member in range(members)])
-        return drawn - drawn.mean(axis=0)
-
-    E, disturb = draws(system.initial.covariance.sampler(every), 0), system.model.Q.sampler(every)
+    E = ensemble.first()
     R = SimpleNamespace(sym_sqrt_inv=sp.eye_array(len(sites)) / np.sqrt(NOISE))
     yield
     for step, row in enumerate(rows):
         if step:
-            E = (F @ E.T).T + draws(disturb, step)
-            E += (inflation - 1) * (E - E.mean(axis=0))
+            E = ensemble.advanced(E, step)
         seen = ~np.isnan(row)
 
         def taper(states: np.ndarray, seen: np.ndarray = seen) -> tuple[np.ndarray, np.ndarray]:
@@ -119,13 +155,13 @@ def letkf(case: Case, rows: np.ndarray, members: int, localization: float, infla
 def contest(problem: Path, name: str, settings: dict[str, Any]) -> dict[str, Any]:
     given = np.load(problem)
     case, rows, scored = plate(int(given["side"]), given["sites"]), given["rows"], given["scored"]
-    peers = {"statsmodels": statsmodels, "FilterPy": filterpy, "LETKF": letkf}
-    start = time.perf_counter()
+    peers = {"statsmodels": statsmodels, "FilterPy": filterpy, "LETKF": letkf, "PETSc": petsc}
+    start = time.process_time()
     steps = peers[name](case, rows, **settings) if name in peers else own(case, rows, method=name, **settings)
     next(steps)
-    ready = time.perf_counter()
+    ready = time.process_time()
     mean, variance = np.array([(mean[scored], variance[scored]) for mean, variance in steps]).transpose(1, 0, 2)
-    times = {"setup": ready - start, "seconds": (time.perf_counter() - ready) / len(rows)}
+    times = {"setup": ready - start, "seconds": (time.process_time() - ready) / len(rows)}
     return times | {"memory": peak_memory(), "mean": mean.tolist(), "variance": variance.tolist()}
 
 

@@ -1,16 +1,19 @@
-"""Khan and Moura's Figures 5, 6, 9 and 10, and the divergence of their equation 24."""
+"""Khan and Moura's Figures 9 and 10; their Figures 5 and 6 with the divergence of equation 24; and DICI's speed."""
 
 import argparse
 import logging
+import time
+import tomllib
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import scipy.io
-from common import INPUTS, Case, filtered, show
+from common import INPUTS, Case, field, filtered, show
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dkf_mpi import NumericalError
+from dkf_mpi import NumericalError, Result
 from dkf_mpi.kernels import band
 
 N, RELAXATION, STEPS = 100, 0.1, 30
@@ -83,28 +86,51 @@ def paper_case(bandwidth: int) -> Case:
     return {"model": {"F": F}, "process_noise": unit, "initial": unit, "observations": unit | {"H": H}}
 
 
-def error_curve(case: Case, trials: int, method: str = "banded", **settings: object) -> np.ndarray:
-    """The trace of the true error covariance at each step. All filters see the same draws."""
-    twins = (case | {"twin": {"steps": STEPS, "seed": seed}} for seed in range(trials))
-    results = (filtered(twin, method, ordering="given", **settings) for twin in twins)
-    return np.mean([((result.mean - result.truth) ** 2).sum(axis=1) for result in results], axis=0)
+def expected_error(case: Case, L: int) -> np.ndarray:
+    """The trace of the true error covariance at each step, from the filter's gains S Hᵀ. Q and R are identities."""
+    F, H, identity = case["model"]["F"], case["observations"]["H"], np.eye(N)
+    twin = case | {"twin": {"steps": STEPS}, "output": {"subsystems": True}}
+    claimed = filtered(twin, "banded", bandwidth=L, ordering="given", subsystems=1).dataset("subsystems/covariance")
+    prior, traces = identity, []
+    for gain in claimed[:, 0] @ H.T:
+        kept = identity - gain @ H
+        error = kept @ prior @ kept.T + gain @ gain.T
+        prior = F @ error @ F.T + identity
+        traces.append(error.trace())
+    return np.array(traces)
 
 
-def compare(axes: Axes, title: str, case: Case, trials: int, filters: dict[str, dict[str, object]]) -> None:
-    """Each curve is the Riccati trace times the filter's error over the exact filter's, which cancels most noise."""
-    riccati = filtered(case | {"twin": {"steps": STEPS}}, "exact").variance.sum(axis=1)
-    optimal = error_curve(case, trials, "exact")
+def draw_errors(axes: Axes, title: str, riccati: np.ndarray, curves: dict[str, np.ndarray]) -> None:
+    print(f"{title}: the Riccati trace is {riccati[-1]:.1f}. The error over it, in the later half of the steps:")
+    for label, curve in curves.items():
+        axes.plot(curve, label=label)
+        show(label, f"{np.mean((curve / riccati)[STEPS // 2 :]):.3f}")
     axes.plot(riccati, "k--", label="Riccati")
-    print(f"{title}: Riccati trace {riccati[-1]:.2f}; error over the exact filter's")
-    for label, settings in filters.items():
-        try:
-            ratio = error_curve(case, trials, **settings) / optimal
-        except NumericalError as error:
-            show(label, f"fails: {str(error)[:60]}")
-            continue
-        axes.plot(riccati * ratio, label=label)
-        show(label, f"{ratio[STEPS // 2 :].mean():.4f}")
     axes.set(title=title, xlabel="step", ylabel="trace of the error covariance")
+    axes.legend(fontsize="small", ncols=2, loc="lower right")
+
+
+def figure_9(axes: Axes, letter: str, case: Case) -> None:
+    curves = {f"L = {L}": expected_error(case, L) for L in WIDTHS}
+    draw_errors(axes, f"Figure 9({letter})", expected_error(case, N - 1), curves)
+
+
+def figure_10(axes: Axes, case: Case, trials: int) -> None:
+    """A filter's error is the exact filter's plus its distance from it, so only that distance is sampled."""
+    twins = [case | {"twin": {"steps": STEPS, "seed": seed}} for seed in range(trials)]
+    exact = [filtered(twin, "exact") for twin in twins]
+    riccati = exact[0].variance.sum(axis=1)
+    filters = {f"t = {t}": {"inversion": "dici-or", "iterations": t} for t in (1, 10, 30, 100, 200)}
+    curves = {}
+    for label, settings in (filters | {"direct": {}}).items():
+        try:
+            means = [filtered(twin, "banded", bandwidth=20, ordering="given", **settings).mean for twin in twins]
+        except NumericalError as error:
+            show(label, f"fails: {str(error)[:70]}")
+            continue
+        distances = np.square(np.subtract(means, [result.mean for result in exact])).sum(axis=2)
+        curves[label] = riccati + distances.mean(axis=0)
+    draw_errors(axes, "Figure 10", riccati, curves)
 
 
 def divergence(axes: Axes, case: Case, name: str) -> None:
@@ -127,24 +153,63 @@ def divergence(axes: Axes, case: Case, name: str) -> None:
     show(f"divergence, {name}", *map(float, values))
 
 
+def in_cpu_time(case: Case, inversion: str) -> Result:
+    """The trial of the bandwidth on a sample is left out: it can only warn, and takes longer than the run."""
+    with (
+        mock.patch("time.perf_counter", time.process_time),
+        mock.patch("dkf_mpi.loop.choice.measure_widths", lambda *_: {}),
+    ):
+        return filtered(case, "banded", inversion=inversion, bandwidth=16)
+
+
+def speed() -> None:
+    shipped = tomllib.loads((INPUTS / "heat-rod.toml").read_text())
+    shipped["twin"]["steps"] = 20
+    rods = {
+        "inputs/heat-rod.toml": shipped,
+        "4000 cells, length 5, 10% observed": field([4000], 5, 0.1),
+        "4000 cells, length 8, 1% observed": field([4000], 8, 0.01),
+        "4000 cells, length 60, 0.2% observed": field([4000], 60, 0.002),
+    }
+    show("rod", "dici over schur: the inversion and the solve", "the whole step", "greatest difference, in deviations")
+    for name, case in rods.items():
+        direct, dici = (in_cpu_time(case, inversion) for inversion in ("schur", "dici"))
+        inverting = [sum(each.summary["phases"][phase] for phase in ("invert", "solve")) for each in (direct, dici)]
+        step = dici.summary["seconds_per_step"] / direct.summary["seconds_per_step"]
+        deviation = np.sqrt(direct.variance)
+        gaps = np.abs([dici.mean - direct.mean, np.sqrt(dici.variance) - deviation]) / deviation
+        show(name, inverting[1] / inverting[0], step, float(gaps.max()))
+
+
+def draw(part: str, effort: int) -> Figure:
+    figure = Figure(figsize=(13, 3.8), layout="constrained")
+    left, middle, right = figure.subplots(1, 3)
+    if part == "filter":
+        figure_9(left, "a", paper_case(20))
+        figure_9(middle, "b", paper_case(36))
+        figure_10(right, paper_case(36), 4 * effort)
+        return figure
+    rng = np.random.default_rng(0)
+    figure_5(left, rng, 1000 * effort)
+    figure_6(middle, rng, 20 * effort)
+    for bandwidth in (20, 36):
+        divergence(right, paper_case(bandwidth), f"F {bandwidth}-banded")
+    middle.legend()
+    right.legend()
+    return figure
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", nargs="?", choices=("filter", "inversion", "speed"), default="filter")
     parser.add_argument("--effort", type=int, default=1, help="multiplies the numbers of trials")
-    parser.add_argument("-o", "--output", type=Path, default=Path("results/khan-moura.png"))
-    arguments, rng = parser.parse_args(), np.random.default_rng(0)
+    parser.add_argument("-o", "--output", type=Path, help="default: results/khan-moura-PART.png")
+    arguments = parser.parse_args()
     logging.disable()
-    figure = Figure(figsize=(15, 8), layout="constrained")
-    panels = figure.subplots(2, 3).ravel()
-    figure_5(panels[0], rng, 1000 * arguments.effort)
-    figure_6(panels[1], rng, 20 * arguments.effort)
-    for axes, letter, bandwidth in zip(panels[2:4], "ab", (20, 36), strict=True):
-        by_width = {f"L = {L}": {"bandwidth": L} for L in WIDTHS}
-        compare(axes, f"Figure 9({letter})", paper_case(bandwidth), 30 * arguments.effort, by_width)
-        divergence(panels[5], paper_case(bandwidth), f"F {bandwidth}-banded")
-    by_count = {f"t = {t}": {"bandwidth": 20, "inversion": "dici", "iterations": t} for t in (1, 10, 30, 100, 200)}
-    compare(panels[4], "Figure 10", paper_case(36), 5 * arguments.effort, by_count | {"direct": {"bandwidth": 20}})
-    for axes in panels[1:]:
-        axes.legend()
-    arguments.output.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(arguments.output, dpi=110)
-    print(f"Wrote {arguments.output}")
+    if arguments.part == "speed":
+        speed()
+    else:
+        path = arguments.output or Path(f"results/khan-moura-{arguments.part}.png")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draw(arguments.part, arguments.effort).savefig(path, dpi=70)
+        print(f"Wrote {path}")

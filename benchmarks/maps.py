@@ -1,138 +1,114 @@
-"""dkf-mpi map on public data in ../shared/data, beside PyKrige and distance weighting.
+"""dkf-mpi map on public data in ../shared/data, beside its peers. Needs pip install ".[peers]".
 
-python benchmarks/maps.py [ozone] [noaa] [beijing] [modis] [year]
+python benchmarks/maps.py [ozone] [noaa] [beijing] [modis] [year] [by_hand] [--ranks N] [--alone]
 """
 
+import argparse
 import json
+import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
+import map_data
 import numpy as np
 import pandas as pd
+import tomlkit
 import xarray as xr
-from common import show
-from scipy.spatial.distance import cdist
+from common import command, show
+from map_peers import five_nearest, gpboost, in_km, kriging
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
-FOLDS = 4
+import dkf_mpi
+
+PEERS = five_nearest, kriging, gpboost
 
 
-def mapped(folder: Path, readings: Path, *options: object, ranks: int = 1) -> float:
-    """Returns the seconds that the whole command took."""
+def mapped(folder: Path, ranks: int, readings: object, *options: object) -> np.ndarray:
+    """Returns the seconds that the whole command took, by the clock and of the processors."""
     start = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, "-m", "dkf_mpi", "map", str(readings)]
-    began = time.perf_counter()
+    before = np.array(os.times())
     done = subprocess.run([*start, *map(str, options), "-o", folder, "--overwrite", "--json"], stdout=subprocess.PIPE)
     if done.returncode:
         raise SystemExit(done.returncode)
     print(json.loads(done.stdout), file=sys.stderr)
-    return time.perf_counter() - began
+    *_, user, system, elapsed = np.array(os.times()) - before
+    return np.array([elapsed, user + system])
 
 
-def at_points(folder: Path, column: str, ids: pd.Index) -> np.ndarray:
-    points = pd.read_csv(folder / "points.csv", dtype={"id": str})
-    return points.pivot(index="time", columns="id", values=column)[ids].to_numpy()
+def scores(name: str, errors: dict[str, np.ndarray], deviation: np.ndarray, lowest: float, seconds: np.ndarray) -> None:
+    """A peer is not scored at a step without readings."""
+    show(name, "values", "RMSE", "MAE")
+    for peer, error in errors.items():
+        error = error[~np.isnan(error)]
+        show(peer, len(error), f"{np.sqrt(np.mean(error**2)):.3f}", f"{np.abs(error).mean():.3f}")
+    coverage = np.mean(np.abs(errors["map"]) < 1.96 * deviation)
+    print(f"coverage {coverage:.3f}, lowest cell {lowest:.3g}, {seconds[0]:.0f} s, {seconds[1]:.0f} CPU-seconds\n")
 
 
-def peers(known: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Ordinary kriging, with an exponential variogram fitted at each step, and inverse-square distance weighting."""
-    from pykrige.ok import OrdinaryKriging
-
-    flat = np.array([np.cos(np.radians(known[:, 1].mean())), 1])
-    weights = cdist(wanted * flat, known * flat) ** -2.0
-    kriged = []
-    weighted = []
-    for row in values:
-        seen = ~np.isnan(row)
-        model = OrdinaryKriging(*(known[seen] * flat).T, row[seen], "exponential", nlags=12, weight=True)
-        kriged.append(model.execute("points", *(wanted * flat).T)[0].data)
-        weighted.append(weights[:, seen] @ row[seen] / weights[:, seen].sum(axis=1))
-    return np.array(kriged), np.array(weighted)
-
-
-def withheld_in_turn(name: str, folder: Path, table: pd.DataFrame, stations: pd.DataFrame) -> None:
-    parts = []
+def on_stations(name: str, folder: Path, ranks: int, alone: bool) -> None:
+    errors: dict[str, list[float]] = {}
+    deviations = []
     lowest = np.inf
     seconds = []
-    for fold in range(FOLDS):
-        withheld = table.columns[fold::FOLDS]
-        kept = table.drop(columns=withheld)
-        kept.to_csv(folder / "readings.csv")
-        stations.loc[kept.columns].to_csv(folder / "stations.csv", index_label="id")
-        stations.loc[withheld].to_csv(folder / "at.csv", index_label="id")
-        options = "--stations", folder / "stations.csv", "--at", folder / "at.csv"
-        seconds.append(mapped(folder, folder / "readings.csv", *options))
+    for task in getattr(map_data, name)():
+        readings, stations, at = task.written(folder)
+        seconds.append(mapped(folder, ranks, readings, "--stations", stations, "--at", at))
         with xr.open_dataset(folder / "map.nc") as cells:
             lowest = min(lowest, float(cells["mean"].min()))
-        rivals = peers(stations.loc[kept.columns].to_numpy(), kept.to_numpy(), stations.loc[withheld].to_numpy())
-        errors = np.array([at_points(folder, "mean", withheld), *rivals]) - table[withheld].to_numpy()
-        parts.append(np.vstack([errors, [at_points(folder, "reading_sd", withheld)]]))
-    joined = np.concatenate(parts, axis=2)
-    *errors, deviation = joined[:, ~np.isnan(joined[0])]
-    coverage = np.mean(np.abs(errors[0]) < 1.96 * deviation)
-    show("data", "RMSE", "kriging", "distance weighting", "coverage", "lowest cell", "seconds")
-    show(name, *(f"{np.sqrt(np.mean(error**2)):.3f}" for error in errors), coverage, lowest, np.median(seconds))
+        points = pd.read_csv(folder / "points.csv", dtype={"id": str}).pivot(index="time", columns="id")
+        truth = task.truth.to_numpy()
+        mean, deviation = (points[name][task.truth.columns].to_numpy() for name in ("mean", "reading_sd"))
+        errors.setdefault("map", []).extend((mean - truth)[~np.isnan(truth)])
+        deviations.extend(deviation[~np.isnan(truth)])
+        for peer in () if alone else PEERS:
+            errors.setdefault(peer.__name__, []).extend(task.errors(peer(*task.for_a_peer())))
+    joined = {peer: np.array(error) for peer, error in errors.items()}
+    scores(name, joined, np.array(deviations), lowest, np.median(seconds, axis=0))
 
 
-def ozone(folder: Path) -> None:
-    rows = pd.read_csv(DATA / "ny-ozone" / "NYdata.txt.gz", sep=" ", dtype={"s.index": str})
-    rows["date"] = pd.to_datetime(rows[["Year", "Month", "Day"]])
-    stations = rows.groupby("s.index", sort=False)[["Longitude", "Latitude"]].first()
-    table = rows.pivot(index="date", columns="s.index", values="o8hrmax")[stations.index]
-    withheld_in_turn("ozone", folder, table, stations)
+def modis(folder: Path, ranks: int, alone: bool) -> None:
+    """PyKrige holds all distances, so GPBoost stands for kriging."""
+    seconds = mapped(folder, ranks, map_data.CLOUDED)
+    places, given, truth = map_data.modis()
+    cells = {name: each.to_numpy().ravel() for name, each in xr.load_dataset(folder / "map.nc").items()}
+    seen, hidden = ~np.isnan(given), ~np.isnan(truth)
+    errors = {"map": (cells["mean"] - truth)[hidden]}
+    for peer in () if alone else (five_nearest, gpboost):
+        errors[peer.__name__] = peer(in_km(places)[seen], given[None, seen], in_km(places)[hidden])[0] - truth[hidden]
+    scores("modis", errors, cells["reading_sd"][hidden], cells["mean"].min(), seconds)
 
 
-def noaa(folder: Path) -> None:
-    source = DATA / "noaa-daily-temperature"
-    table = pd.read_csv(source / "tmax.csv", index_col=0, na_values=[-9999]).dropna(axis=1, how="all")
-    withheld_in_turn("NOAA", folder, table, pd.read_csv(source / "stations.csv", dtype={"id": str}).set_index("id"))
+def by_hand(folder: Path) -> None:
+    """NOAA's temperatures under one field on a grid, filtered, with four keys fitted to 30 days."""
+    (folder / "case.toml").write_text(tomlkit.dumps(map_data.noaa_by_hand()))
+    command(1, "fit", folder / "case.toml", "--free", map_data.FREE, "--steps", "30", "-o", str(folder))
+    own = dkf_mpi.run(folder / "fitted.toml").summary["validation"]
+    task = map_data.noaa_without(own["stations"])
+    print(own)
+    for peer in PEERS:
+        show(peer.__name__, f"{np.sqrt(np.mean(task.errors(peer(*task.for_a_peer())) ** 2)):.3f}")
 
 
-def beijing(folder: Path) -> None:
-    given, places, ground = (DATA / "beijing-pm25" / f"pm25_{name}.txt" for name in ("missing", "latlng", "ground"))
-    seconds = mapped(folder, given, "--stations", places, "--at", places)
-    truth = pd.read_csv(ground, index_col=0, parse_dates=True)
-    hidden = truth.notna().to_numpy() & pd.read_csv(given, index_col=0).isna().to_numpy()
-    hidden &= truth.index.month.isin([3, 6, 9, 12])[:, None]
-    error = np.abs(at_points(folder, "mean", truth.columns) - truth.to_numpy())[hidden]
-    coverage = np.mean(error < 1.96 * at_points(folder, "reading_sd", truth.columns)[hidden])
-    show("data", "values", "MAE", "coverage", "seconds")
-    show("Beijing", len(error), f"{error.mean():.2f}", coverage, seconds)
-
-
-def modis(folder: Path) -> None:
-    source = DATA / "modis-surface-temperature"
-    seconds = mapped(folder, source / "clouded.nc", ranks=2)
-    given, truth = (xr.load_dataarray(source / f"{name}.nc").to_numpy() for name in ("clouded", "truth"))
-    cells = xr.load_dataset(folder / "map.nc").isel(time=0)
-    hidden = np.isnan(given) & ~np.isnan(truth)
-    error = np.abs(cells["mean"].to_numpy() - truth)[hidden]
-    coverage = np.mean(error < 1.96 * cells["reading_sd"].to_numpy()[hidden])
-    show("data", "values", "RMSE", "MAE", "coverage", "seconds")
-    show("MODIS", len(error), f"{np.sqrt(np.mean(error**2)):.3f}", error.mean(), coverage, seconds)
-
-
-def year(folder: Path) -> None:
-    """Made-up readings, skewed so that every scale is tried."""
-    random = np.random.default_rng(0)
-    places = random.uniform([5, 45], [12, 50], (30, 2))
-    root = np.linalg.cholesky(np.exp(-cdist(places, places) / 3))
-    field = random.normal(size=(365, 30)) @ root.T
-    for day in range(1, len(field)):
-        field[day] = 0.6 * field[day - 1] + 0.8 * field[day]
-    values = np.exp(3 + 0.4 * field + random.normal(0, 0.15, 30) + random.normal(0, 0.1, field.shape))
-    values[random.random(field.shape) < 0.05] = np.nan
-    ids = pd.Index([f"S{number}" for number in range(30)], name="id")
-    pd.DataFrame(values, pd.date_range("2023-01-01", periods=365, name="date"), ids).to_csv(folder / "readings.csv")
-    pd.DataFrame(places, ids, ["lon", "lat"]).to_csv(folder / "stations.csv")
-    show("data", "seconds")
-    show("30 stations, 365 days", mapped(folder, folder / "readings.csv", "--stations", folder / "stations.csv"))
+def year(folder: Path, ranks: int) -> None:
+    readings, stations, _ = map_data.year().written(folder)
+    seconds = mapped(folder, ranks, readings, "--stations", stations)
+    print(f"30 stations, 365 days: {seconds[0]:.1f} s, {seconds[1]:.1f} CPU-seconds\n")
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (ozone, noaa, beijing, modis, year)}
-    for wanted in sys.argv[1:] or parts:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["ozone", "noaa", "beijing", "modis", "year", "by_hand"])
+    parser.add_argument("--ranks", type=int, default=1)
+    parser.add_argument("--alone", action="store_true", help="without the peers")
+    arguments = parser.parse_args()
+    for part in arguments.parts:
         with tempfile.TemporaryDirectory() as scratch:
-            parts[wanted](Path(scratch))
+            if part == "year":
+                year(Path(scratch), arguments.ranks)
+            elif part == "by_hand":
+                by_hand(Path(scratch))
+            elif part == "modis":
+                modis(Path(scratch), arguments.ranks, arguments.alone)
+            else:
+                on_stations(part, Path(scratch), arguments.ranks, arguments.alone)

@@ -1,4 +1,4 @@
-"""dkf-mpi beside statsmodels, FilterPy and DAPPER's LETKF, on the same plates. Needs the `peers` extra."""
+"""dkf-mpi beside statsmodels, FilterPy and two LETKFs, on the same plates. Needs the `peers` extra."""
 
 import argparse
 import itertools
@@ -30,8 +30,8 @@ CONTENDERS = [
     ("FilterPy", "FilterPy", {}, 64),
     ("exact", "exact", {}, 64),
     ("tiled", "tiled", {}, 1000),
-    ("tiled, narrow", "tiled", {"collar": 2, "halo": 6}, 1000),
     ("ensemble", "ensemble", ENSEMBLE, 1000),
+    ("LETKF, PETSc", "PETSc", LETKF, 128),
     ("LETKF, 2 × 2", "LETKF", LETKF | {"batch": 2}, 316),
     ("LETKF, 4 × 4", "LETKF", LETKF | {"batch": 4}, 1000),
     ("LETKF, 8 × 8", "LETKF", LETKF | {"batch": 8, "localization": 3.0}, 1000),
@@ -68,38 +68,38 @@ class Problem:
         return facts | {"excess": float(excess), "calibration": np.mean(facts.pop("variance")) / self.variance.mean()}
 
 
-def tune(folder: str) -> None:
+def tune(folder: str, only: list[str] | None) -> None:
     """On another draw than the one that is scored."""
     problem = Problem(folder, 64, seed=2)
     show("filter", "radius", "inflation", "excess", "calibration")
-    for name, keys in (("ensemble", {}), *(("LETKF", {"batch": batch}) for batch in (2, 4, 8))):
+    for name, keys in (("ensemble", {}), ("PETSc", {}), *(("LETKF", {"batch": batch}) for batch in (2, 4, 8))):
+        if only and name not in only:
+            continue
         for radius, inflation in itertools.product((2.0, 2.5, 3.0, 4.0, 6.0), (1.0, 1.03)):
             facts = problem.contest(name, ENSEMBLE | keys | {"localization": radius, "inflation": inflation})
             show(f"{name} {keys}", radius, inflation, facts["excess"], facts["calibration"])
 
 
-def compare(folder: str, sides: list[int]) -> list[dict[str, Any]]:
+def compare(folder: str, sides: list[int], only: list[str] | None, repeats: int) -> list[dict[str, Any]]:
     outcomes = []
     show("states", "filter", "excess", "calibration", "ms a step", "set-up, s", "MB")
     for side in sides:
         problem = Problem(folder, side)
-        for label, name, settings, largest in CONTENDERS:
-            if side <= largest:
-                runs = [
-                    problem.contest(name, settings)
-                    for _ in range(3 if side == 32 or (side == 128 and "2 × 2" not in label) else 1)
-                ]
-                facts = sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
-                outcomes.append(facts | {"label": label, "states": side * side})
-                cost = facts["seconds"] * 1000, facts["setup"], round(facts["memory"] / 1e6)
-                show(side * side, label, facts["excess"], facts["calibration"], *cost)
+        chosen = [each for each in CONTENDERS if side <= each[3] and (not only or each[0] in only)]
+        # In turns, so that a slow spell of the machine falls on all alike.
+        rounds = [[problem.contest(name, settings) for _, name, settings, _ in chosen] for _ in range(repeats)]
+        for (label, *_), runs in zip(chosen, zip(*rounds, strict=True), strict=True):
+            facts = sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
+            outcomes.append(facts | {"label": label, "states": side * side})
+            cost = facts["seconds"] * 1000, facts["setup"], round(facts["memory"] / 1e6)
+            show(side * side, label, facts["excess"], facts["calibration"], *cost)
     return outcomes
 
 
 def plot(outcomes: list[dict[str, Any]], path: Path) -> None:
     figure = Figure(figsize=(11, 4.2), layout="constrained")
     by_size, by_cost = figure.subplots(1, 2)
-    shared = max(each["states"] for each in outcomes if each["label"] == "exact")
+    shared = max((each["states"] for each in outcomes if each["label"] == "exact"), default=outcomes[0]["states"])
     for label, name, *_ in CONTENDERS:
         own_runs = sorted((each for each in outcomes if each["label"] == label), key=lambda each: each["states"])
         style = "o-" if name in ("exact", "tiled", "ensemble") else "s--"
@@ -118,7 +118,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sides", type=int, nargs="+", default=[10, 32, 64, 128, 316, 1000])
     parser.add_argument("--tune", action="store_true", help="try the ensembles' radii and inflations instead")
+    parser.add_argument("--only", nargs="+", help="labels of the table")
+    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--plot", type=Path, default=Path("peers.png"))
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        tune(scratch) if arguments.tune else plot(compare(scratch, arguments.sides), arguments.plot)
+        if arguments.tune:
+            tune(scratch, arguments.only)
+        else:
+            plot(compare(scratch, arguments.sides, arguments.only, arguments.repeats), arguments.plot)

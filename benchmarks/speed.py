@@ -1,6 +1,7 @@
 """A step of `banded`, `tiled` or its coarse levels, as a ratio to LAPACK or BLAS timed just before and after."""
 
 import argparse
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -24,15 +25,17 @@ def dgemm_megaflop() -> float:
 
 METHODS: dict[str, tuple[str, Callable[[], float], str, list[int], int]] = {
     "banded": ("heat-rod.toml", banded_cholesky, "times cholesky_banded", [10**6], 20),
-    "tiled": ("heated-plate.toml", dgemm_megaflop, "Mflop of dgemm", [384, 384], 4),
-    "levels": ("heated-plate.toml", dgemm_megaflop, "Mflop of dgemm", [384, 384], 4),
+    "tiled": ("heated-plate.toml", dgemm_megaflop, "Mflop of dgemm", [512, 512], 4),
+    "levels": ("heated-plate.toml", dgemm_megaflop, "Mflop of dgemm", [512, 512], 4),
+    "volume": ("heated-plate.toml", dgemm_megaflop, "Mflop of dgemm", [40, 40, 40], 2),
 }
 KEYS = {
     "banded": {"filter__bandwidth": 16},
     "tiled": {},
     "levels": {"process_noise__length": 32, "initial__length": 32, "observations__fraction": 0.002},
+    "volume": {"process_noise__length": 2, "initial__length": 2, "model__diffusion": 0.1}
+    | {"filter__collar": 2, "filter__halo": 4},
 }
-SIZES = {"banded": [([10**5], 50), ([10**7], 4)], "tiled": [([1024, 1024], 2)], "levels": [([1024, 1024], 2)]}
 
 
 def timed(method: str, ranks: int, shape: list[int], steps: int) -> dict[str, Any]:
@@ -41,6 +44,7 @@ def timed(method: str, ranks: int, shape: list[int], steps: int) -> dict[str, An
     keys = {"model__shape": shape, "twin__steps": steps, "output__every": 0, "output__covariance": False}
     keys |= KEYS[method]
     run = command(ranks, "run", INPUTS / case, **keys)
+    print(run["filter"], file=sys.stderr)
     return run | {"ratio": run["seconds_per_step"] / run["states"] / ((before + baseline()) / 2)}
 
 
@@ -53,25 +57,30 @@ def report(runs: list[dict[str, Any]]) -> None:
     show(states, ranks, cost, median("ratio"), memory, median("setup_seconds"))
 
 
+def on_two_ranks(method: str, shape: list[int], steps: int, repeats: int, weak: bool) -> None:
+    sizes = [(1, shape), (2, shape)] + weak * [(2, [2 * shape[0], *shape[1:]])]
+    rounds = [[timed(method, ranks, size, steps) for ranks, size in sizes] for _ in range(repeats)]
+    for runs in zip(*rounds, strict=True):
+        report(list(runs))
+    seconds = np.array([[run["seconds_per_step"] for run in runs] for runs in rounds]).T
+    for name, later in zip(("speed-up on two ranks", "weak efficiency"), seconds[1:], strict=False):
+        print(f"{name} {np.median(seconds[0] / later):.2f}, of {(seconds[0] / later).round(2)}")
+    print("seconds by phase on one rank:", {name: round(value, 3) for name, value in rounds[0][0]["phases"].items()})
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("method", choices=METHODS)
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--sizes", action="store_true", help="also the other sizes; needs 12 GB")
+    parser.add_argument("--shape", type=int, nargs="+")
+    parser.add_argument("--steps", type=int)
+    parser.add_argument("--two", action="store_true", help="also on two ranks")
+    parser.add_argument("--weak", action="store_true", help="and there with twice the states")
     arguments = parser.parse_args()
     method, (_, _, unit, shape, steps) = arguments.method, METHODS[arguments.method]
-    doubled = [2 * shape[0], *shape[1:]]
-    rounds = [
-        [timed(method, ranks, size, steps) for ranks, size in ((1, shape), (2, shape), (2, doubled))]
-        for _ in range(arguments.repeats)
-    ]
+    size = arguments.shape or shape, arguments.steps or steps
     show("states", "ranks", "µs a state", unit, "kB a state on a rank", "set-up (s)")
-    for runs in zip(*rounds, strict=True):
-        report(list(runs))
-    for size, count in SIZES[method] if arguments.sizes else ():
-        report([timed(method, 1, size, count)])
-    seconds = np.array([[run["seconds_per_step"] for run in runs] for runs in rounds])
-    strong, weak = seconds[:, 0] / seconds[:, 1], seconds[:, 0] / seconds[:, 2]
-    print(f"speed-up on two ranks {np.median(strong):.2f}, of {strong.round(2)}")
-    print(f"weak efficiency {np.median(weak):.2f}, of {weak.round(2)}")
-    print("seconds by phase on one rank:", {name: round(value, 3) for name, value in rounds[0][0]["phases"].items()})
+    if arguments.two or arguments.weak:
+        on_two_ranks(method, *size, arguments.repeats, arguments.weak)
+    else:
+        report([timed(method, 1, *size) for _ in range(arguments.repeats)])
