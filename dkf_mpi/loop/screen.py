@@ -111,7 +111,7 @@ class Screen:
     def review_rows(self, first: int, admitted: Admitted, stride: Stride) -> None:
         """After a stride of one step or more. It leaves `tables`, and no `rows`."""
         count = len(stride.used)
-        used = stride.used[:, self.sensors]
+        used = stride.used.take(self.sensors, axis=1)
         status = admitted.status[:count]
         status[(status == Status.USED) & np.isnan(used)] = Status.REJECTED
         if self.verdicts is not None:
@@ -119,9 +119,9 @@ class Screen:
                 self.verdicts[first + row] = status[row] == Status.REJECTED
         self._tables = {"status": status, "admitted": used}
         if self._keeps_innovations:
-            innovations = admitted.departures[:count] - stride.predicted[:, self.sensors]
+            innovations = admitted.departures[:count] - stride.predicted.take(self.sensors, axis=1)
             self._tables["innovation"] = np.where(status == Status.OUTSIDE, np.nan, innovations)
-            self._tables["innovation_variance"] = stride.innovation_variances[:, self.sensors]
+            self._tables["innovation_variance"] = stride.innovation_variances.take(self.sensors, axis=1)
         self._row = {}
         self._admitted = used[-1]
 

@@ -144,7 +144,8 @@ class Team:
         """Elementwise; unsigned integers wrap around."""
         total = part.copy()
         self.meter.collectives += 1
-        Transfer(self, [self._comm.Iallreduce(MPI.IN_PLACE, piece) for piece in _in_messages(total)]).finish()
+        if self.size > 1:
+            Transfer(self, [self._comm.Iallreduce(MPI.IN_PLACE, piece) for piece in _in_messages(total)]).finish()
         return total
 
     def exclusive_scan(self, count: int) -> int:
@@ -180,6 +181,8 @@ class Team:
 
         The non-blocking consensus of Hoefler, Siebert and Lumsdaine (2010): no table of all ranks is needed.
         """
+        if self.size == 1 and not letters:
+            return {}
         sends = [self._objects.issend(letter, rank, _PLAN_TAG) for rank, letter in letters.items()]
         received = {}
         status = MPI.Status()
@@ -267,9 +270,11 @@ class Team:
 
     def _joined(self, part: Array) -> tuple[Array, Ints]:
         """With the row at which each rank's part starts, and then their number."""
+        self.meter.collectives += 2
+        if self.size == 1:
+            return part.copy(), np.array([0, len(part)])
         lengths = np.empty(self.size, np.int64)
         own = np.array([len(part)], np.int64)
-        self.meter.collectives += 2
         Transfer(self, [self._comm.Iallgather(own, lengths)]).finish()
         starts = offsets(lengths)
         whole = np.empty((starts[-1], *part.shape[1:]), part.dtype)

@@ -128,11 +128,18 @@ class Series:
     def _read(self, steps: slice, picks: Ints) -> Floats:
         assert self.stored is not None
         rows = self.rows[steps]
-        values = without_marks(self.stored[np.ix_(rows, picks)], self.marks)
+        values = without_marks(_entries(self.stored, rows, picks), self.marks)
         _release_pages(self.stored)
         values[rows < 0] = np.nan
         values[:, picks < 0] = np.nan
         return values
+
+
+def _entries(stored: Array, rows: Ints, columns: Ints) -> Array:
+    """Whole rows are copied several times as fast as single entries."""
+    if isinstance(stored, np.ndarray) and stored.flags.c_contiguous and stored.shape[1] <= len(columns):
+        return stored.take(rows, axis=0).take(columns, axis=1)
+    return stored[np.ix_(rows, columns)]
 
 
 def _release_pages(stored: object) -> None:
