@@ -120,9 +120,10 @@ class Grid(Geometry):
 
     def ruler(self, index: Ints) -> tuple[Floats, Floats | None]:
         """In cells, so that equal offsets give equal bits everywhere, and equal blocks can be held once."""
-        if self.globe or np.all(np.abs(self.steps) == 1):
+        if self.globe:
             return super().ruler(index)
-        return np.column_stack(self.subscripts(index)).astype(float), np.square(self.steps, dtype=float)
+        weights = np.square(self.steps, dtype=float)
+        return np.column_stack(self.subscripts(index)).astype(float), None if (weights == 1).all() else weights
 
     def metric(self, states: Ints, axis: int, sign: int) -> tuple[Floats | float, Floats | float]:
         """The distance to the neighbour in that direction, and the width of the face between, over the cell's own."""

@@ -4,11 +4,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial.distance import cdist
 
-from dkf_mpi.arrays import (
-    Floats,
-    Ints,
-    pieces,
-)
+from dkf_mpi.arrays import Floats, Ints, pieces
 from dkf_mpi.models.correlation import Correlation
 from dkf_mpi.models.covariance.base import Covariance
 from dkf_mpi.models.draws import Sampler, normal
@@ -16,6 +12,8 @@ from dkf_mpi.models.fields import field_sampler
 from dkf_mpi.models.geometry import Geometry
 
 _STRIP = 15_000  # entries
+_REMEMBERED = 400_000  # entries
+_MOST_SHAPES = 32
 
 
 class Kernel(Covariance):
@@ -29,8 +27,22 @@ class Kernel(Covariance):
         self.correlation = correlation
         self.geometry = geometry
         self.nugget = nugget
+        self._shapes: dict[bytes, Floats] = {}
 
     def block(self, rows: Ints, columns: Ints) -> Floats:
+        """A grid's families are shifted copies of a few shapes, so their blocks are remembered."""
+        on_flat_grid = self.geometry.lattice is not None and not self.geometry.globe
+        if not (on_flat_grid and 0 < len(rows) ** 2 <= _REMEMBERED / 4 and np.array_equal(rows, columns)):
+            return self._evaluated(rows, columns)
+        places = self.geometry.ruler(rows)[0]
+        shape = np.column_stack([rows - rows[0], places - places[0], self.variance[rows]]).tobytes()
+        if shape not in self._shapes:
+            if len(self._shapes) == _MOST_SHAPES or sum(block.size for block in self._shapes.values()) > _REMEMBERED:
+                self._shapes.clear()
+            self._shapes[shape] = self._evaluated(rows, columns)
+        return self._shapes[shape].copy()
+
+    def _evaluated(self, rows: Ints, columns: Ints) -> Floats:
         """In strips that stay in the processor's cache; of a symmetric block, only one triangle is worked out."""
         symmetric = np.array_equal(rows, columns)
         starts, weights = self.geometry.ruler(rows)
