@@ -80,6 +80,18 @@ def test_the_pause_changes_nothing(monkeypatch):
     assert_same(paused, rerun(case), 1e-8)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("output", [{}, {"smooth": True}], ids=["filter", "smoother"])
+def test_what_a_large_case_gives_up_between_its_stages_is_not_missed(monkeypatch, output):
+    """The run passes into the pause, whose steps reuse the knots' factor."""
+    case = changed(drifting(18, steps=40, dropout=0, decay=0.45, diffusion=0.03), filter=NARROW, output=output)
+    kept = rerun(case)
+    monkeypatch.setattr("dkf_mpi.filters.tiled.windows.updates._WORTH_TIDYING", 0)
+    lean = rerun(case)
+    assert_same(kept, lean, 1e-14)
+    assert not output or np.array_equal(kept.smoothed.variance, lean.smoothed.variance)
+
+
 def test_other_units():
     case = changed(drifting(18, steps=2), filter=NARROW)
     scale = 2.0**30

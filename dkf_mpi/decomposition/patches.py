@@ -10,10 +10,20 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 
-from dkf_mpi.arrays import Ints, Sparse, distinct, entry_rows, members, offsets, pattern, restricted, row_indices
+from dkf_mpi.arrays import (
+    Ints,
+    Sparse,
+    distinct,
+    entry_rows,
+    members,
+    offsets,
+    pattern,
+    restricted,
+    row_indices,
+    with_columns,
+)
 from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.decomposition.tiling import Tiling
-from dkf_mpi.models.geometry import Geometry
 from dkf_mpi.parallel.halo import Halo, RaggedHalo
 from dkf_mpi.parallel.layout import Layout, even_bounds, runs
 from dkf_mpi.parallel.team import Team
@@ -44,14 +54,13 @@ class Region:
     def __init__(self, near: Neighborhood, tiling: Tiling, first: int, last: int, halo: int) -> None:
         inner = tiling.states_in(first, last)
         self.states = near.grow(inner, halo)
-        self.hops = near.among(self.states)
         self.tile_of = tiling.tile_of(self.states)
         self.patch_of = tiling.patch_of(self.tile_of)
         self.inner = (self.patch_of >= first) & (self.patch_of < last)
         labels = np.where(self.inner, self.patch_of - first, last - first)
         #: patches × local states
         self.cores = members(labels, last - first + 1)[: last - first]
-        self.windows = grown(self.cores, self.hops, halo)
+        self.windows = grown(self.cores, near.among(self.states), halo)
 
 
 def balanced_bounds(team: Team, near: Neighborhood, tiling: Tiling, halo: int) -> Ints:
@@ -107,15 +116,16 @@ class TiledSubsystem:
         )
 
         own = self.tiles[: self.own_tiles]
-        families = self._families(cores, widths, structure.geometry, near.hop_length)
+        families = self._families(cores, widths, near)
         if above:
             families = (families + restricted(above.read[own], self.states)).sorted_indices()
         #: the pattern of E among the local states
         self.load_pattern = (
             None if structure.E is None else pattern(restricted(structure.E.rows(self.states), self.states))
         )
+        widened = families + families @ pattern(restricted(structure.F.rows(self.states), self.states))
         #: owned tiles × local states: what predicting each family reads
-        self.widened = families + families @ pattern(restricted(structure.F.rows(self.states), self.states))
+        self.widened = with_columns(widened, widened.indices, len(self.states))
 
         knots = above.knots[own] if above else sp.csr_array((len(own), self.nodes), dtype=bool)
         #: those in the owned families, by their numbers as nodes
@@ -138,7 +148,7 @@ class TiledSubsystem:
         self.local_nodes = np.concatenate([self.states, self.knots])
         at = np.minimum(np.searchsorted(self.local_nodes, self.family_states), len(self.local_nodes) - 1)
         #: the same by their local numbers; -1 for a state that lies in none of this rank's windows
-        self.family_members = np.where(self.local_nodes[at] == self.family_states, at, -1)
+        self.family_members = np.where(self.local_nodes[at] == self.family_states, at, -1).astype(np.intc)
 
     def family(self, tile: int) -> Ints:
         return self.family_states[self.family_starts[tile] : self.family_starts[tile + 1]]
@@ -149,14 +159,17 @@ class TiledSubsystem:
         parts = known[known], self.family_members[known], offsets(known)[self.family_starts]
         return sp.csr_array(parts, shape=(len(self.tiles), len(self.local_nodes)))
 
-    def _families(self, cores: Sparse, widths: Widths, geometry: Geometry, hop_length: float) -> Sparse:
+    def _families(self, cores: Sparse, widths: Widths, neighborhood: Neighborhood) -> Sparse:
         """Each owned tile, with the states of earlier tiles within the collar.
 
         Where a mesh is finer than usual, the collar goes on to its usual distance, as far as the halo allows.
         """
-        near = grown(cores.copy(), self.region.hops, widths.collar)
+        geometry = neighborhood.structure.geometry
+        hop_length = neighborhood.hop_length
+        hops = neighborhood.among(self.states)
+        near = grown(cores.copy(), hops, widths.collar)
         if geometry.placed and hop_length:
-            far = grown(near.copy(), self.region.hops, min(widths.halo - 1 - widths.collar, widths.collar + 1))
+            far = grown(near.copy(), hops, min(widths.halo - 1 - widths.collar, widths.collar + 1))
             points = geometry.points(self.states)
             for tile in range(cores.shape[0]):
                 distance = cdist(points[row_indices(far, tile)], points[row_indices(cores, tile)]).min(axis=1)

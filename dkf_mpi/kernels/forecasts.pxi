@@ -15,7 +15,7 @@ cdef class FamilyModel:
 
     def __init__(self, subsystem, packed_starts):
         self.family_starts, self.packed_starts = subsystem.family_starts, packed_starts
-        self.members, self.tile_sizes = subsystem.family_members.astype(np.intc), subsystem.tile_sizes.astype(np.intc)
+        self.members, self.tile_sizes = subsystem.family_members, subsystem.tile_sizes.astype(np.intc)
         self.first_knots = np.concatenate([[0], np.cumsum(subsystem.knot_counts)]).astype(np.int64)
         self.largest_family = subsystem.family_sizes.max(initial=0)
         self.slot_of = np.zeros(len(subsystem.local_nodes) + 1, np.intc)

@@ -12,22 +12,13 @@ from libc.string cimport memset
 
 include "fronts.pxi"
 include "families.pxi"
+include "rows.pxi"
 
 #: The least noise of a knot, as a share of its variance. Without any, a tile and its own knots would be singular.
 KNOT_NOISE = 1e-7
 cdef double least_noise = KNOT_NOISE
 #: As a share of its variance given the knots around it: too little to blur it, and enough to save digits.
 cdef double usual_noise = 1e-4
-
-
-cdef class Rows:
-    cdef const int[::1] starts, columns
-    cdef const double[::1] values
-    cdef readonly idx widest
-
-    def __init__(self, matrix):
-        self.starts, self.columns = np.asarray(matrix.indptr, np.intc), np.asarray(matrix.indices, np.intc)
-        self.values, self.widest = matrix.data, np.diff(matrix.indptr).max(initial=1)
 
 
 cdef class Engine:
@@ -55,11 +46,14 @@ cdef class Engine:
         self.scratch = np.empty((largest_front + 1) * (self.largest + 2 * STRIP))
         self.root, self.W, self.gram = np.empty(self.largest**2), np.empty(0), np.empty(0)
 
-    def use_maps(self, Rows given, Rows wanted, Rows ties, noise):
+    def use_maps(self, Rows given, Rows wanted, Rows ties):
         """A row of `ties` is a knot's forecast less its block's."""
-        self.given, self.wanted, self.ties, self.noise = given, wanted, ties, noise
+        self.given, self.wanted, self.ties = given, wanted, ties
         self.row_slots = np.empty(self.largest * wanted.widest, np.intc)
         self.row_values = np.empty(self.largest * wanted.widest)
+
+    def use_noise(self, noise):
+        self.noise = noise
 
     def use_covariances(self, prior, posterior, forecast):
         self.prior, self.posterior, self.forecast, self.singular = prior, posterior, forecast, -1

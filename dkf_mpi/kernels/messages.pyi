@@ -5,7 +5,7 @@ from dkf_mpi.arrays import Floats, Ints, Sparse
 _Compressed: TypeAlias = tuple[Floats, Ints, Ints]
 
 class Rows:
-    def __init__(self, matrix: Sparse) -> None: ...
+    def __init__(self, matrix: Sparse, with_values: bool = True) -> None: ...
 
 class Sender:
     nugget: float
@@ -24,12 +24,7 @@ class Sender:
     ) -> tuple[_Compressed, _Compressed, Ints, float]: ...
 
 class Regression:
-    starts: Ints
-    columns: Ints
-    coefficients: Floats
-    pairs: Ints
-    noise: Floats
     def __init__(
         self, wanted: Rows, held: Rows, regressors: Rows, first_knot: Ints, record_of_knot: Ints, column_of: Ints
     ) -> None: ...
-    def refill(self, records: Floats) -> None: ...
+    def __call__(self, records: Floats) -> tuple[_Compressed, Ints, Floats]: ...

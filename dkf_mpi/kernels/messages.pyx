@@ -12,24 +12,14 @@ from libc.stdint cimport int64_t
 
 include "fronts.pxi"
 include "families.pxi"
-
-
-cdef class Rows:
-    cdef const int64_t[::1] starts, columns
-    cdef const double[::1] values
-
-    def __init__(self, matrix):
-        self.starts, self.columns = np.asarray(matrix.indptr, np.int64), np.asarray(matrix.indices, np.int64)
-        self.values = np.asarray(matrix.data, float)
-
-    cdef inline idx count(self, idx row) noexcept:
-        return self.starts[row + 1] - self.starts[row]
+include "rows.pxi"
 
 
 cdef class Sender:
     """A rank's families. Everything is in its local numbers."""
 
-    cdef const int64_t[::1] starts, members, packed_starts, knot_counts, own_sensors, first_own_knot
+    cdef const int[::1] members
+    cdef const int64_t[::1] starts, packed_starts, knot_counts, own_sensors, first_own_knot
     cdef Rows sensors, regressors
     #: the variables at hand, each a weighted sum of the family's members
     cdef int[::1] place_of, term_starts, term_places, everyone, reporting
@@ -59,7 +49,7 @@ cdef class Sender:
 
         Returns the compressed rows of T and of M, each tile's first row, and log det of the readings' covariance.
         """
-        own, listed = np.asarray(self.own_sensors), np.diff(self.sensors.starts)
+        own, listed = np.asarray(self.own_sensors, np.int64), np.diff(self.sensors.starts)
         cdef int64_t[::1] T_starts = np.zeros(own.sum() + 1, np.int64), M_starts = np.zeros(own.sum() + 1, np.int64)
         cdef int[::1] T_columns = np.empty(own @ listed, np.intc)
         cdef int[::1] M_columns = np.empty(own @ np.asarray(self.knot_counts), np.intc)
@@ -168,13 +158,11 @@ cdef class Regression:
     cdef int[::1] group_of, kept
     cdef double[::1] root, vector
     cdef double[:, ::1] whitened
-    #: compressed rows of coefficients, a row for each entry of `wanted`
-    cdef readonly int64_t[::1] starts
-    cdef readonly int[::1] columns
-    cdef readonly double[::1] coefficients
-    #: two entries of `wanted` from one tile, the later first, and the covariance of their residuals
-    cdef readonly int64_t[:, ::1] pairs
-    cdef readonly double[::1] noise
+    cdef int64_t[::1] starts
+    cdef int[::1] columns
+    cdef double[::1] coefficients, noise
+    cdef int64_t[:, ::1] pairs
+    cdef idx pair_count
 
     def __init__(self, Rows wanted, Rows held, Rows regressors, first_knot, record_of_knot, column_of):
         """An entry of `wanted` that is zero is skipped. The knots of record r start at first_knot[r]."""
@@ -186,12 +174,18 @@ cdef class Regression:
         self.kept, self.vector = np.empty(most, np.intc), np.empty(most)
         self.root, self.whitened = np.empty(most * most), np.empty((most, most))
         self.starts = np.zeros(wanted.columns.shape[0] + 1, np.int64)
-        pairs, entries = self.sweep(None), self.starts[wanted.columns.shape[0]]
-        self.columns, self.coefficients = np.empty(entries, np.intc), np.empty(entries)
-        self.pairs, self.noise = np.empty((pairs, 2), np.int64), np.empty(pairs)
+        self.pair_count = self.sweep(None)
 
-    def refill(self, const double[:, ::1] records):
+    def __call__(self, const double[:, ::1] records):
+        """Returns the compressed rows of coefficients, with a row for each entry of `wanted`; the pairs of its entries
+        from one tile, the later first; and the covariance of each pair's residuals."""
+        entries = self.starts[self.wanted.columns.shape[0]]
+        self.coefficients, self.columns = rows = np.empty(entries), np.empty(entries, np.intc)
+        self.pairs, self.noise = residuals = np.empty((self.pair_count, 2), np.int64), np.empty(self.pair_count)
         self.sweep(records)
+        self.coefficients = self.noise = None
+        self.columns, self.pairs = None, None
+        return (*rows, np.asarray(self.starts, np.intc)), *residuals
 
     cdef idx sweep(self, const double[:, ::1] records) noexcept:
         """Without records it only counts the coefficients and the pairs."""

@@ -12,18 +12,19 @@ from dkf_mpi.models.covariance import Covariance
 from dkf_mpi.parallel.layout import Layout
 
 _TILES_A_PIECE = 16
+_SIZES_A_TRIANGLE = 128
 #: The covariance of a family's members.
 Block = Callable[[Ints], Floats]
 
 
-@lru_cache(maxsize=64)
+_large_triangle = lru_cache(maxsize=8)(np.tril_indices)
+
+
 def triangle(size: int) -> tuple[Ints, Ints]:
-    return np.tril_indices(size)
-
-
-@lru_cache(maxsize=64)
-def _flat_triangle(size: int) -> Ints:
-    return np.ravel_multi_index(triangle(size), (size, size))
+    """The row and the column of each packed entry. A smaller triangle is the start of a larger one."""
+    rows, columns = _large_triangle(-(-size // _SIZES_A_TRIANGLE) * _SIZES_A_TRIANGLE)
+    entries = size * (size + 1) // 2
+    return rows[:entries], columns[:entries]
 
 
 class Subsystem(Protocol):
@@ -52,16 +53,18 @@ class Families:
         self.starts = offsets(sizes * (sizes + 1) // 2)
         self.own_entries = int(self.starts[subsystem.own_tiles])
         self._collars = sizes - subsystem.tile_sizes
-        tile, row, member = self._members()
-        owned = (row >= self._collars[tile]) & (member < self._states)
-        self._tile_of_owned = tile[owned]
-        #: where the owned states stand among all families' members
-        self.owned_places = np.flatnonzero(owned)
+        tile, row, _ = self._members()
+        owned = self._owned_members()
         #: where the owned states' variances lie
         self.diagonal = self.starts[tile[owned]] + row[owned] * (row[owned] + 3) // 2
         #: the owned tiles of states
-        self._finest = distinct(self._tile_of_owned)
+        self._finest = distinct(tile[owned])
         self._knots = subsystem.knot_counts
+
+    @cached_property
+    def owned_places(self) -> Ints:
+        """Where the owned states stand among all families' members."""
+        return self._owned_members()
 
     def fill(self, block: Block, packed: Floats) -> Floats:
         """The owned families."""
@@ -141,7 +144,7 @@ class Families:
         """The covariance of each owned state in `first` with an earlier member of its family; otherwise NaN."""
         if not len(first):
             return np.zeros(0)
-        tile = self._tile_of_owned[self._subsystem.layout.find(first)]
+        tile = np.searchsorted(self.starts, self.diagonal[self._subsystem.layout.find(first)], side="right") - 1
         row = self._positions[tile, first] - 1
         column = self._positions[tile, second] - 1
         inside = (column >= 0) & (column < row)
@@ -174,6 +177,10 @@ class Families:
         tile = np.repeat(np.arange(len(self._own)), np.diff(starts))
         return tile, np.arange(starts[-1]) - starts[tile], self._subsystem.family_states[: starts[-1]]
 
+    def _owned_members(self) -> Ints:
+        tile, row, member = self._members()
+        return np.flatnonzero((row >= self._collars[tile]) & (member < self._states))
+
     def _shown(self, tile: int) -> slice | Ints:
         """The entries in the tile's rows, without the knots' columns. The collar's rows belong to earlier tiles."""
         collar = self._collars[tile]
@@ -184,7 +191,8 @@ class Families:
 
     def _entries(self, block: Block, tile: int) -> Floats:
         family = self._subsystem.family(tile)
-        return block(family).take(_flat_triangle(len(family)))
+        rows, columns = triangle(len(family))
+        return block(family).take(rows * len(family) + columns)
 
     def _of(self, packed: Floats, tile: int) -> Floats:
         return packed[self.starts[tile] : self.starts[tile + 1]]

@@ -106,7 +106,8 @@ class Inversion:
     ) -> float:
         """Returns this rank's share of the rise in log det Z that the terms bring. `invert` fills the two arrays."""
         starts = self._subsystem.front_starts
-        self._engine.use_maps(stage.given, stage.wanted, stage.ties, stage.noise)
+        self._engine.use_maps(stage.given, stage.wanted, stage.ties)
+        self._engine.use_noise(stage.noise)
         self._engine.use_covariances(prior, posterior, forecast)
         before = []
 
@@ -134,7 +135,8 @@ class Inversion:
 
     def invert_given(self, stage: Stage, read: Visit | None = None) -> None:
         """Like `invert`, but in place of a forecast it writes the posterior of what the prior is of."""
-        self._engine.use_maps(stage.given, stage.given, stage.ties, np.zeros(len(stage.noise)))
+        self._engine.use_maps(stage.given, stage.given, stage.ties)
+        self._engine.use_noise(np.zeros(len(stage.noise)))
         self.invert(read)
 
     def solve_columns(self, assemble: Visit, columns: int) -> Floats:
@@ -172,6 +174,11 @@ class Inversion:
         """Solves Z x = b, and returns this rank's share of bᵀ x."""
         with blas_threads(1):
             return self._solver.solve(assemble, read, columns)
+
+    def drop_factor(self) -> None:
+        """With the stage's noise. Nothing but `factor` may follow."""
+        self._solver.drop_factor()
+        self._engine.use_noise(np.zeros(0))
 
     def triangle(self, covariance: Floats) -> tuple[Ints, Sparse]:
         """All ranks' W, with the order of the nodes in which it is triangular: the coarsest level comes first."""

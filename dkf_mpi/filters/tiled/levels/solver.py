@@ -20,11 +20,8 @@ class Solver:
     def __init__(self, dissection: Dissection, first_negative: int) -> None:
         """Unknowns from `first_negative` on have negative pivots."""
         self._dissection = dissection
-        self._factors = {}
-        for front in dissection.fronts:
-            positive = int(np.sum(front.unknowns[: front.pivots] < first_negative))
-            edges = [0, *_block_ends(0, positive), *_block_ends(positive, front.pivots)]
-            self._factors[front.number] = Factor(len(front.unknowns), edges, positive)
+        self._first_negative = first_negative
+        self._factors: dict[int, Factor] = {}
         #: an unknown whose pivot was lost in the latest factorisation on this rank
         self.lost: int | None = None
 
@@ -38,6 +35,8 @@ class Solver:
                 add_child(theirs, child.pivots, child.slots, A)
             below.clear()
             assemble(front, A)
+            if front.number not in self._factors:
+                self._factors[front.number] = self._room_for(front)
             if (lost := self._factors[front.number].eliminate(A)) >= 0 and self.lost is None:
                 self.lost = int(front.unknowns[lost])
             return A
@@ -79,6 +78,14 @@ class Solver:
         self._dissection.upwards(shape, forward)
         self._dissection.downwards(shape, backward)
         return sum(shares)
+
+    def drop_factor(self) -> None:
+        self._factors.clear()
+
+    def _room_for(self, front: Front) -> Factor:
+        positive = int(np.sum(front.unknowns[: front.pivots] < self._first_negative))
+        edges = [0, *_block_ends(0, positive), *_block_ends(positive, front.pivots)]
+        return Factor(len(front.unknowns), edges, positive)
 
 
 def factor_entries(dissection: Dissection) -> float:

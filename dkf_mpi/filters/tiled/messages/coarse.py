@@ -7,12 +7,14 @@ import scipy.sparse as sp
 
 from dkf_mpi.arrays import Floats, Ints
 from dkf_mpi.decomposition.dissection import Front
+from dkf_mpi.filters.tiled.families import Block
 from dkf_mpi.filters.tiled.levels.inversion import Inversion, Stage
 from dkf_mpi.filters.tiled.levels.solver import Visit
 from dkf_mpi.filters.tiled.messages.knots import Regressed
 from dkf_mpi.filters.tiled.messages.readings import Messages
 from dkf_mpi.kernels.levels import KNOT_NOISE
 from dkf_mpi.models.covariance import Covariance
+from dkf_mpi.models.scaled import Entries
 
 if TYPE_CHECKING:
     from dkf_mpi.filters.tiled.messages.plan import MessagesPlan
@@ -28,6 +30,8 @@ class CoarseLevels:
         self.prior = np.zeros(self.families.own_entries)
         self.posterior = np.zeros(self.families.own_entries)
         self.forecast = np.zeros(self.families.own_entries)
+        self._Q = Entries(self._evaluate_noise)
+        self._Q(plan.system.model.Q)
         fronts = {front.number: front for front in plan.dissection.fronts}
         #: for each leaf, its patch's number, and where that patch's knots stand in it
         self._leaves: dict[int, tuple[int, Ints]] = {}
@@ -37,21 +41,17 @@ class CoarseLevels:
             sorter = np.argsort(unknowns)
             self._leaves[leaf] = number, sorter[np.searchsorted(unknowns, knots, sorter=sorter)]
 
-    def evaluate(self, covariance: Covariance) -> Floats:
-        """That of the states, on the knots' families."""
-        knots = self._plan.levels.weights[self._plan.system.states :]
-        return self.families.evaluate_sums(covariance, knots, np.empty(self.families.own_entries))
-
     def start(self, initial: Covariance) -> None:
-        self.prior[:] = self.evaluate(initial)
+        self.families.fill(self._block(initial), self.prior)
         self.prior[self.families.variances_of_knots()] *= 1 + KNOT_NOISE
 
     def predict(self) -> None:
         self.prior, self.forecast = self.forecast, self.prior
 
-    def stage(self, model: Regressed, Q: Floats) -> Stage:
+    def stage(self, model: Regressed, Q: Covariance) -> Stage:
         """Not collective."""
-        noise = Q.copy()
+        values = self._Q(Q)
+        noise = self.families.spelt_out(values, self._Q_starts, range(len(self._Q_starts)))
         noise[model.places] += model.noise
         return self._plan.unknowns.stage(sp.eye_array(model.B.shape[0], format="csr"), model.B, noise, thinly=True)
 
@@ -95,6 +95,15 @@ class CoarseLevels:
                 solutions[patch] = x[slots]
 
         return self.inversion.solve(add, keep, columns), solutions
+
+    def _block(self, covariance: Covariance) -> Block:
+        """From that of the states, the covariance of a family of knots."""
+        knots = self._plan.levels.weights[self._plan.system.states :]
+        return lambda family: covariance.of_sums(knots[family])
+
+    def _evaluate_noise(self, Q: Covariance) -> Floats:
+        values, self._Q_starts = self.families.distinct(self._block(Q))
+        return values
 
     def _state_under(self, unknowns: Ints) -> Ints:
         under = self._plan.levels.whole.states_under()[self._plan.system.states :]

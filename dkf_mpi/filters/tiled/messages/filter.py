@@ -26,7 +26,7 @@ from dkf_mpi.kernels.levels import KNOT_NOISE
 from dkf_mpi.models.covariance import Covariance
 from dkf_mpi.models.model import Derived, Model
 from dkf_mpi.models.operators import Operator
-from dkf_mpi.models.scaled import Entries
+from dkf_mpi.parallel.heap import give_up_contents, return_freed_memory
 from dkf_mpi.parallel.resources import blas_threads
 
 if TYPE_CHECKING:
@@ -40,8 +40,6 @@ class MessagesFilter(WindowsFilter):
     def __init__(self, plan: "MessagesPlan") -> None:
         super().__init__(plan)
         self._coarse = CoarseLevels(plan)
-        self._coarse_Q = Entries(self._coarse.evaluate)
-        self._coarse_Q(self.system.model.Q)
         self._messenger = Messenger(plan, self._families)
         self._own_forecasts = Derived(lambda model: self._messenger.forecasts(self._F(model)), "dynamics")
         # The posterior's array is idle until the windows write it.
@@ -87,9 +85,22 @@ class MessagesFilter(WindowsFilter):
     def _assimilate(
         self, prior: Gaussian, model: Model, values: Floats, steady: bool, invert: bool = True
     ) -> tuple[Floats, Evidence]:
+        factor = self._windows.must_factor(steady)
+        # If nothing will reuse the knots' work, it takes turns with the states' posterior in one stretch of memory.
+        lean = factor and self._windows.is_large and not self._windows.will_reuse
+        if lean:
+            give_up_contents(self._S)
+        outcome = self._up_across_and_down(prior, model, values, factor, invert, lean)
+        if lean:
+            self._windows.use_knots(sp.csr_array((int(self._subsystem.knot_counts.sum()), 1)))
+            return_freed_memory()
+        return outcome
+
+    def _up_across_and_down(
+        self, prior: Gaussian, model: Model, values: Floats, factor: bool, invert: bool, lean: bool
+    ) -> tuple[Floats, Evidence]:
         phase = self.team.meter.phase
         present = ~np.isnan(values)
-        factor = self._windows.must_factor(steady)
         covariances: list[Floats] = []
         with phase("fuse"), blas_threads(1):
             if factor:
@@ -98,10 +109,12 @@ class MessagesFilter(WindowsFilter):
             white, right_sides = self._messages.about(innovation)
         with phase("fronts"):
             if factor:
-                stage = self._coarse.stage(coarse, self._coarse_Q(model.Q))
-                rise, covariances = self._coarse.assimilate(self._messages, stage)
+                rise, covariances = self._coarse.assimilate(self._messages, self._coarse.stage(coarse, model.Q))
                 self._log_determinant += rise + self._messages.log_determinant
             explained, increments = self._coarse.solve(right_sides)
+            if lean:
+                self._coarse.inversion.drop_factor()
+                return_freed_memory()
         with phase("windows"), self._in_windows():
             found = self._windows.update(innovation, factor, invert, knots=GivenKnots(increments, covariances))
             if factor and invert:

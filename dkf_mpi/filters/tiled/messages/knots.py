@@ -50,10 +50,11 @@ class KnotForecasts:
         shape = len(tiles), most * (most + 1) // 2
         #: the owned tiles' come first
         self.records = spare[: prod(shape)].reshape(shape) if prod(shape) <= len(spare) else np.zeros(shape)
+        regressors = Rows(levels.regressors[tiles], with_values=False)
 
         def regression(wanted: Sparse, held: Sparse, column_of: Ints) -> Regression:
-            about = Rows(levels.regressors[tiles]), levels.first_knot[tiles], record_of_tile[levels.tile_of_knot]
-            return Regression(Rows(wanted), Rows(held), *about, column_of.astype(np.intc))
+            about = regressors, levels.first_knot[tiles], record_of_tile[levels.tile_of_knot]
+            return Regression(Rows(wanted), Rows(held, with_values=False), *about, column_of.astype(np.intc))
 
         n = plan.system.states
         widened = with_columns(subsystem.widened, subsystem.states[subsystem.widened.indices], n)
@@ -70,26 +71,21 @@ class KnotForecasts:
         """From the owned tiles' records: for each knot of each family of states, and for the coarse levels."""
         own = self._subsystem.own_tiles
         self.records[own:] = self._halo.gather(self.records[:own])
-        self._fine.refill(self.records)
-        self._coarse.refill(self.records)
         return self._for_the_states(), self._for_the_knots()
 
     def _for_the_states(self) -> Regressed:
-        found = self._fine
-        parts = np.asarray(found.coefficients), np.asarray(found.columns), np.asarray(found.starts, np.intc)
-        B = sp.csr_array(parts, shape=(self._ring.nnz, len(self._subsystem.local_nodes)))
-        pairs = np.asarray(found.pairs)
+        rows, pairs, noise = self._fine(self.records)
+        B = sp.csr_array(rows, shape=(self._ring.nnz, len(self._subsystem.local_nodes)))
         family = entry_rows(self._ring)[pairs[:, 0]]
         row, column = pairs.T - self._ring.indptr[family]
-        return Regressed(B, np.asarray(found.noise), self._fine_starts[family] + row * (row + 1) // 2 + column)
+        return Regressed(B, noise, self._fine_starts[family] + row * (row + 1) // 2 + column)
 
     def _for_the_knots(self) -> Regressed:
-        found = self._coarse
+        (coefficients, columns, starts), pairs, noise = self._coarse(self.records)
         knots = self._levels.of_knots.shape[0]
         knot_of_entry = self._own_knots.indices
-        places = np.repeat(knot_of_entry, np.diff(found.starts)), np.asarray(found.columns)
-        B = sp.csr_array((np.asarray(found.coefficients), places), shape=(knots, knots))
-        lower = sp.csr_array((np.asarray(found.noise), tuple(knot_of_entry[found.pairs].T)), shape=(knots, knots))
+        B = sp.csr_array((coefficients, (np.repeat(knot_of_entry, np.diff(starts)), columns)), shape=(knots, knots))
+        lower = sp.csr_array((noise, tuple(knot_of_entry[pairs].T)), shape=(knots, knots))
         later, earlier, packed = self._coarse_pairs
         return Regressed(B, lower[later, earlier] if len(packed) else np.zeros(0), packed)
 

@@ -45,9 +45,9 @@ class Messenger:
         self._sender = Sender(
             subsystem,
             families.starts,
-            Rows(sensors),
+            Rows(sensors, with_values=False),
             own_sensors,
-            Rows(restricted(levels.regressors[own], subsystem.local_nodes)),
+            Rows(restricted(levels.regressors[own], subsystem.local_nodes), with_values=False),
             first_knot - first_knot[0],
         )
         self._of_own_knots = restricted(levels.of_knots[first_knot[0] : first_knot[-1]], subsystem.states)

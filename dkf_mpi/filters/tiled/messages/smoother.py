@@ -71,7 +71,7 @@ class MessagesSmoother(MessagesFilter, WindowsSmoother):
     def _load_backward(self, prior: Gaussian, model: Model, present: Flags) -> None:
         with blas_threads(1):
             self._fine_model, coarse_model = self._send_up(prior, model, present)
-        self._stage = self._coarse.stage(coarse_model, self._coarse_Q(model.Q))
+        self._stage = self._coarse.stage(coarse_model, model.Q)
         super()._load_backward(prior, model, present)
 
     def _forecast_of_members(self, model: Model) -> tuple[Sparse, Floats, Ints]:

@@ -1,5 +1,6 @@
 """An update in each of a rank's windows: by a sweep where that is cheap and keeps its digits, otherwise by fronts."""
 
+import gc
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 from dkf_mpi.arrays import Floats, Ints, Sparse
 from dkf_mpi.filters.tiled.windows.symbolic import Factor, Patch
 from dkf_mpi.kernels.sweeps import Sweep
-from dkf_mpi.kernels.windows import Engine
+from dkf_mpi.kernels.windows import Engine, Window
 from dkf_mpi.parallel.heap import return_freed_memory
 from dkf_mpi.parallel.resources import has_memory
 from dkf_mpi.parallel.team import Transfer
@@ -44,7 +45,8 @@ class Windows:
         self.engine = Engine(plan.subsystem, packed_starts)
         self._sweep = Sweep(plan.subsystem, packed_starts)
         self._shared_panels = np.empty(0)
-        self._must_tidy = len(plan.subsystem.states) > _WORTH_TIDYING
+        self.is_large = len(plan.subsystem.states) > _WORTH_TIDYING
+        self._must_tidy = self.is_large
         self._kept: dict[int, Factor] | None = None
 
     def use_model(self, F: Sparse, E: Sparse | None, Q: Floats, H: Sparse, Q_starts: Ints) -> None:
@@ -71,6 +73,11 @@ class Windows:
         self._kept = {} if steady and self._can_keep else None
         return True
 
+    @property
+    def will_reuse(self) -> bool:
+        """Whether a steady step or a product with columns may need what this update has factored."""
+        return self._plan.keeps_prior or self._kept is not None
+
     def forget(self) -> None:
         self._kept = None
 
@@ -83,9 +90,7 @@ class Windows:
         knots: GivenKnots | None = None,
     ) -> Corrections:
         """If it is to `factor` and `invert`, it writes the posterior and the forecast."""
-        if self._must_tidy:
-            return_freed_memory()  # before the posterior's pages are first written
-            self._must_tidy = False
+        self._tidy_once()
         patches = self._plan.patches
         owned = self._plan.subsystem.owned
         increment = np.empty(len(owned))
@@ -106,12 +111,8 @@ class Windows:
                     self._sweep.emit()
             else:
                 _, window, panels = self._room_for(patch)
-                if factor and invert and knots is None:
-                    rise += self.engine.assimilate(window, panels)
-                elif factor:
-                    self.engine.factorise(window, panels)
-                    if invert:
-                        self.engine.emit(window, covariance)
+                if factor:
+                    rise += self._by_fronts(window, panels, invert, covariance)
                 everywhere = self.engine.solve(window, panels, innovation, misfit, at_knots)
             increment[patch.owned] = everywhere[owned[patch.owned]]
         return Corrections(increment, misfit, rise)
@@ -130,6 +131,22 @@ class Windows:
     def _can_keep(self) -> bool:
         plan = self._plan
         return has_memory(plan.team, plan.memory + 8 * sum(plan.fronts(patch).panel_size for patch in plan.patches))
+
+    def _tidy_once(self) -> None:
+        """Before the posterior's pages are first written."""
+        if self._must_tidy:
+            gc.collect()  # the samples of a search for widths lie in cycles
+            return_freed_memory()
+            self._must_tidy = False
+
+    def _by_fronts(self, window: Window, panels: Floats, invert: bool, knot_covariance: Floats | None) -> float:
+        """Returns the window's share of the rise, where that holds."""
+        if invert and knot_covariance is None:
+            return self.engine.assimilate(window, panels)
+        self.engine.factorise(window, panels)
+        if invert:
+            self.engine.emit(window, knot_covariance)
+        return 0.0
 
     def _room_for(self, patch: Patch) -> Factor:
         window = self._plan.fronts(patch)
