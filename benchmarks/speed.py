@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -38,12 +39,22 @@ KEYS = {
 }
 
 
-def timed(method: str, ranks: int, shape: list[int], steps: int) -> dict[str, Any]:
-    case, baseline = METHODS[method][:2]
-    before = baseline()
+def summary(method: str, ranks: int, shape: list[int], steps: int) -> dict[str, Any]:
     keys = {"model__shape": shape, "twin__steps": steps, "output__every": 0, "output__covariance": False}
-    keys |= KEYS[method]
-    run = command(ranks, "run", INPUTS / case, **keys)
+    return command(ranks, "run", INPUTS / METHODS[method][0], **keys | KEYS[method])
+
+
+def side_by_side(method: str, shape: list[int], steps: int) -> float:
+    """The slower step of two runs at once. They share only the machine, so two ranks can hardly do better."""
+    with ThreadPoolExecutor(2) as pool:
+        runs = [pool.submit(summary, method, 1, shape, steps) for _ in range(2)]
+    return max(run.result()["seconds_per_step"] for run in runs)
+
+
+def timed(method: str, ranks: int, shape: list[int], steps: int) -> dict[str, Any]:
+    baseline = METHODS[method][1]
+    before = baseline()
+    run = summary(method, ranks, shape, steps)
     print(run["filter"], file=sys.stderr)
     return run | {"ratio": run["seconds_per_step"] / run["states"] / ((before + baseline()) / 2)}
 
@@ -59,12 +70,17 @@ def report(runs: list[dict[str, Any]]) -> None:
 
 def on_two_ranks(method: str, shape: list[int], steps: int, repeats: int, weak: bool) -> None:
     sizes = [(1, shape), (2, shape)] + weak * [(2, [2 * shape[0], *shape[1:]])]
-    rounds = [[timed(method, ranks, size, steps) for ranks, size in sizes] for _ in range(repeats)]
+    rounds, ceilings = [], []
+    for _ in range(repeats):
+        rounds.append([timed(method, ranks, size, steps) for ranks, size in sizes])
+        ceilings.append(2 * rounds[-1][0]["seconds_per_step"] / side_by_side(method, shape, steps))
     for runs in zip(*rounds, strict=True):
         report(list(runs))
     seconds = np.array([[run["seconds_per_step"] for run in runs] for runs in rounds]).T
     for name, later in zip(("speed-up on two ranks", "weak efficiency"), seconds[1:], strict=False):
         print(f"{name} {np.median(seconds[0] / later):.2f}, of {(seconds[0] / later).round(2)}")
+    print(f"two separate runs at once gain {np.median(ceilings):.2f}, of {np.round(ceilings, 2)}")
+    print("seconds waited in a step on two ranks:", [round(runs[1]["waiting_per_step"], 3) for runs in rounds])
     print("seconds by phase on one rank:", {name: round(value, 3) for name, value in rounds[0][0]["phases"].items()})
 
 

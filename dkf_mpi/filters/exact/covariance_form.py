@@ -21,7 +21,7 @@ from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, distinct, pieces
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.filters.exact.digits import Digits
-from dkf_mpi.filters.exact.products import subtract_product, times_transpose
+from dkf_mpi.filters.exact.products import subtract_product, times, times_transpose
 from dkf_mpi.filters.plan import Plan
 from dkf_mpi.filters.recursion import Gaussian, KalmanRecursion
 from dkf_mpi.kernels import dense
@@ -191,7 +191,7 @@ class CovarianceForm(KalmanRecursion):
         rows = seen if small else slice(None)
         R = sensors.noise(seen)
         PHt = self.team.allgatherv(times_transpose(self._P, H)[:, rows])
-        L, failed = lapack.dpotrf((H @ PHt)[rows] + R, lower=True)
+        L, failed = lapack.dpotrf(times(H, PHt)[rows] + R, lower=True)
         after = variance
         if not failed:
             W = scipy.linalg.solve_triangular(L, PHt.T, lower=True, check_finite=False, overwrite_b=True)
