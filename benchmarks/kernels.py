@@ -140,7 +140,8 @@ def report(name: str, side: int) -> None:
     show("function", "% of the step", "kflop a state", "flops over dgemm's", "bytes over a copy's")
     for function, spent in seconds.most_common():
         if spent >= 0.015 * step:
-            flops, moved = work_in(counts.get(function, {}))
+            # The tools name a few of the C library's functions differently.
+            flops, moved = work_in(counts[function]) if function in counts else (np.nan, np.nan)
             show(function, 100 * spent / step, flops / side**2 / 1e3, flops / spent / dgemm, moved / spent / copy)
 
 

@@ -1,5 +1,5 @@
 # The symbolic side of a sweep: which variables each turn makes, and how long they are kept.
-# It takes a hundredth of the sweep's time, so it is made afresh each step, for the sensors that report.
+# It is made afresh each step, for the sensors that report, which takes about a twentieth of the sweep's time.
 
 cdef struct Variable:  # a state or a knot of the window
     int node
