@@ -15,6 +15,13 @@ def test_any_drawn_system_equals_dense(ranks, seed, n, count):
     assert_matches_dense(ranks(count, run, as_case(system, method="exact")), dense.kalman(**system))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_dense_model_of_several_strips_equals_dense(ranks, count):
+    system = random_system(0, 410, reach=410, span=410, steps=3)
+    assert_matches_dense(ranks(count, run, as_case(system, method="exact")), dense.kalman(**system))
+
+
 @pytest.mark.parametrize("count", [1, 3])
 def test_singular_covariances(ranks, count):
     system, G = random_system(1, 12), np.random.default_rng(0).normal(size=(12, 3))

@@ -13,13 +13,12 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from dkf_mpi.arrays import Floats, Sparse, pieces
-from dkf_mpi.filters.exact.products import passed_round, subtract_product, times_transpose
+from dkf_mpi.filters.exact.products import less_product, passed_round, symmetric_part, times_transpose
 from dkf_mpi.filters.recursion import Gaussian
 from dkf_mpi.kernels import dense
 from dkf_mpi.models.model import Model
 from dkf_mpi.models.operators import whole
 from dkf_mpi.parallel.team import Team
-from dkf_mpi.parallel.transpose import transposed
 
 _PANEL = 128  # rows of Λ
 
@@ -61,9 +60,7 @@ def take_in_sensors(team: Team, adjoint: Floats, G: Floats, W: Floats, own: slic
     seen = team.allgatherv(adjoint @ W.T).T
     half = seen - (np.eye(len(G)) + W @ seen.T) @ G / 2
     # Only the symmetric part counts. Taking it also removes rounding that no update would damp.
-    subtract_product(adjoint, 2 * G[:, own], half)
-    adjoint += transposed(team, adjoint, out=spare)
-    adjoint *= 0.5
+    symmetric_part(team, less_product(adjoint, 2 * G[:, own], half, out=spare), out=adjoint)
 
 
 def explained_variance(team: Team, P: Floats, adjoint: Floats) -> Floats:

@@ -13,15 +13,21 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.linalg
-from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from dkf_mpi.arrays import Flags, Floats, Ints, Sparse, distinct, pieces
 from dkf_mpi.errors import InputError
 from dkf_mpi.filters.evidence import Evidence
 from dkf_mpi.filters.exact.digits import Digits
-from dkf_mpi.filters.exact.products import subtract_product, times, times_transpose
+from dkf_mpi.filters.exact.products import (
+    cholesky,
+    half_of_product,
+    less_product,
+    solve_lower,
+    symmetric_part,
+    times,
+    times_transpose,
+)
 from dkf_mpi.filters.plan import Plan
 from dkf_mpi.filters.recursion import Gaussian, KalmanRecursion
 from dkf_mpi.kernels import dense
@@ -62,7 +68,7 @@ class _Gain:
 
     def whitened(self, innovations: Floats) -> Floats:
         """From a row for every sensor."""
-        return scipy.linalg.solve_triangular(self.L, innovations[self.seen], lower=True, check_finite=False)
+        return solve_lower(self.L, innovations[self.seen])
 
 
 def _solver_of(model: Model) -> tuple[dense.RowSolver | None, Any]:
@@ -162,17 +168,19 @@ class CovarianceForm(KalmanRecursion):
         P = self._P
         spare = self._spare
         transposed(self.team, times_transpose(self._S, dynamics.F, P), out=spare)
-        times_transpose(spare, dynamics.F, P)
-        P += dynamics.Q
-        if dynamics.E is not None:
+        if dynamics.E is None:
+            half_of_product(spare, dynamics.F, self._own_columns.start, P)
+            P += dynamics.Q
+        else:
+            times_transpose(spare, dynamics.F, P)
+            P += dynamics.Q
             dynamics.E.solve(P)
             P, spare = transposed(self.team, P, out=spare), P
             dynamics.E.solve(P)
         # Rounding leaves an antisymmetric part, which no update damps and an unstable F would grow.
-        P += transposed(self.team, P, out=spare)
-        P *= 0.5
-        self._P = P
-        self._spare = spare
+        symmetric_part(self.team, P, out=spare)
+        self._P = spare
+        self._spare = P
 
     def _corrected(self, prior: Gaussian, model: Model, values: Floats) -> tuple[Floats, Evidence]:
         """The mean, by the latest gain."""
@@ -191,10 +199,10 @@ class CovarianceForm(KalmanRecursion):
         rows = seen if small else slice(None)
         R = sensors.noise(seen)
         PHt = self.team.allgatherv(times_transpose(self._P, H)[:, rows])
-        L, failed = lapack.dpotrf(times(H, PHt)[rows] + R, lower=True)
+        L, failed = cholesky(times(H, PHt)[rows] + R)
         after = variance
         if not failed:
-            W = scipy.linalg.solve_triangular(L, PHt.T, lower=True, check_finite=False, overwrite_b=True)
+            W = solve_lower(L, PHt.T)
             after = variance - np.einsum("ij,ij->j", W, W)
         declines, refines = self.team.max(
             failed or self._digits(model).too_sharp(seen, L.diagonal() ** 2, variance, after),
@@ -203,8 +211,7 @@ class CovarianceForm(KalmanRecursion):
         if declines:
             return False
         self._gain = _Gain(seen, L, W)
-        np.copyto(self._S, self._P)
-        subtract_product(self._S, W[:, self._own_columns], W)
+        less_product(self._P, W[:, self._own_columns], W, out=self._S)
         if refines:
             self._refine(sensors.H[seen], R, variance[self._own_columns])
         return True
@@ -212,11 +219,9 @@ class CovarianceForm(KalmanRecursion):
     def _refine(self, H: Sparse, R: Floats, before: Floats) -> None:
         """Joseph's form, which wins back the digits that a wide prior or a sharp sensor cancels."""
         S = self._S
-        Kt = scipy.linalg.solve_triangular(self._gain.L, self._gain.W, lower=True, trans="T")
+        Kt = solve_lower(self._gain.L, self._gain.W, "T")
         residual = times_transpose(S, H) - Kt[:, self._own_columns].T @ R
-        subtract_product(S, residual.T, Kt)
-        S += transposed(self.team, S)
-        S *= 0.5
+        symmetric_part(self.team, less_product(S, residual.T, Kt, out=self._spare), out=S)
         # Without this, rounding would pass for variance in a state that is known exactly.
         known = self._variances(S) < 1e-26 * before
         S[known] = 0

@@ -1,6 +1,7 @@
 """A covariance whose entries are given."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -8,15 +9,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
-from dkf_mpi.arrays import (
-    Floats,
-    Ints,
-    Sparse,
-    compress_columns,
-    first_true,
-    pattern,
-    restricted,
-)
+from dkf_mpi.arrays import Floats, Ints, Sparse, compress_columns, first_true, pattern, restricted
 from dkf_mpi.models.covariance.base import Covariance
 from dkf_mpi.models.covariance.blocks import equal_sized, stacked_blocks
 from dkf_mpi.models.draws import Sampler, normal
@@ -80,7 +73,11 @@ class Explicit(Covariance):
                     if pivots.min() <= 0:
                         return order[pivots <= 0]
                 continue
-            values, vectors = np.linalg.eigh(self._dense_correlations(index))
+            correlations = self._dense_correlations(index)
+            with suppress(np.linalg.LinAlgError):
+                np.linalg.cholesky(correlations)  # ten times as fast as the eigenvalues
+                continue
+            values, vectors = np.linalg.eigh(correlations)
             if (bad := first_true(values[:, 0] < -ROUNDING * values[:, -1])) is not None:
                 weight = np.abs(vectors[bad, :, 0])
                 return index[bad, np.argsort(-weight, kind="stable")[: np.sum(weight > 0.3 * weight.max())]]
