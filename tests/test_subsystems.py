@@ -1,6 +1,7 @@
 """Khan and Moura's subsystems: what they hold, whom they talk to, and that together they are the central filter."""
 
 import json
+import os
 import subprocess
 import sys
 from argparse import Namespace
@@ -13,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import dense
 from support.cases import INPUTS, as_case, assert_matches_dense, assert_same, changed, field, random_system, rerun
-from support.commands import assert_refused, called, facts, write_case
+from support.commands import assert_refused, called, facts, launched, write_case
 from support.ranks import MPIEXEC
 
 from dkf_mpi import Filter, InputError, open_result, run
@@ -194,6 +195,15 @@ def test_a_table_names_the_subsystems_and_check_shows_them():
     Path("parts.csv").write_text("subsystem;sensor\nEast;2\nWest;0\nwest;1\n")
     shown = called("check", FIVE_STATES, f"--set=filter.subsystems={Path('parts.csv').absolute()}").stdout
     assert shown.index("Subsystem west: F 4 × 4, D 4 × 1, G 4 × 1, H 2 × 4") < shown.index("Subsystem East: F 2 × 2")
+
+
+@pytest.mark.slow
+def test_idle_ranks_draw_a_warning_and_any_name_prints_in_any_locale():
+    Path("parts.csv").write_text("sensor,subsystem\n0,Nîmes\n1,Nîmes\n2,Nîmes\n", encoding="utf-8")
+    only_ascii = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    done = launched(2, "check", FIVE_STATES, f'--set=filter.subsystems="{Path.cwd()}/parts.csv"', env=only_ascii)
+    assert done.returncode == 0 and r"Subsystem N\xeemes" in done.stdout, done.stderr
+    assert "there are 1 for 2 ranks, so the other ranks are idle" in done.stderr
 
 
 def test_sensors_far_apart_work_and_draw_a_warning(caplog):

@@ -2,6 +2,7 @@
 
 import gc
 import importlib
+import io
 import json
 import logging
 import sys
@@ -20,6 +21,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     speaks = launched_as()[1] == 0
     if argv is None:
         unwatch_exit()
+        if isinstance(sys.stdout, io.TextIOWrapper):  # a batch job's locale may lack a name's letters
+            sys.stdout.reconfigure(errors="backslashreplace")
     with ExitStack() as cleanup:
         try:
             with redirect_stdout(sys.stdout if speaks else None):
