@@ -19,6 +19,7 @@ from dkf_mpi.models.sensors import invertible_noise
 from dkf_mpi.parallel.team import Team
 
 _BYTES_A_SENSOR = 200
+_BYTES_A_ROW_OF_E = 400  # in PETSc's solver
 
 
 class BandedPlan(Plan):
@@ -52,6 +53,7 @@ class BandedPlan(Plan):
             require_storable(team, self.decomposition)
         self.memory = self.widths.bytes_a_row(n, problem.smooths) * (len(self.layout.owned) + 2 * self.widths.room)
         self.memory += _BYTES_A_SENSOR * len(self.sensors)
+        self.memory += _BYTES_A_ROW_OF_E * len(self.layout.owned) * (structure.E is not None)
         self._require_memory(reach)
         self.noise = invertible_noise(team, self.system.model, self.decomposition.groups, "banded")
         needed = max(reach.below, reach.above) * (2 + extent.correlation_hops)

@@ -20,7 +20,7 @@ from dkf_mpi.parallel.team import Team
 
 _SMALLER = "Lower filter.collar, filter.ring or filter.halo, or use more nodes."
 _TILES_A_PATCH = 16
-_OTHER_BYTES = 1300  # a state, beside its families, under the sparsest knots
+_OTHER_BYTES = 1000  # a state, beside its families, under the sparsest knots
 _WIDEST_HALO = 6  # to which one grows, to take in sensors that read several states
 
 
