@@ -25,6 +25,7 @@ from dkf_mpi.arrays import (
 from dkf_mpi.decomposition.neighborhood import Neighborhood
 from dkf_mpi.decomposition.tiling import Tiling
 from dkf_mpi.parallel.halo import Halo, RaggedHalo
+from dkf_mpi.parallel.indexed import located
 from dkf_mpi.parallel.layout import Layout, even_bounds, runs
 from dkf_mpi.parallel.team import Team
 
@@ -146,9 +147,9 @@ class TiledSubsystem:
         RaggedHalo(team, self.tile_halo, self.family_starts, self.own_tiles).start(self.family_states).finish()
         #: the global number of each local one
         self.local_nodes = np.concatenate([self.states, self.knots])
-        at = np.minimum(np.searchsorted(self.local_nodes, self.family_states), len(self.local_nodes) - 1)
+        at, found = located(self.local_nodes, self.family_states)
         #: the same by their local numbers; -1 for a state that lies in none of this rank's windows
-        self.family_members = np.where(self.local_nodes[at] == self.family_states, at, -1).astype(np.intc)
+        self.family_members = np.where(found, at, -1).astype(np.intc)
 
     def family(self, tile: int) -> Ints:
         return self.family_states[self.family_starts[tile] : self.family_starts[tile + 1]]

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
-from dkf_mpi.arrays import Ints, Sparse, compress_columns, pieces
+from dkf_mpi.arrays import Sparse, compress_columns, pieces
 from dkf_mpi.models.model import Model
 from dkf_mpi.models.operators import whole
 
@@ -39,7 +39,3 @@ class Adjoint:
     def _transposed_E(self) -> SuperLU:
         assert self._model.E is not None
         return splu(whole(self._model.E).T.tocsc(), "MMD_AT_PLUS_A")
-
-
-def picking(states: Ints, size: int) -> Sparse:
-    return sp.csr_array((np.ones(len(states)), states, np.arange(len(states) + 1)), shape=(len(states), size))

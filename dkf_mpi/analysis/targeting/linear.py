@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from dkf_mpi.analysis.targeting.adjoint import Adjoint, picking
+from dkf_mpi.analysis.targeting.adjoint import Adjoint
 from dkf_mpi.analysis.targeting.prior import CANCELLED, DensePrior
 from dkf_mpi.analysis.targeting.request import Request
 from dkf_mpi.arrays import Floats, Sparse, compress_columns, pieces
@@ -19,6 +19,7 @@ from dkf_mpi.errors import InputError
 from dkf_mpi.filters.belief import Belief
 from dkf_mpi.filters.method import Method
 from dkf_mpi.models.covariance import inverse_root
+from dkf_mpi.models.operators import Identity
 from dkf_mpi.parallel.resources import require_memory
 from dkf_mpi.parallel.team import Team
 
@@ -28,8 +29,8 @@ def from_covariance(team: Team, case: Case, method: Method[Any], belief: Belief,
     system = case.system
     times = request.section.times
     routine = np.flatnonzero(case.routine)
-    variables = [(time, picking(request.candidates, system.states)) for time in times]
-    variables.append((request.verified_at, picking(request.verification, system.states)))
+    variables = [(time, Identity(system.states).rows(request.candidates)) for time in times]
+    variables.append((request.verified_at, Identity(system.states).rows(request.verification)))
     kept = sum(rows.shape[0] for _, rows in variables)
     variables += [(time, system.model.H.rows(routine)) for time in range(times[0] + 1, times[-1] + 1)]
     count = sum(rows.shape[0] for _, rows in variables)

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from dkf_mpi.analysis.targeting.adjoint import Adjoint, picking
+from dkf_mpi.analysis.targeting.adjoint import Adjoint
 from dkf_mpi.analysis.targeting.prior import require_noise, whitening
 from dkf_mpi.analysis.targeting.request import Request
 from dkf_mpi.analysis.targeting.share import Share, Sides
 from dkf_mpi.arrays import Floats, Sparse, pieces
 from dkf_mpi.filters.belief import Belief
 from dkf_mpi.filters.method import Method
+from dkf_mpi.models.operators import Identity
 from dkf_mpi.models.system import System
 from dkf_mpi.parallel.resources import require_memory
 
@@ -58,7 +59,7 @@ def from_products(system: System, method: Method[Any], belief: Belief, request: 
 
 def _region_from_now(system: System, request: Request) -> tuple[Sparse, Floats]:
     """The region at its time is these weights on the present states, plus noise of this covariance."""
-    weights = picking(request.verification, system.states)
+    weights = Identity(system.states).rows(request.verification)
     noise = np.zeros((len(request.verification),) * 2)
     adjoint = Adjoint(system.model)
     for _ in range(request.section.lead):

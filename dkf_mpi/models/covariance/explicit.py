@@ -84,7 +84,7 @@ class Explicit(Covariance):
         return None
 
     def sampler(self, index: Ints) -> Sampler:
-        deviation = np.sqrt(self.matrix.diagonal()[index])
+        deviation = np.sqrt(self.diagonal(index))
         root, sources = compress_columns(self._root[index])
         return lambda key: deviation * (root @ normal(key, sources))
 
